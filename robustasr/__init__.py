@@ -1,0 +1,32 @@
+"""Speech recognition in noise, as batched and differentiable PyTorch modules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from robustasr.errors import InputError
+
+if TYPE_CHECKING:
+    from robustasr import adaptation, data, dtw, frontend, functional, hmm, vq
+    from robustasr.recognizer import Recognizer
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Recognizer",
+    "adaptation",
+    "data",
+    "dtw",
+    "frontend",
+    "functional",
+    "hmm",
+    "vq",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the command line can print its help without torch.
+    if name == "Recognizer":
+        return import_module("robustasr.recognizer").Recognizer
+    if name in __all__:
+        return import_module(f"robustasr.{name}")
+    raise AttributeError(f"module 'robustasr' has no attribute {name!r}")

@@ -1,0 +1,33 @@
+"""Grouping sequences of similar length."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def length_buckets(lengths: Sequence[int], overhead: float, max_size: int) -> list[list[int]]:
+    """Indices in groups of similar length, longest first.
+
+    A group closes when its padding would cost more than starting another, which is reckoned
+    as `overhead` sequences, or when its padded size would pass `max_size`.
+    """
+    buckets: list[list[int]] = []
+    longest = padding = 0
+    for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+        padding += longest - lengths[index]
+        if (
+            not buckets
+            or padding > overhead * longest
+            or (len(buckets[-1]) + 1) * longest > max_size
+        ):
+            buckets.append([])
+            longest, padding = lengths[index], 0
+        buckets[-1].append(index)
+    return buckets
+
+
+def pad_batch(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Sequences as one zero-padded `(batch, time, ...)` tensor, and their lengths."""
+    padded = torch.nn.utils.rnn.pad_sequence(list(sequences), batch_first=True)
+    return padded, torch.tensor([len(sequence) for sequence in sequences], device=padded.device)

@@ -1,0 +1,112 @@
+"""Padding, precision and device helpers that every tensor package shares."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor, nn
+from torch._subclasses.fake_tensor import is_fake
+
+from robustasr.errors import InputError
+
+NEG_INF = -math.inf
+
+
+def has_data(tensor: Tensor) -> bool:
+    """Whether the values can be read: not on the meta device, fake or being compiled."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether the values can be read without waiting for a device."""
+    return tensor.device.type == "cpu" and has_data(tensor)
+
+
+def resolve_lengths(padded: Tensor, lengths: Tensor | None) -> Tensor:
+    """The `(batch,)` lengths of a `(batch, time, ...)` tensor, on its device."""
+    batch, size = padded.shape[:2]
+    if lengths is None:
+        return torch.full((batch,), size, device=padded.device)
+    lengths = torch.as_tensor(lengths)
+    if lengths.shape != (batch,) or lengths.is_floating_point():
+        raise InputError(
+            f"lengths must be {batch} integers, one per item; "
+            f"got {lengths.dtype} of shape {tuple(lengths.shape)}"
+        )
+    if on_host(lengths) and ((lengths < 0) | (lengths > size)).any():
+        raise InputError(f"lengths must lie between 0 and the padded size, {size}")
+    return lengths.to(padded.device, torch.long)
+
+
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """`(batch, size)`, true before each item's end."""
+    return torch.arange(size, device=lengths.device) < lengths[:, None]
+
+
+def zero_padding(padded: Tensor, lengths: Tensor) -> Tensor:
+    """Replace whatever follows each item's end, NaN included, with zeros."""
+    mask = length_mask(lengths, padded.shape[1])
+    return torch.where(mask.view(mask.shape + (1,) * (padded.ndim - 2)), padded, 0)
+
+
+def take_frames(features: Tensor, index: Tensor) -> Tensor:
+    """`features[b, index[b, t]]` for `(batch, frames, dim)` features."""
+    return features.gather(1, index[..., None].expand(-1, -1, features.shape[-1]))
+
+
+def weighted_mean(features: Tensor, weights: Tensor) -> Tensor:
+    """`(batch, dim)` mean over frames under `(batch, frames)` weights; zero if they all are."""
+    return (features * weights[..., None]).sum(1) / weights.sum(1, keepdim=True).clamp_min(1e-10)
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """The tensor in float64, or in float32 on Apple's GPUs, which have no float64."""
+    return tensor.float() if tensor.device.type == "mps" else tensor.double()
+
+
+def at_least_float32(tensor: Tensor) -> Tensor:
+    """Promote half precision, which is too coarse for spectra and summed log scores."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+def no_autocast(tensor: Tensor) -> AbstractContextManager[object]:
+    """A context in which products on this tensor's device keep their dtype."""
+    kind = tensor.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return nullcontext()
+
+
+def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
+    """A matrix product that neither autocast nor TF32 may round.
+
+    Expanded squares such as x^2 - 2 x m + m^2 cancel, so a ten-bit mantissa ruins them.
+    """
+    dtype = torch.promote_types(left.dtype, right.dtype)
+    left, right = left.to(dtype), right.to(dtype)
+    with no_autocast(left):
+        if left.dtype == torch.float32 and _products_are_rounded(left):
+            return (precise(left) @ precise(right)).float()
+        return left @ right
+
+
+def _products_are_rounded(tensor: Tensor) -> bool:
+    if torch.compiler.is_compiling():
+        return False
+    backend = torch.backends.cuda if tensor.is_cuda else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """The logarithm, with -inf and a zero gradient at zero."""
+    positive = values > 0
+    return torch.where(positive, torch.where(positive, values, 1).log(), NEG_INF)
+
+
+def register_constant(module: nn.Module, name: str, value: Tensor, learnable: bool = False) -> None:
+    """Attach a value that follows from the configuration; it is saved only if it can be learnt."""
+    value = value.to(torch.get_default_dtype()) if value.is_floating_point() else value
+    if learnable:
+        module.register_parameter(name, nn.Parameter(value))
+    else:
+        module.register_buffer(name, value, persistent=False)

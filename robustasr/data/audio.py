@@ -1,0 +1,204 @@
+"""Reading audio files as mono float32 at a chosen rate."""
+
+import re
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from functools import lru_cache
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from robustasr.data.files import RAW_SUFFIXES, naming
+from robustasr.errors import InputError
+
+MIN_RATE, MAX_RATE = 1000, 768_000
+MAX_SECONDS = 24 * 3600
+"""The longest recording that is streamed."""
+MAX_SAMPLES = 2**28
+"""The most samples that are read at once: 1 GB, or nine hours at 8 kHz."""
+_BLOCK_VALUES = 2**20
+
+
+def read_audio(
+    path: str | Path,
+    sample_rate: int,
+    *,
+    raw_rate: int | None = None,
+    start: float = 0.0,
+    end: float | None = None,
+    max_seconds: float | None = None,
+) -> Tensor:
+    """The `(samples,)` of a file at `sample_rate`, with its channels averaged.
+
+    The format is told from the content. A file without a header is read as 16-bit little-endian
+    mono at `raw_rate`, if that is given. `start` and `end` are in seconds.
+    """
+    limit = min(max_seconds or MAX_SECONDS, MAX_SAMPLES / sample_rate)
+    blocks = stream_audio(
+        path, sample_rate, raw_rate=raw_rate, start=start, end=end, max_seconds=limit
+    )
+    return torch.cat(list(blocks))
+
+
+def stream_audio(
+    path: str | Path,
+    sample_rate: int,
+    *,
+    raw_rate: int | None = None,
+    start: float = 0.0,
+    end: float | None = None,
+    max_seconds: float = MAX_SECONDS,
+) -> Iterator[Tensor]:
+    """`read_audio` in consecutive blocks, in bounded memory."""
+    path = Path(path)
+    with naming(path), open(path, "rb") as file, _open(path, file, raw_rate) as sound:
+        rate = sound.samplerate
+        last = sound.frames if end is None else min(sound.frames, round(end * rate))
+        count = last - round(start * rate)
+        if count <= 0:
+            raise InputError(f"{path}: holds no samples" + f" after {start:g} s" * bool(start))
+        if count > max_seconds * rate:
+            raise InputError(
+                f"{path}: lasts {count / rate:.0f} s, and the limit here is {max_seconds:.0f} s"
+            )
+        blocks = _blocks(path, sound, last - count, count)
+        yield from blocks if rate == sample_rate else _resample_blocks(blocks, rate, sample_rate)
+
+
+def stored_rate(path: str | Path, raw_rate: int | None = None) -> int:
+    """The sample rate of a file."""
+    return _header(Path(path), raw_rate)[1]
+
+
+def duration(path: str | Path, raw_rate: int | None = None) -> float:
+    """The length of a file in seconds, from its header."""
+    frames, rate = _header(Path(path), raw_rate)
+    return frames / rate
+
+
+def _header(path: Path, raw_rate: int | None) -> tuple[int, int]:
+    with naming(path), open(path, "rb") as file, _open(path, file, raw_rate) as sound:
+        return sound.frames, sound.samplerate
+
+
+def _open(path: Path, file: BinaryIO, raw_rate: int | None) -> soundfile.SoundFile:
+    head = file.read(1024)
+    if not head:
+        raise InputError(f"{path}: the file is empty")
+    if head.startswith(b"NIST_1A") and b"shorten" in head:
+        raise InputError(
+            f"{path}: shorten-compressed SPHERE cannot be decoded; "
+            "convert it with `sph2pipe -f rif IN OUT.wav` or `ffmpeg -i IN OUT.wav`"
+        )
+    suffix = path.suffix.lower()
+    raw = suffix in RAW_SUFFIXES and not head.startswith((b"RIFF", b"NIST_1A", b"FORM", b"fLaC"))
+    sound = None if raw else _open_by_content(file)
+    if sound is None:
+        if raw_rate is None or not (raw or suffix in ("", ".bin", ".dat", ".sw", ".s16")):
+            raise InputError(
+                f"{path}: headerless audio needs its sample rate; give --raw-rate"
+                if raw
+                else f"{path}: not audio, damaged, or in a format that cannot be decoded; "
+                "convert it with `ffmpeg -i IN OUT.wav` (headerless PCM: name it .raw)"
+            )
+        _check_rate(path, raw_rate)
+        file.seek(0)
+        return soundfile.SoundFile(_Unnamed(file), "r", raw_rate, 1, "PCM_16", "LITTLE", "RAW")
+    try:
+        _check_rate(path, sound.samplerate)
+        if _is_truncated(sound, head):
+            raise InputError(f"{path}: truncated; it holds fewer samples than it should")
+    except InputError:
+        sound.close()
+        raise
+    return sound
+
+
+class _Unnamed:
+    """A file without its name, from which soundfile would otherwise guess the format."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.read, self.seek, self.tell = file.read, file.seek, file.tell
+
+
+def _open_by_content(file: BinaryIO) -> soundfile.SoundFile | None:
+    file.seek(0)
+    try:
+        return soundfile.SoundFile(_Unnamed(file), "r")
+    except soundfile.SoundFileError:
+        return None
+
+
+def _check_rate(path: Path, rate: int) -> None:
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise InputError(f"{path}: a rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")
+
+
+def _is_truncated(sound: soundfile.SoundFile, head: bytes) -> bool:
+    """libsndfile reads what is left of a cut file, and only its log tells."""
+    if sound.format == "NIST":
+        claim = re.search(rb"sample_count -i (\d+)", head)
+        return claim is not None and int(claim[1]) > sound.frames
+    if sound.format == "OGG":
+        return sound.frames >= 2**62 or "lacks an end-of-stream" in sound.extra_info
+    sizes = re.search(r"(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)\)", sound.extra_info)
+    # A program that writes to a pipe cannot know the size, and claims about 2^31 or 2^32.
+    return sizes is not None and int(sizes[2]) + 1 < int(sizes[1]) < 0x7F000000
+
+
+def _blocks(path: Path, sound: soundfile.SoundFile, first: int, count: int) -> Iterator[Tensor]:
+    left = count
+    try:
+        if first:
+            sound.seek(first)
+        while left:
+            size = min(left, _BLOCK_VALUES // sound.channels)
+            block = sound.read(size, "float32", always_2d=True)
+            if not len(block):
+                # The length of an MP3 is only an estimate, to within a few of its frames.
+                if sound.format == "MP3" and left < count / 10:
+                    return
+                raise InputError(f"{path}: truncated; it holds fewer samples than it should")
+            if not np.isfinite(block).all():
+                raise InputError(f"{path}: holds NaN or infinite samples")
+            left -= len(block)
+            yield torch.from_numpy(block.mean(1) if sound.channels > 1 else block[:, 0])
+    except soundfile.SoundFileError as error:
+        raise InputError(f"{path}: truncated or damaged; decoding failed") from error
+
+
+def _ratio(source: float, target: float) -> Fraction:
+    # The filter grows with the product of the two terms, so odd rates are approximated.
+    ratio = (Fraction(min(source, target)) / Fraction(max(source, target))).limit_denominator(1000)
+    return ratio if target < source else 1 / ratio
+
+
+@lru_cache(maxsize=32)
+def _resampler(ratio: Fraction) -> torch.nn.Module:
+    from torchaudio.transforms import Resample
+
+    return Resample(ratio.denominator, ratio.numerator, lowpass_filter_width=32)
+
+
+def resample(waveforms: Tensor, source: float, target: float) -> Tensor:
+    """Change the rate of float32 `(..., samples)` on the CPU."""
+    return waveforms if source == target else _resampler(_ratio(source, target))(waveforms)
+
+
+def _resample_blocks(blocks: Iterable[Tensor], source: int, target: int) -> Iterator[Tensor]:
+    """What `resample` gives for the whole, found from overlapping pieces."""
+    ratio = _ratio(source, target)
+    period = ratio.denominator
+    context = period * (int(40 * max(1, 1 / ratio)) // period + 1)
+    pending, done = torch.zeros(0), 0
+    for block in blocks:
+        ready = (len(pending) - context) // period * period
+        if ready > context:
+            yield resample(pending, source, target)[int(done * ratio) : int(ready * ratio)]
+            pending, done = pending[ready - context :], context
+        pending = torch.cat([pending, block])
+    yield resample(pending, source, target)[int(done * ratio) :]

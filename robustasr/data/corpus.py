@@ -1,0 +1,135 @@
+"""Recognising how a corpus is laid out."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from robustasr.data.download import fetch_fsdd
+from robustasr.data.files import AUDIO_SUFFIXES, audio_files, is_hidden, naming
+from robustasr.data.manifest import locate, read_kaldi, read_manifest
+from robustasr.data.text import read_text
+from robustasr.data.utterance import Corpus, Utterance, clean_text
+from robustasr.errors import InputError
+
+SYNTHETIC = Path(__file__).parent / "synthetic"
+_PARTS = {"train": ("train",), "test": ("test",), "val": ("val", "valid", "validation", "dev")}
+_FSDD_NAME = re.compile(r"(.+)_([^_]+)_(\d+)")
+_BACKGROUND = "_background_noise_"
+
+
+def load_corpus(
+    source: str | Path, *, encoding: str | None = None, raw_rate: int | None = None
+) -> Corpus:
+    """List a corpus without reading its audio; docs/formats.md describes the layouts.
+
+    Unless a file or folder has that name, "fsdd" is the Free Spoken Digit Dataset, downloaded on
+    first use, and "synthetic" is the small corpus of synthetic digits inside the package.
+    """
+    path = Path(source)
+    with naming(path):
+        if not path.exists() and str(source) in ("fsdd", "synthetic"):
+            path = fetch_fsdd() if str(source) == "fsdd" else SYNTHETIC
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+        parts = (
+            _read_folder(path, encoding) if path.is_dir() else {"train": _manifest(path, encoding)}
+        )
+    if not any(parts.values()):
+        raise InputError(
+            f"{path}: the corpus is empty; expected a subfolder of audio files for each word, "
+            "files named WORD_SPEAKER_TAKE.wav, a manifest with rows, or a Kaldi data folder"
+        )
+    train, test, val = (
+        [replace(utterance, raw_rate=raw_rate) for utterance in parts.get(name, [])]
+        for name in _PARTS
+    )
+    noises = audio_files(path / _BACKGROUND)
+    return Corpus(path.resolve().name, train, test, val, noises, path == SYNTHETIC)
+
+
+def _manifest(path: Path, encoding: str | None) -> list[Utterance]:
+    if path.suffix.lower() in AUDIO_SUFFIXES:
+        raise InputError(f"{path}: one audio file is not a corpus; give a folder or a manifest")
+    return (
+        read_kaldi(path.parent, encoding)
+        if path.name == "wav.scp"
+        else read_manifest(path, encoding)
+    )
+
+
+def _read_folder(folder: Path, encoding: str | None) -> dict[str, list[Utterance]]:
+    if (folder / "wav.scp").exists():
+        return {"train": read_kaldi(folder, encoding)}
+    entries = sorted(entry for entry in folder.iterdir() if not is_hidden(entry))
+    manifests = [entry for entry in entries if entry.suffix.lower() in (".csv", ".tsv")]
+    if parts := _named_parts(manifests):
+        return {name: read_manifest(entry, encoding) for name, entry in parts.items()}
+    folders = [entry for entry in entries if entry.is_dir() and entry.name != _BACKGROUND]
+    # Folders called train and test are parts, unless they are two words among others.
+    parts = _named_parts(folders)
+    if "train" in parts and not any(_holds_words(entry) for entry in parts.values()):
+        return {
+            name: [item for items in _read_folder(entry, encoding).values() for item in items]
+            for name, entry in parts.items()
+        }
+    listed = [entry for entry in manifests if entry.stem.lower() in ("manifest", "metadata")]
+    if len(listed) == 1:
+        return {"train": read_manifest(listed[0], encoding)}
+    words = {entry: files for entry in folders if (files := audio_files(entry))}
+    if len(words) > 1:
+        return _word_folders(folder, words, encoding)
+    files = audio_files(folder)
+    if files and all(_FSDD_NAME.fullmatch(file.stem) for file in files):
+        return _fsdd(files)
+    if len(manifests) == 1:
+        return {"train": read_manifest(manifests[0], encoding)}
+    if not words and files:
+        odd = next(file for file in files if not _FSDD_NAME.fullmatch(file.stem))
+        raise InputError(
+            f"{odd}: its word cannot be told; put each word's files in a subfolder, "
+            "name them WORD_SPEAKER_TAKE.wav, or give a manifest"
+        )
+    return _word_folders(folder, words, encoding)
+
+
+def _named_parts(entries: list[Path]) -> dict[str, Path]:
+    names = {entry.stem.lower(): entry for entry in entries}
+    return {part: names[name] for part, known in _PARTS.items() for name in known if name in names}
+
+
+def _holds_words(folder: Path) -> bool:
+    """Whether a folder directly holds recordings whose names do not tell their word."""
+    direct = [file for file in audio_files(folder) if file.parent == folder]
+    if (folder / "wav.scp").exists() or any(folder.glob("*.[ct]sv")):
+        return False
+    matches = [_FSDD_NAME.fullmatch(file.stem) for file in direct]
+    return bool(direct) and (not all(matches) or len({match[1] for match in matches if match}) < 2)
+
+
+def _fsdd(files: list[Path]) -> dict[str, list[Utterance]]:
+    """Takes 0 to 4 are the test part, provided that there are others."""
+    parts: dict[str, list[Utterance]] = {"train": [], "test": []}
+    for file in files:
+        word, speaker, take = file.stem.rsplit("_", 2)
+        utterance = Utterance(file, clean_text(word), speaker, is_label=True)
+        parts["test" if int(take) < 5 else "train"].append(utterance)
+    return parts if parts["train"] else {"train": parts["test"]}
+
+
+def _word_folders(
+    root: Path, words: dict[Path, list[Path]], encoding: str | None
+) -> dict[str, list[Utterance]]:
+    """One folder a word, with the list files and speaker names of Speech Commands if present."""
+    part_of = {
+        locate(root, line): part
+        for part, name in (("val", "validation_list.txt"), ("test", "testing_list.txt"))
+        if (root / name).exists()
+        for line in read_text(root / name, encoding).split("\n")
+    }
+    parts: dict[str, list[Utterance]] = {name: [] for name in _PARTS}
+    for folder, files in words.items():
+        for file in files:
+            speaker = file.name.split("_nohash_")[0] if "_nohash_" in file.name else None
+            utterance = Utterance(file, clean_text(folder.name), speaker, is_label=True)
+            parts[part_of.get(file, "train")].append(utterance)
+    return parts

@@ -1,0 +1,66 @@
+"""Finding audio files, and writing files so that a failure loses nothing."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from robustasr.errors import InputError
+
+RAW_SUFFIXES = {".raw", ".pcm"}
+AUDIO_SUFFIXES = RAW_SUFFIXES | {
+    *(".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".aifc"),
+    *(".sph", ".nist", ".au", ".snd", ".caf", ".w64", ".rf64"),
+    # These cannot be decoded, but passing them over in silence would lose recordings.
+    *(".m4a", ".aac", ".wma", ".amr", ".webm", ".shn", ".wv1", ".wv2"),
+}
+
+
+def is_hidden(path: Path) -> bool:
+    """Whether an operating system or an archiver, and not a person, made this entry."""
+    return path.name.startswith(".") or path.name == "__MACOSX"
+
+
+def audio_files(folder: Path) -> list[Path]:
+    """The audio files in and below a folder, sorted."""
+    found: list[Path] = []
+    for root, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not is_hidden(Path(name))]
+        found += (Path(root, name) for name in names if not is_hidden(Path(name)))
+    return sorted(path for path in found if path.suffix.lower() in AUDIO_SUFFIXES)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Turn the operating system's complaint into an `InputError` that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from error
+
+
+def read_small(path: Path, limit: int) -> bytes:
+    """A whole file, unless it has more than `limit` bytes."""
+    with naming(path), open(path, "rb") as file:
+        if os.fstat(file.fileno()).st_size > limit:
+            raise InputError(f"{path}: larger than the limit of {limit // 2**20} MB")
+        return file.read(min(limit, os.fstat(file.fileno()).st_size or 2**20))
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace a file in one step, so that a kill or a full disk leaves the old one intact."""
+    target = path.resolve()
+    temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    with naming(path):
+        if target.exists() and not target.is_file():
+            raise InputError(f"{path}: exists and is not a regular file")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(temporary, "xb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)

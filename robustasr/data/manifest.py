@@ -1,0 +1,150 @@
+"""CSV and TSV manifests, and Kaldi data folders."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from robustasr.data.text import read_text
+from robustasr.data.utterance import Utterance, clean_text
+from robustasr.errors import InputError
+
+_LABELS = ("label", "class", "word", "command", "keyword", "digit")
+_COLUMNS = {
+    "file": (
+        *("file", "path", "filename", "filepath", "audio", "wav", "recording"),
+        *("audiofile", "audiopath", "audiofilepath", "wavfile", "wavfilename", "wavpath"),
+    ),
+    "text": ("text", "transcript", "transcription", "sentence", "words", *_LABELS),
+    "speaker": ("speaker", "speakerid", "spk", "talker", "clientid"),
+}
+
+
+def locate(folder: Path, name: str) -> Path:
+    """The file that a list in `folder` means, whichever system wrote the name."""
+    name = name.strip()
+    forward = name.replace("\\", "/")
+    spellings = [name, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
+    paths = [folder / spelling for spelling in dict.fromkeys(spellings)]
+    return paths[0] if len(paths) == 1 else next(filter(_exists, paths), folder / forward)
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:
+        return False
+
+
+def _key(cell: str) -> str:
+    return re.sub(r"[\W_]", "", cell).lower()
+
+
+def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cell.strip() for cell in row):
+                yield reader.line_num, row
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from error
+
+
+def _find_header(path: Path, text: str) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
+    """The keys of the first row that names a file and a text column, and the rows below it."""
+    for delimiter in ",\t;|":
+        rows = _rows(path, text, delimiter)
+        for _, (_, row) in zip(range(30), rows, strict=False):
+            keys = [_key(cell) for cell in row]
+            if all(set(keys) & set(_COLUMNS[role]) for role in ("file", "text")):
+                return keys, rows
+    raise InputError(
+        f"{path}: no header row with a file column (file, path, audio) "
+        "and a text column (text, label, class, word, transcript)"
+    )
+
+
+def _column(path: Path, keys: list[str], role: str) -> int | None:
+    found = [index for index, key in enumerate(keys) if key in _COLUMNS[role]]
+    exact = [index for index in found if keys[index] == role]
+    if len(exact or found) > 1:
+        names = " and ".join(keys[index] for index in found)
+        raise InputError(f"{path}: {names} could each be the {role} column; name just one {role!r}")
+    return next(iter(exact or found), None)
+
+
+def read_manifest(path: Path, encoding: str | None = None) -> list[Utterance]:
+    """The rows of a manifest. Paths are relative to it, and every cell is text."""
+    keys, rows = _find_header(path, read_text(path, encoding))
+    columns = [_column(path, keys, role) for role in _COLUMNS]
+    is_label = keys[columns[1] or 0] in _LABELS
+    utterances = []
+    for line, row in rows:
+        if [_key(cell) for cell in row] == keys or row[0].startswith("# "):
+            continue
+        if any(cell.strip() for cell in row[len(keys) :]):
+            raise InputError(
+                f"{path}, line {line}: more cells than the header has; "
+                "put quotes round a text that holds the separator"
+            )
+        file, text, speaker = (row[n] if n is not None and n < len(row) else "" for n in columns)
+        if not file.strip() or not clean_text(text):
+            raise InputError(
+                f"{path}, line {line}: the {'text' if file.strip() else 'file'} is missing"
+            )
+        if "\n" in file + text.strip() or "\0" in file:
+            raise InputError(f"{path}, line {line}: a cell spans lines; is a quote left open?")
+        audio = locate(path.parent, file)
+        utterances.append(
+            Utterance(audio, clean_text(text), clean_text(speaker) or None, is_label=is_label)
+        )
+    return utterances
+
+
+def _table(path: Path, encoding: str | None) -> dict[str, str]:
+    table: dict[str, str] = {}
+    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+        if fields := line.split(None, 1):
+            if fields[0] in table or len(fields) < 2:
+                fault = "occurs twice" if fields[0] in table else "has nothing after it"
+                raise InputError(f"{path}, line {number}: {fields[0]} {fault}")
+            table[fields[0]] = fields[1].strip()
+    return table
+
+
+def read_kaldi(folder: Path, encoding: str | None = None) -> list[Utterance]:
+    """`wav.scp` and `text`, with `utt2spk` and `segments` where there are any."""
+    recordings, texts = (_table(folder / name, encoding) for name in ("wav.scp", "text"))
+    speakers, segments = (
+        _table(folder / name, encoding) if (folder / name).exists() else {}
+        for name in ("utt2spk", "segments")
+    )
+    for key, source in recordings.items():
+        if source.endswith("|") or source.startswith("|") or source == "-":
+            raise InputError(
+                f"{folder / 'wav.scp'}: the entry of {key} is a command, which is never run; "
+                "write the audio to files and list those"
+            )
+    utterances = []
+    for key, text in texts.items():
+        try:
+            recording, first, last = segments.get(key, f"{key} 0 -1").split()
+            start, end = float(first), float(last)
+            if not (0 <= start < 1e9 and end < 1e9):
+                raise ValueError
+        except ValueError:
+            raise InputError(
+                f"{folder / 'segments'}: {key} needs a recording, a start and an end"
+            ) from None
+        if recording not in recordings:
+            raise InputError(f"{folder / 'wav.scp'}: no entry for {recording}")
+        # Kaldi runs from the recipe's folder, which is usually two above the data.
+        roots = [folder, Path(), *folder.resolve().parents[:2]]
+        places = [locate(root, recordings[recording]) for root in roots]
+        audio = next(filter(_exists, places), places[0])
+        utterances.append(
+            Utterance(audio, clean_text(text), speakers.get(key), start, None if end < 0 else end)
+        )
+    return utterances

@@ -1,0 +1,89 @@
+"""Noises, and mixing them with speech."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Generator, Tensor
+
+from robustasr.data.audio import read_audio
+from robustasr.errors import InputError, check_range
+
+FLOOR_DB = 50.0
+"""How far below the speech the white floor of a padded recording lies."""
+
+_SHAPES: dict[str, Callable[[Tensor], Tensor]] = {
+    "pink": lambda hertz: 1 / hertz.clamp_min(20),
+    # Road and engine rumble falling by 12 dB an octave, over a little wind noise.
+    "car": lambda hertz: 1 / (1 + (hertz / 120) ** 4) + 2e-3 / (1 + (hertz / 1000) ** 2),
+}
+GENERATED = ("white", *_SHAPES)
+
+
+def shaped_noise(white: Tensor, power: Tensor) -> Tensor:
+    """White noise `(..., samples)` given the power spectrum `(..., samples // 2 + 1)`."""
+    return torch.fft.irfft(torch.fft.rfft(white) * power.sqrt(), white.shape[-1])
+
+
+class Noise:
+    """A source of noise: "white", "pink", "car" (a simulated cabin) or an audio file."""
+
+    def __init__(self, source: str | Path, sample_rate: int = 8000) -> None:
+        self.source, self.sample_rate = str(source), sample_rate
+        self.name = self.source if self.source in GENERATED else Path(source).stem
+        self.recording = None
+        if self.source not in GENERATED:
+            if not Path(source).exists():
+                raise InputError(f"{source}: no such file, nor one of {', '.join(GENERATED)}")
+            self.recording = read_audio(source, sample_rate)
+            if not self.recording.any():
+                raise InputError(f"{source}: digital silence cannot be scaled to an SNR")
+
+    @cached_property
+    def _loop(self) -> Tensor:
+        if self.recording is not None:
+            return self.recording
+        white = torch.randn(2**19, generator=Generator().manual_seed(0))
+        hertz = torch.fft.rfftfreq(len(white), 1 / self.sample_rate)
+        return shaped_noise(white, _SHAPES[self.source](hertz))
+
+    def draw(self, samples: int, generator: Generator) -> Tensor:
+        """A random stretch with a mean power of one. A recording that is too short repeats."""
+        if self.source == "white":
+            stretch = torch.randn(samples, generator=generator)
+        else:
+            room = len(self._loop) - samples + 1
+            start = torch.randint(room if room > 0 else len(self._loop), (), generator=generator)
+            stretch = self._loop[(start + torch.arange(samples)) % len(self._loop)]
+        return stretch / _level(stretch).clamp_min(1e-30)
+
+
+def _level(waveform: Tensor) -> Tensor:
+    return waveform.double().square().mean().sqrt().to(waveform.dtype)
+
+
+def mix(
+    speech: Tensor,
+    sample_rate: int,
+    generator: Generator,
+    noise: Noise | None = None,
+    snr: float | None = None,
+    pad: float = 0.0,
+) -> Tensor:
+    """A `(samples,)` recording of mean power P under the evaluation protocol.
+
+    `pad` seconds are added at each end, and with them a white floor 50 dB below P. Then a
+    stretch of `noise` with power P / 10^(snr / 10) is added over the whole length.
+    """
+    check_range("pad", pad, 0, 60)
+    level, margin = _level(speech), round(pad * sample_rate)
+    if margin:
+        speech = torch.nn.functional.pad(speech, (margin, margin))
+        speech = speech + torch.randn(len(speech), generator=generator) * level * 10 ** (
+            -FLOOR_DB / 20
+        )
+    if noise is None or snr is None:
+        return speech
+    check_range("the SNR", snr, -100, 200)
+    return speech + noise.draw(len(speech), generator) * level * 10 ** (-snr / 20)

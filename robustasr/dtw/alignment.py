@@ -1,0 +1,199 @@
+"""Dynamic time warping of pairs of sequences, and of all pairs of two sets."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._batching import length_buckets
+from robustasr._tensor import (
+    at_least_float32,
+    exact_matmul,
+    has_data,
+    resolve_lengths,
+    take_frames,
+    zero_padding,
+)
+from robustasr.dtw import recursion
+from robustasr.errors import InputError, check_choice
+from robustasr.vq.distances import distance_factors, distances
+
+_CHUNK_CELLS = {"cpu": 2**22}
+"""Cost cells held at once: few enough for a CPU's cache, and 2^26 on other devices."""
+
+
+class Warping(NamedTuple):
+    """The result of `dtw`."""
+
+    distance: Tensor
+    """`(B,)`; infinite if no path is allowed or a sequence is empty."""
+    path: Tensor | None
+    """On request, `(B, steps, 2)` frames of x and y from the start, followed by -1."""
+
+
+def checked_pair(
+    x: Tensor, y: Tensor, x_lengths: Tensor | None, y_lengths: Tensor | None, paired: bool = True
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Both sets with cleared padding and at least one frame, and their lengths."""
+    if x.ndim != 3 or y.ndim != 3 or x.shape[2] != y.shape[2] or (paired and len(x) != len(y)):
+        raise InputError(
+            f"x and y must be (batch, frames, dim) of one {'batch and ' * paired}dim; "
+            f"got {tuple(x.shape)} and {tuple(y.shape)}"
+        )
+    x_lengths, y_lengths = resolve_lengths(x, x_lengths), resolve_lengths(y, y_lengths)
+    x, y = (
+        nn.functional.pad(zero_padding(at_least_float32(z), n), (0, 0, 0, int(z.shape[1] == 0)))
+        for z, n in ((x, x_lengths), (y, y_lengths))
+    )
+    return x, y, x_lengths, y_lengths
+
+
+def outside_band(table: Tensor, band: int) -> Tensor:
+    """A mask for an `(N, M, ...)` table: the cells more than `band` off the diagonal."""
+    rows, columns = (torch.arange(size, device=table.device) for size in table.shape[:2])
+    return ((rows[:, None] - columns).abs() > band).view(*table.shape[:2], *[1] * (table.ndim - 2))
+
+
+def _accumulate(costs: Tensor, band: int | None, steps: str) -> Tensor:
+    """`(layers, N, M, ...)` least costs. `costs` is overwritten."""
+    check_choice("step pattern", steps, recursion.STEPS)
+    if band is not None:
+        costs.masked_fill_(outside_band(costs, band), math.inf)
+    if steps == "itakura":
+        return recursion.accumulate_itakura(costs)
+    return recursion.accumulate_(costs)[None]
+
+
+def _finish(total: Tensor, n: Tensor, m: Tensor, steps: str, normalize: bool) -> Tensor:
+    if normalize:
+        total = total / (n if steps == "itakura" else n + m).clamp_min(1)
+    return total.masked_fill((n == 0) | (m == 0), math.inf)
+
+
+def dtw(
+    x: Tensor,
+    y: Tensor,
+    x_lengths: Tensor | None = None,
+    y_lengths: Tensor | None = None,
+    *,
+    metric: str = "euclidean",
+    steps: str = "symmetric",
+    band: int | None = None,
+    normalize: bool = False,
+    return_path: bool = False,
+) -> Warping:
+    """The least summed cost of aligning `(B, N, D)` with `(B, M, D)`, item by item.
+
+    `metric` is as in `distances`. "symmetric" steps are (1,0), (0,1) and (1,1), each of weight
+    one; "itakura" steps use each frame of x once and keep the slope between 1/2 and 2. `band`
+    allows only frames with |i - j| <= band to meet. `normalize` divides by N + M, or by N for
+    Itakura's steps. The distance is differentiable along the best path.
+
+    >>> x, y = torch.tensor([[[0.0], [1.0], [3.0]]]), torch.tensor([[[0.0], [3.0]]])
+    >>> result = dtw(x, y, return_path=True)
+    >>> result.distance, result.path[0, :3].tolist()
+    (tensor([1.]), [[0, 0], [1, 0], [2, 1]])
+    """
+    x, y, n, m = checked_pair(x, y, x_lengths, y_lengths)
+    taped = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
+    costs = distances(x.detach(), y.detach(), metric).permute(1, 2, 0).contiguous()
+    table = _accumulate(costs, band, steps)
+    end = (n - 1).clamp_min(0), (m - 1).clamp_min(0)
+    total = table[:, end[0], end[1], torch.arange(len(x), device=x.device)].amin(0)
+    path = None
+    if return_path or taped:
+        if steps == "itakura":
+            cells = recursion.trace_itakura(table, *end)
+        else:
+            cells = recursion.trace_symmetric(table[0], *end)
+        count = (cells[..., 0] >= 0).sum(1) * (total.isfinite() & (n > 0) & (m > 0))
+        backwards = count[:, None] - 1 - torch.arange(cells.shape[1], device=x.device)
+        path = take_frames(cells, backwards.clamp_min(0)).masked_fill(backwards[..., None] < 0, -1)
+        if taped:
+            left, right = (take_frames(z, path[..., k].clamp_min(0)) for k, z in enumerate((x, y)))
+            along = distances(left[:, :, None], right[:, :, None], metric)[..., 0, 0]
+            along = zero_padding(along, count).sum(1)
+            total = total + (along - along.detach())
+    return Warping(_finish(total, n, m, steps, normalize), path if return_path else None)
+
+
+def dtw_pairwise(
+    x: Tensor,
+    y: Tensor,
+    x_lengths: Tensor | None = None,
+    y_lengths: Tensor | None = None,
+    *,
+    metric: str = "euclidean",
+    steps: str = "symmetric",
+    band: int | None = None,
+    normalize: bool = False,
+) -> Tensor:
+    """The `(A, B)` `dtw` distances between all of `(A, N, D)` and all of `(B, M, D)`.
+
+    Sequences of similar length are taken in chunks, so the memory is bounded. Inputs that
+    require a gradient take a slower route, which keeps each pair's path.
+    """
+    x, y, n, m = checked_pair(x, y, x_lengths, y_lengths, paired=False)
+    taped = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
+    result = x.new_empty(len(x), len(y))
+    if metric == "euclidean" and len(y):  # As in `distances`, against cancellation.
+        x, y = x - y.detach()[0, 0], y - y.detach()[0, 0]
+    left, right = distance_factors(x.detach(), y.detach(), metric)
+    budget = _CHUNK_CELLS.get(x.device.type, 2**26)
+    for columns, width in _chunks(m, y.shape[1], 6, math.isqrt(budget)):
+        references = right[columns, :width].transpose(0, 1).flatten(0, 1)
+        for rows, height in _chunks(n, x.shape[1], 8, budget // len(references)):
+            if taped:
+                a, b = (index.flatten() for index in torch.meshgrid(rows, columns, indexing="ij"))
+                pairs = x[a, :height], y[b, :width], n[a], m[b]
+                total = dtw(*pairs, metric=metric, steps=steps, band=band).distance
+            else:
+                tests = left[rows, :height].transpose(0, 1).flatten(0, 1)
+                costs = exact_matmul(tests, references.T).view(height, len(rows), width, -1)
+                table = _accumulate(costs.transpose(1, 2), band, steps)
+                a, b = (torch.arange(len(z), device=x.device) for z in (rows, columns))
+                total = table[:, n[rows, None] - 1, m[columns] - 1, a[:, None], b].amin(0)
+            result[rows[:, None], columns] = total.view(len(rows), -1).clamp_min(0)
+    return _finish(result, n[:, None], m, steps, normalize)
+
+
+def _chunks(lengths: Tensor, padded: int, overhead: int, frames: int) -> list[tuple[Tensor, int]]:
+    """Groups of indices with about `frames` frames at most, and the longest length in each."""
+    sizes = lengths.tolist() if has_data(lengths) else [padded] * len(lengths)
+    return [
+        (torch.tensor(bucket, device=lengths.device), max(sizes[bucket[0]], 1))
+        for bucket in length_buckets(sizes, overhead, frames)
+    ]
+
+
+class DTW(nn.Module):
+    """`dtw` with fixed options; `pairwise` is `dtw_pairwise` with the same."""
+
+    def __init__(
+        self,
+        metric: str = "euclidean",
+        steps: str = "symmetric",
+        band: int | None = None,
+        normalize: bool = False,
+    ) -> None:
+        super().__init__()
+        self.metric, self.steps, self.band, self.normalize = metric, steps, band, normalize
+
+    def forward(
+        self,
+        x: Tensor,
+        y: Tensor,
+        x_lengths: Tensor | None = None,
+        y_lengths: Tensor | None = None,
+        return_path: bool = False,
+    ) -> Warping:
+        return dtw(x, y, x_lengths, y_lengths, return_path=return_path, **self._options())
+
+    def pairwise(
+        self, x: Tensor, y: Tensor, x_lengths: Tensor | None = None, y_lengths: Tensor | None = None
+    ) -> Tensor:
+        return dtw_pairwise(x, y, x_lengths, y_lengths, **self._options())
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("metric", "steps", "band", "normalize")}

@@ -1,0 +1,90 @@
+"""Word recognition by the nearest template (Ephraim, Wilpon and Rabiner, section 3)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import resolve_lengths, zero_padding
+from robustasr.dtw.alignment import DTW
+from robustasr.errors import InputError, check_range
+
+_MOST_TOKENS = 400
+"""Clustering takes all pairs, so a larger group is thinned evenly to this many tokens."""
+
+
+def cluster_centres(distances: Tensor, count: int, iterations: int = 10) -> Tensor:
+    """Modified k-means on `(tokens, tokens)` distances: the indices of up to `count` centres.
+
+    Clusters grow in number one by one, each new one from the token farthest from its centre.
+    A centre is the member with the least summed distance from the others.
+    """
+    distances = distances.clamp_max(distances.nan_to_num(posinf=0.0).max() * 2 + 1)
+    distances = distances.fill_diagonal_(0.0)
+    centres = distances.sum(0).argmin()[None]
+    for size in range(2, min(count, len(distances)) + 1):
+        remoteness = distances[:, centres].amin(1).index_fill(0, centres, -1.0)
+        centres = torch.cat([centres, remoteness.argmax()[None]])
+        clusters = torch.arange(size, device=distances.device)
+        for _ in range(iterations):
+            nearest = distances[:, centres].argmin(1).index_copy(0, centres, clusters)
+            members = nearest == clusters[:, None]
+            spread = members.to(distances.dtype) @ distances
+            centres = spread.masked_fill(~members, math.inf).argmin(1)
+    return centres
+
+
+class Templates(nn.Module):
+    """Scores `(batch, frames, dim)` by minus the distance to each word's nearest template."""
+
+    templates: Tensor
+    lengths: Tensor
+    labels: Tensor
+
+    def __init__(
+        self, dim: int, num_models: int = 1, num_templates: int = 2, warp: DTW | None = None
+    ) -> None:
+        super().__init__()
+        check_range("num_templates", num_templates, 1, _MOST_TOKENS)
+        self.dim, self.num_models, self.num_templates = dim, num_models, num_templates
+        self.warp = warp or DTW(normalize=True)
+        self.register_buffer("templates", torch.zeros(0, 1, dim))
+        self.register_buffer("lengths", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("labels", torch.zeros(0, dtype=torch.long))
+
+    @torch.no_grad()
+    def fit(
+        self,
+        features: Tensor,
+        lengths: Tensor | None,
+        labels: Tensor,
+        speakers: Tensor | None = None,
+    ) -> None:
+        """Keep `num_templates` for each word, or for each word and speaker if they are given."""
+        lengths = resolve_lengths(features, lengths)
+        groups = labels if speakers is None else labels + self.num_models * speakers
+        chosen = []
+        for group in groups[lengths > 0].unique():
+            tokens = ((groups == group) & (lengths > 0)).nonzero()[:, 0]
+            tokens = tokens[:: math.ceil(len(tokens) / _MOST_TOKENS)]
+            part, sizes = features[tokens], lengths[tokens]
+            distances = self.warp.pairwise(part, part, sizes, sizes)
+            chosen.append(tokens[cluster_centres(distances, self.num_templates)])
+        if not chosen:
+            raise InputError("there are no frames to train on")
+        index = torch.cat(chosen)
+        self.lengths, self.labels = lengths[index], labels[index]
+        self.templates = zero_padding(features[index, : int(self.lengths.max())], self.lengths)
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        scores = -self.warp.pairwise(features, self.templates, lengths, self.lengths)
+        best = scores.new_full((len(scores), self.num_models), -math.inf)
+        return best.scatter_reduce(1, self.labels.expand_as(scores), scores, "amax")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # The number of templates depends on the training data, so the buffers take the saved shapes.
+        for name, buffer in list(self.named_buffers(recurse=False)):
+            if prefix + name in state_dict:
+                setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
+        super()._load_from_state_dict(state_dict, prefix, *args)

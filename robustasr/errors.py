@@ -1,0 +1,24 @@
+"""The error that bad input raises."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, option or tensor cannot be used. The message names it and the cause."""
+
+
+def check_choice(kind: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse a value that is not among `choices`, and list them."""
+    choices = list(choices)
+    if value not in choices:
+        names = [str(choice) for choice in choices]
+        close = get_close_matches(str(value), names, n=1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise InputError(f"unknown {kind} {value!r}{hint}; choose from {', '.join(names)}")
+
+
+def check_range(name: str, value: float, low: float, high: float) -> None:
+    """Refuse a number outside `low` to `high` inclusive, or NaN."""
+    if not low <= value <= high:
+        raise InputError(f"{name} is {value:g}; it must lie between {low:g} and {high:g}")

@@ -1,0 +1,69 @@
+"""Autocorrelation estimates and the one-sided autocorrelation (OSA) sequence."""
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import at_least_float32
+from robustasr.errors import check_choice, check_range
+from robustasr.frontend.spectrum import fft_size_for, power_spectrum
+
+ESTIMATORS = ("biased", "coherence")
+
+
+def autocorrelation(frames: Tensor, max_lag: int, estimator: str = "biased") -> Tensor:
+    """R(0) to R(max_lag) of each frame, `(..., N)` to `(..., max_lag + 1)`.
+
+    "biased" sums x(n) x(n + m) over the frame and divides by N. "coherence" sums over
+    n < N/2 and divides by N/2, so every lag up to N/2 rests on equally many products
+    (Hernando, Nadeu and Mariño 1997, section 2).
+
+    >>> autocorrelation(torch.tensor([1.0, 2.0, 3.0, 4.0]), 1)
+    tensor([7.5000, 5.0000])
+    """
+    check_choice("autocorrelation estimator", estimator, ESTIMATORS)
+    frames = at_least_float32(frames)
+    size = frames.shape[-1]
+    terms = size if estimator == "biased" else size // 2
+    check_range("max_lag", max_lag, 0, size - 1 if estimator == "biased" else size - terms)
+    if frames.numel() == 0:
+        return frames[..., : max_lag + 1]
+    fft_size = fft_size_for(max(size, terms + max_lag, 2))
+    if estimator == "biased":
+        product = power_spectrum(frames, fft_size)
+    else:
+        head = torch.fft.rfft(frames[..., :terms], fft_size)
+        product = head.conj() * torch.fft.rfft(frames, fft_size)
+    return torch.fft.irfft(product, fft_size)[..., : max_lag + 1] / terms
+
+
+def one_sided_autocorrelation(
+    frames: Tensor, estimator: str = "coherence", lag_zero_weight: float = 0.5
+) -> Tensor:
+    """R+(m) for m = 0 to N/2, `(..., N)` to `(..., N // 2 + 1)`.
+
+    Hernando, Nadeu and Mariño (1997) halve R(0) in eq. (1) and drop it in eq. (5).
+    """
+    lags = autocorrelation(frames, frames.shape[-1] // 2, estimator)
+    return torch.cat([lags[..., :1] * lag_zero_weight, lags[..., 1:]], -1)
+
+
+class Autocorrelation(nn.Module):
+    """`autocorrelation`."""
+
+    def __init__(self, max_lag: int, estimator: str = "biased") -> None:
+        super().__init__()
+        self.max_lag, self.estimator = max_lag, estimator
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return autocorrelation(frames, self.max_lag, self.estimator)
+
+
+class OneSidedAutocorrelation(nn.Module):
+    """`one_sided_autocorrelation`."""
+
+    def __init__(self, estimator: str = "coherence", lag_zero_weight: float = 0.5) -> None:
+        super().__init__()
+        self.estimator, self.lag_zero_weight = estimator, lag_zero_weight
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return one_sided_autocorrelation(frames, self.estimator, self.lag_zero_weight)

@@ -1,0 +1,181 @@
+"""The names and options of front-ends."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from robustasr.errors import InputError, check_choice, check_range
+from robustasr.frontend.autocorrelation import ESTIMATORS as AUTOCORRELATIONS
+from robustasr.frontend.framing import WINDOWS
+from robustasr.frontend.lifter import LIFTERS
+from robustasr.frontend.spectrum import fft_size_for
+
+ESTIMATORS = (
+    *("lp", "fb", "fb-lp", "lp-fb", "osa-lp", "osa-lp-fb"),
+    *("smc", "lsmywe", "fixed-point"),
+)
+NAMES = tuple(f"{estimator}-{form}" for form in "cf" for estimator in ESTIMATORS)
+"""Every estimator, as a cepstrum (-c) and frequency-filtered (-f)."""
+
+_ALIASES = {"lpcc": "lp-c", "mfcc": "fb-c", "osalpc": "osa-lp-c", "plp": "plp-c", "fbank": "fb-e"}
+_HTK = {"htk-mfcc": "fb-c", "htk-fbank": "fb-e"}
+ALL_NAMES = (*NAMES, *_ALIASES, *_HTK)
+
+TAPS = {"1-z^-1": (1.0, -1.0), "z-z^-1": (1.0, 0.0, -1.0)}
+LEARNABLE = ("preemphasis", "lifter", "taps", "filterbank")
+_HTK_DEFAULTS = {"frame_ms": 25.0, "num_bands": 23}
+
+
+@dataclass(frozen=True)
+class FrontendConfig:
+    """The options of `build`; docs/frontends.md describes each."""
+
+    name: str = "mfcc"
+    sample_rate: int = 8000
+    order: int = 12
+    frame_ms: float = 30.0
+    hop_ms: float = 10.0
+    preemphasis: float = 0.0
+    window: str | None = None
+    fft_size: int | None = None
+    num_coefficients: int | None = None
+    num_bands: int | None = None
+    low_hz: float = 0.0
+    high_hz: float | None = None
+    autocorrelation: str = "coherence"
+    lag_zero_weight: float = 0.5
+    threshold: float = 0.01
+    max_iterations: int = 10
+    taps: str | tuple[float, ...] = "1-z^-1"
+    remove_mean: bool = True
+    lifter: str = "none"
+    lifter_length: int | None = None
+    energy: str = "none"
+    static_energy: bool = True
+    delta_ms: float | None = None
+    delta_delta_ms: float | None = None
+    energy_delta_ms: float | None = None
+    energy_delta_delta_ms: float | None = None
+    learnable: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self._check_choices()
+        check_range("sample_rate", self.sample_rate, 1000, 768_000)
+        check_range("frame_ms", self.frame_ms, 8000 / self.sample_rate, 1000)
+        check_range("hop_ms", self.hop_ms, 1, 1000)
+        check_range("preemphasis", self.preemphasis, -1, 1)
+        check_range("max_iterations", self.max_iterations, 0, 1000)
+        check_range("high_hz", self.top_hz, 1, self.sample_rate / 2)
+        check_range("low_hz", self.low_hz, 0, self.top_hz - 1)
+        for name in ("delta_ms", "delta_delta_ms", "energy_delta_ms", "energy_delta_delta_ms"):
+            check_range(name, getattr(self, name) or 0, 0, 2000)
+        if self.delta_delta_ms and not self.delta_ms:
+            raise InputError("delta_delta_ms needs delta_ms")
+        self._check_sizes()
+
+    def _check_choices(self) -> None:
+        check_choice("front-end", self.name, ALL_NAMES)
+        check_choice("window", self.window or "hamming", WINDOWS)
+        check_choice("autocorrelation estimator", self.autocorrelation, AUTOCORRELATIONS)
+        check_choice("lifter", self.lifter, LIFTERS)
+        check_choice("energy", self.energy, ("none", "log", "c0"))
+        if isinstance(self.taps, str):
+            check_choice("frequency filter", self.taps, TAPS)
+        else:
+            check_range("the number of taps", len(self.taps), 1, 64)
+        absent = {"taps": self.form != "f", "filterbank": not self.has_bands}
+        for part in self.learnable:
+            valid = [name for name in LEARNABLE if not absent.get(name)]
+            check_choice(f"learnable part of {self.name}:", part, valid)
+
+    def _check_sizes(self) -> None:
+        size = self.frame_size
+        if self.fft_size is not None and (self.fft_size % 2 or not size <= self.fft_size <= 2**20):
+            raise InputError(
+                f"fft_size is {self.fft_size} and a frame has {size} samples; "
+                f"choose an even size from {size} to {2**20}, such as {fft_size_for(size)}"
+            )
+        highest = {"osa-lp": size // 2, "osa-lp-fb": size // 2, "smc": size // 2}
+        highest |= {"lsmywe": size // 4, "fb-lp": self.bands - 1, "plp": self.bands - 1}
+        limit = min(highest.get(self.estimator, size - 1), 512)
+        if not 1 <= self.order <= limit:
+            raise InputError(
+                f"order is {self.order}; with frames of {size} samples, "
+                f"{self.name} takes an order from 1 to {limit}"
+            )
+        check_range("num_coefficients", self.coefficients, 1, 1024)
+        if self.has_bands:
+            check_range("num_bands", self.bands, 2, min(512, self.spectrum_size // 2))
+        if self.ends_in_bands and self.form == "c":
+            check_range("num_coefficients (by default the order)", self.width, 1, self.bands - 1)
+
+    @property
+    def canonical(self) -> str:
+        return (_ALIASES | _HTK).get(self.name, self.name)
+
+    @property
+    def estimator(self) -> str:
+        return self.canonical[:-2]
+
+    @property
+    def form(self) -> str:
+        """c for a cepstrum, f for frequency filtering, e for plain log energies."""
+        return self.canonical[-1]
+
+    @property
+    def htk(self) -> bool:
+        return self.name in _HTK
+
+    @property
+    def has_bands(self) -> bool:
+        return "fb" in self.estimator or self.estimator == "plp"
+
+    @property
+    def ends_in_bands(self) -> bool:
+        return self.estimator.endswith("fb")
+
+    @property
+    def frame_size(self) -> int:
+        return round(self.frame_ms * self.sample_rate / 1000)
+
+    @property
+    def hop_size(self) -> int:
+        return round(self.hop_ms * self.sample_rate / 1000)
+
+    @property
+    def spectrum_size(self) -> int:
+        """The size of the FFT. The fixed-point filter needs room beyond the frame."""
+        room = 2 if self.estimator == "fixed-point" else 1
+        return self.fft_size or fft_size_for(room * self.frame_size)
+
+    @property
+    def top_hz(self) -> float:
+        return self.sample_rate / 2 if self.high_hz is None else self.high_hz
+
+    @property
+    def coefficients(self) -> int:
+        return self.order if self.num_coefficients is None else self.num_coefficients
+
+    @property
+    def bands(self) -> int:
+        """Hernando and Nadeu use 20 bands, or one per output where they are filtered."""
+        if self.num_bands is not None:
+            return self.num_bands
+        if self.form == "f" and self.ends_in_bands:
+            return self.coefficients
+        return max(20, self.order + 1, self.coefficients + 1)
+
+    @property
+    def width(self) -> int:
+        """The number of static coefficients, without energy."""
+        return self.bands if self.ends_in_bands and self.form != "c" else self.coefficients
+
+
+def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, checked by name, over the defaults that their front-end's name brings."""
+    for key in options:
+        check_choice("front-end option", key, (field.name for field in fields(FrontendConfig)))
+    name = options.get("name")
+    defaults: dict[str, Any] = dict(_HTK_DEFAULTS) if name in ("htk-mfcc", "htk-fbank") else {}
+    if name == "htk-mfcc":
+        defaults |= {"lifter": "bandpass", "lifter_length": 22}
+    return defaults | options

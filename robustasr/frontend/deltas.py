@@ -1,0 +1,38 @@
+"""Regression coefficients over time."""
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import resolve_lengths, take_frames, zero_padding
+from robustasr.errors import check_range
+
+
+def deltas(features: Tensor, width: int, lengths: Tensor | None = None) -> Tensor:
+    """The least-squares slope over `width` frames each side, `(batch, frames, dim)` to the same.
+
+    Eq. (7) of Hernando, Nadeu and Mariño (1997), scaled to units per frame. Each item's first
+    and last frames are repeated beyond its ends.
+    """
+    check_range("the delta width in frames", width, 1, 1000)
+    lengths = resolve_lengths(features, lengths)
+    frames = features.shape[1]
+    if frames == 0:
+        return features
+    index = torch.arange(-width, frames + width, device=features.device)
+    extended = take_frames(features, torch.minimum(index, lengths[:, None] - 1).clamp_min(0))
+    slope = torch.zeros_like(features)
+    for n in range(1, width + 1):
+        difference = extended.narrow(1, width + n, frames) - extended.narrow(1, width - n, frames)
+        slope = torch.add(slope, difference, alpha=3 * n / (width * (width + 1) * (2 * width + 1)))
+    return zero_padding(slope, lengths)
+
+
+class Deltas(nn.Module):
+    """`deltas` over a window in milliseconds: 240 ms at a hop of 15 ms is 8 frames each side."""
+
+    def __init__(self, window_ms: float, hop_ms: float) -> None:
+        super().__init__()
+        self.width = max(1, int(window_ms / (2 * hop_ms) + 1e-9))
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return deltas(features, self.width, lengths)

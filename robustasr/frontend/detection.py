@@ -1,0 +1,78 @@
+"""Telling speech from the noise around it."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import (
+    NEG_INF,
+    length_mask,
+    resolve_lengths,
+    weighted_mean,
+    zero_padding,
+)
+from robustasr.frontend.pipeline import build
+
+_DECIBEL = math.log(10) / 10
+
+
+def moving_average(values: Tensor, lengths: Tensor, width: int) -> Tensor:
+    """The mean of `(batch, frames)` over `width` frames each side, within each item's length."""
+    mask = length_mask(lengths, values.shape[1]).to(values.dtype)
+    both = torch.stack([zero_padding(values, lengths), mask])
+    sums = nn.functional.pad(both, (width, width)).unfold(-1, 2 * width + 1, 1).sum(-1)
+    return sums[0] / sums[1].clamp_min(1)
+
+
+def quietest_frames(loudness: Tensor, lengths: Tensor, share: float) -> Tensor:
+    """A `(batch, frames)` mask of the quietest `share` of each item's frames, at least one."""
+    mask = length_mask(lengths, loudness.shape[1])
+    rank = loudness.detach().masked_fill(~mask, math.inf).argsort(dim=1, stable=True).argsort(1)
+    return mask & (rank < (lengths * share).ceil().clamp_min(1)[:, None])
+
+
+def speech_probability(
+    log_energies: Tensor, lengths: Tensor | None = None, range_db: float = 35.0
+) -> Tensor:
+    """Soft speech decisions `(batch, frames)` from log band energies `(batch, frames, bands)`.
+
+    The noise spectrum is that of the quietest frames. A frame is speech if its bands stand
+    above that spectrum, by 3 dB on average, and it lies within `range_db` of the loudest frame.
+    Working per band keeps a loud rumble from hiding the speech above it.
+    """
+    lengths = resolve_lengths(log_energies, lengths)
+    log_energies = zero_padding(log_energies, lengths)
+    mask = length_mask(lengths, log_energies.shape[1])
+    if mask.shape[1] == 0:
+        return log_energies.sum(-1)
+    quiet = quietest_frames(moving_average(log_energies.mean(-1), lengths, 3), lengths, 0.15)
+    noise = weighted_mean(log_energies, quiet.to(log_energies.dtype))
+    excess = (log_energies - noise[:, None]).logsumexp(-1) - math.log(log_energies.shape[-1])
+    above_noise = moving_average(excess, lengths, 2) / _DECIBEL - 3.0
+    loudness = moving_average(log_energies.logsumexp(-1), lengths, 2)
+    peak = loudness.masked_fill(~mask, NEG_INF).amax(1, keepdim=True).nan_to_num(neginf=0.0)
+    within_range = (loudness - peak) / _DECIBEL + range_db
+    return (2 * above_noise).sigmoid() * within_range.sigmoid() * mask
+
+
+class SpeechDetector(nn.Module):
+    """Waveforms to `speech_probability` per frame, or to decisions if `hard`, and the lengths."""
+
+    def __init__(
+        self,
+        sample_rate: int = 8000,
+        frame_ms: float = 30.0,
+        hop_ms: float = 10.0,
+        range_db: float = 35.0,
+    ) -> None:
+        super().__init__()
+        self.bands = build("fbank", sample_rate, frame_ms=frame_ms, hop_ms=hop_ms, order=1)
+        self.range_db = range_db
+
+    def forward(
+        self, waveforms: Tensor, lengths: Tensor | None = None, hard: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        log_energies, lengths = self.bands(waveforms, lengths)
+        probability = speech_probability(log_energies, lengths, self.range_db)
+        return (probability > 0.5 if hard else probability), lengths

@@ -1,0 +1,82 @@
+"""Each spectral estimator as a chain of stages."""
+
+import math
+
+from torch import nn
+
+from robustasr.frontend.autocorrelation import OneSidedAutocorrelation
+from robustasr.frontend.config import TAPS, FrontendConfig
+from robustasr.frontend.filterbank import FilterBank, Loudness, mel_centres, mel_filters
+from robustasr.frontend.fixed_point import FixedPoint
+from robustasr.frontend.forms import AllPoleCepstrum, BandCepstrum, FrequencyFilter, LogEnergies
+from robustasr.frontend.framing import Window
+from robustasr.frontend.prediction import AllPoleSpectrum, Levinson, ModifiedYuleWalker
+from robustasr.frontend.spectrum import PowerSpectrum, SpectrumAutocorrelation, fft_size_for
+
+HTK_LEVEL = 2 * math.log(32768)
+"""HTK counts samples in 16-bit steps; this is that scale as a log power."""
+
+
+def level_exponent(config: FrontendConfig) -> float:
+    """The power to which an estimator raises the signal's power."""
+    exponents = {"osa-lp": 2, "osa-lp-fb": 2, "lsmywe": 2, "plp": 1 / 3}
+    return exponents.get(config.estimator, 1)
+
+
+def estimator_stages(config: FrontendConfig) -> tuple[list[nn.Module], list[nn.Module]]:
+    """The stages that shrink a frame to a few numbers, and those that model these numbers.
+
+    The first kind is bound by memory and runs in blocks; the second runs on the whole batch.
+    """
+    order, size, fft_size = config.order, config.frame_size, config.spectrum_size
+    name = config.estimator
+    taper = config.window or ("rectangular" if name == "fixed-point" else "hamming")
+    one_sided = OneSidedAutocorrelation(config.autocorrelation, config.lag_zero_weight)
+
+    def prediction(points: int, magnitude: bool = False) -> list[nn.Module]:
+        # The FFT is long enough for lags up to the order not to wrap around. The magnitude has
+        # no finite autocorrelation, so there it gets room for the sequence twice.
+        padded = fft_size_for(2 * points if magnitude else points + order)
+        spectrum = PowerSpectrum(max(padded, fft_size) if magnitude else padded, magnitude)
+        return [Window(taper, points), spectrum, SpectrumAutocorrelation(order)]
+
+    def bank() -> FilterBank:
+        edges = config.low_hz, config.top_hz
+        filters = mel_filters(config.bands, fft_size, config.sample_rate, *edges)
+        return FilterBank(filters, "filterbank" in config.learnable)
+
+    analysis: list[nn.Module]
+    modelling: list[nn.Module] = [Levinson()]
+    if name in ("lp", "lp-fb"):
+        analysis = prediction(size)
+    elif name in ("osa-lp", "osa-lp-fb", "smc"):
+        analysis = [one_sided, *prediction(size // 2 + 1, magnitude=name == "smc")]
+    elif name == "lsmywe":
+        analysis, modelling = [one_sided, ModifiedYuleWalker(order)], []
+    elif name == "fixed-point":
+        estimator = FixedPoint(order, config.threshold, config.max_iterations)
+        analysis, modelling = [Window(taper, size), PowerSpectrum(fft_size), estimator], []
+    else:
+        analysis = [Window(taper, size), PowerSpectrum(fft_size), bank()]
+        modelling = [] if name == "fb" else [SpectrumAutocorrelation(order, True), Levinson()]
+        if name == "plp":
+            modelling.insert(0, Loudness(mel_centres(config.bands, config.low_hz, config.top_hz)))
+
+    if name.endswith("lp-fb"):
+        modelling += [AllPoleSpectrum(fft_size), bank()]
+    elif config.form == "f" and not config.ends_in_bands:
+        modelling.append(AllPoleSpectrum(order + 1, points=config.coefficients))
+    return analysis, modelling
+
+
+def output_form(config: FrontendConfig) -> nn.Module:
+    """The stage that turns the estimate into coefficients."""
+    floor = 0.0 if config.htk else None
+    if config.form == "e":
+        return LogEnergies(floor)
+    if config.form == "f":
+        taps = TAPS[config.taps] if isinstance(config.taps, str) else config.taps
+        return FrequencyFilter(taps, config.remove_mean, "taps" in config.learnable)
+    if config.ends_in_bands:
+        return BandCepstrum(config.bands, config.coefficients, floor)
+    return AllPoleCepstrum(config.coefficients)

@@ -1,0 +1,67 @@
+"""Mel filter banks, and PLP's loudness weighting."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import exact_matmul, register_constant
+from robustasr.frontend.spectrum import floored
+
+
+def _mel_edges(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
+    low, high = math.log1p(low_hz / 700), math.log1p(high_hz / 700)
+    return torch.linspace(low, high, num_bands + 2, dtype=torch.float64)
+
+
+def mel_centres(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
+    """The centre of each mel band in hertz."""
+    return 700 * _mel_edges(num_bands, low_hz, high_hz)[1:-1].expm1()
+
+
+def mel_filters(
+    num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
+) -> Tensor:
+    """`(fft_size // 2 + 1, num_bands)` triangles of height one on the mel scale, as in HTK."""
+    hertz = torch.linspace(0, sample_rate / 2, fft_size // 2 + 1, dtype=torch.float64)
+    edges = _mel_edges(num_bands, low_hz, high_hz)
+    distance = ((hertz / 700).log1p()[:, None] - edges[1:-1]).abs() / (edges[1] - edges[0])
+    return (1 - distance).clamp_min(0)
+
+
+def equal_loudness(hertz: Tensor) -> Tensor:
+    """The ear's relative sensitivity in power, in the approximation that PLP uses."""
+    square = hertz.square()
+    return (square / (square + 1.6e5)).square() * (square + 1.44e6) / (square + 9.61e6)
+
+
+class FilterBank(nn.Module):
+    """Sums a power spectrum `(..., bins)` under `filters` `(bins, bands)`.
+
+    If `learnable`, each weight gets a log gain, so a filter changes shape but stays positive
+    and within its band.
+    """
+
+    filters: Tensor
+
+    def __init__(self, filters: Tensor, learnable: bool = False) -> None:
+        super().__init__()
+        register_constant(self, "filters", filters)
+        self.log_gains = nn.Parameter(torch.zeros_like(self.filters)) if learnable else None
+
+    def forward(self, power: Tensor) -> Tensor:
+        filters = self.filters if self.log_gains is None else self.filters * self.log_gains.exp()
+        return floored(exact_matmul(power, filters))
+
+
+class Loudness(nn.Module):
+    """PLP's equal-loudness weighting and cube root, on energies of bands centred at `hertz`."""
+
+    weights: Tensor
+
+    def __init__(self, hertz: Tensor) -> None:
+        super().__init__()
+        register_constant(self, "weights", equal_loudness(hertz))
+
+    def forward(self, energies: Tensor) -> Tensor:
+        return (energies * self.weights).pow(1 / 3)

@@ -1,0 +1,94 @@
+"""From a waveform to windowed frames."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import register_constant
+from robustasr.errors import check_choice
+
+WINDOWS = {"hamming": 0.54, "hann": 0.5, "rectangular": 1.0}
+"""The constant a of each window a - (1 - a) cos(2 pi n / (N - 1))."""
+
+SILENT_PEAK = 1e-28
+"""A frame below this peak is digital silence: its gradient would overflow float32."""
+
+
+def preemphasize(signal: Tensor, coefficient: float | Tensor, repeat_first: bool = False) -> Tensor:
+    """y(n) = x(n) - k x(n - 1) along the last axis; x(-1) is zero, or x(0) as in HTK."""
+    first = signal[..., :1] if repeat_first else torch.zeros_like(signal[..., :1])
+    return signal - coefficient * torch.cat([first, signal[..., :-1]], -1)
+
+
+def frame(waveforms: Tensor, size: int, hop: int) -> Tensor:
+    """`(..., samples)` to a `(..., frames, size)` view of the whole frames."""
+    if waveforms.shape[-1] < size:
+        return nn.functional.pad(waveforms, (0, size)).unfold(-1, size, hop)[..., :0, :]
+    return waveforms.unfold(-1, size, hop)
+
+
+def window(name: str, size: int) -> Tensor:
+    """The symmetric window of `size` points, in float64."""
+    check_choice("window", name, WINDOWS)
+    phase = torch.linspace(0, 2 * math.pi, size, dtype=torch.float64)
+    return WINDOWS[name] - (1 - WINDOWS[name]) * phase.cos()
+
+
+def normalize_level(frames: Tensor) -> tuple[Tensor, Tensor]:
+    """Frames scaled to a peak of one, and the `(..., 1)` log of the power taken out.
+
+    Later floors are thereby relative to the frame, and no result depends on the recording
+    level. The scale carries no gradient because it cancels once the level is added back.
+    """
+    peak = frames.detach().abs().amax(-1, keepdim=True)
+    silent = peak < SILENT_PEAK
+    peak = peak.masked_fill(silent, 1.0)
+    return frames * peak.reciprocal().masked_fill(silent, 0.0), 2 * peak.log()
+
+
+def log_energy(frames: Tensor) -> Tensor:
+    """The log of each frame's summed squares, `(..., size)` to `(...)`; -23 on digital silence."""
+    frames, level = normalize_level(frames)
+    return frames.square().sum(-1).clamp_min(1e-10).log() + level[..., 0]
+
+
+class Preemphasis(nn.Module):
+    """`preemphasize`, with a coefficient that can be learnt."""
+
+    coefficient: Tensor
+
+    def __init__(
+        self, coefficient: float, learnable: bool = False, repeat_first: bool = False
+    ) -> None:
+        super().__init__()
+        self.repeat_first = repeat_first
+        register_constant(self, "coefficient", torch.tensor(float(coefficient)), learnable)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return preemphasize(signal, self.coefficient, self.repeat_first)
+
+
+class Framing(nn.Module):
+    """`frame`, with the number of whole frames in each item."""
+
+    def __init__(self, size: int, hop: int) -> None:
+        super().__init__()
+        self.size, self.hop = size, hop
+
+    def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        counts = ((lengths - self.size) // self.hop + 1).clamp_min(0)
+        return frame(waveforms, self.size, self.hop), counts
+
+
+class Window(nn.Module):
+    """Multiplies the last axis by `window`."""
+
+    def __init__(self, name: str, size: int) -> None:
+        super().__init__()
+        self.name, self.size = name, size
+        self.weights: Tensor
+        register_constant(self, "weights", window(name, size))
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return frames * self.weights

@@ -1,0 +1,48 @@
+"""Cepstral lifters: eq. (6) of Hernando, Nadeu and Mariño (1997)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from robustasr.errors import check_choice
+
+LIFTERS = ("none", "bandpass", "slope", "isd")
+
+
+def lifter_weights(name: str, size: int, length: int | None = None) -> Tensor:
+    """w(1) to w(size): 1 + L/2 sin(pi n / L) for "bandpass", n for "slope", otherwise ones.
+
+    L is `length`, by default `size`. The weights of "isd" come from data: see `Lifter.fit`.
+    """
+    check_choice("lifter", name, LIFTERS)
+    index = torch.arange(1, size + 1, dtype=torch.float64)
+    if name == "bandpass":
+        length = length or size
+        return 1 + length / 2 * (math.pi * index / length).sin()
+    return index if name == "slope" else torch.ones_like(index)
+
+
+class Lifter(nn.Module):
+    """Weights the coefficients on the last axis. The weights are saved with the module."""
+
+    weights: Tensor
+
+    def __init__(
+        self, name: str, size: int, length: int | None = None, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        weights = lifter_weights(name, size, length).to(torch.get_default_dtype())
+        if learnable:
+            self.weights = nn.Parameter(weights)
+        else:
+            self.register_buffer("weights", weights)
+
+    @torch.no_grad()
+    def fit(self, coefficients: Tensor) -> None:
+        """Use the inverse standard deviations of unliftered `(frames, size)` coefficients."""
+        deviation = coefficients.std(0, correction=0)
+        self.weights.copy_(torch.where(deviation > 1e-6, deviation.reciprocal(), 1))
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        return coefficients * self.weights

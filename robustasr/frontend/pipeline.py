@@ -1,0 +1,147 @@
+"""The front-end: framing, an estimator, an output form, a lifter, energy and deltas."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import length_mask, resolve_lengths, zero_padding
+from robustasr.errors import InputError
+from robustasr.frontend.config import FrontendConfig, with_defaults
+from robustasr.frontend.deltas import Deltas
+from robustasr.frontend.estimators import HTK_LEVEL, estimator_stages, level_exponent, output_form
+from robustasr.frontend.framing import Framing, Preemphasis, log_energy, normalize_level
+from robustasr.frontend.lifter import Lifter
+from robustasr.frontend.prediction import AllPole
+
+_BLOCK_SAMPLES = 2**18
+"""On a CPU, frames are analysed in blocks of this many samples, which stay in its cache."""
+
+
+class Frontend(nn.Module):
+    """Waveforms `(batch, samples)` to features `(batch, frames, dim)` and their lengths.
+
+    Frames past an item's length are zero. Make one with `build`.
+    """
+
+    def __init__(self, config: FrontendConfig) -> None:
+        super().__init__()
+        self.config = config
+        analysis, modelling = estimator_stages(config)
+        self.preemphasis: nn.Module = nn.Identity()
+        if config.preemphasis or "preemphasis" in config.learnable:
+            stage = Preemphasis(config.preemphasis, "preemphasis" in config.learnable, config.htk)
+            if config.htk:  # HTK emphasises each frame on its own, after measuring its energy.
+                analysis.insert(0, stage)
+            else:
+                self.preemphasis = stage
+        self.framing = Framing(config.frame_size, config.hop_size)
+        self.analysis = nn.Sequential(*analysis)
+        self.modelling = nn.Sequential(*modelling)
+        self.form = output_form(config)
+        self.lifter = Lifter(
+            config.lifter, config.width, config.lifter_length, "lifter" in config.learnable
+        )
+        self.deltas = self._deltas(config.delta_ms, config.delta_delta_ms)
+        self.energy_deltas = self._deltas(
+            config.delta_ms if config.energy_delta_ms is None else config.energy_delta_ms,
+            config.delta_delta_ms
+            if config.energy_delta_delta_ms is None
+            else config.energy_delta_delta_ms,
+        )
+        self.streams: dict[str, int] = {}
+        """The name and width of each part of the feature vector, in order."""
+        for order, prefix in enumerate(("", "delta_", "delta_delta_")):
+            if order <= len(self.deltas):
+                self.streams[f"{prefix}spectrum"] = config.width
+            wanted = order <= len(self.energy_deltas) and (order > 0 or config.static_energy)
+            if config.energy != "none" and wanted:
+                self.streams[f"{prefix}energy"] = 1
+
+    def _deltas(self, first_ms: float | None, second_ms: float | None) -> nn.ModuleList:
+        windows = [first_ms, second_ms] if first_ms else []
+        return nn.ModuleList(Deltas(window, self.config.hop_ms) for window in windows if window)
+
+    @property
+    def dim(self) -> int:
+        """The width of the feature vector."""
+        return sum(self.streams.values())
+
+    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        statics, lengths = self._statics(waveforms, lengths)
+        parts = {"spectrum": self.lifter(statics[..., :-1]), "energy": statics[..., -1:]}
+        for name, stages in (("spectrum", self.deltas), ("energy", self.energy_deltas)):
+            for stage in stages:
+                if f"delta_{name}" in self.streams:
+                    parts[f"delta_{name}"] = stage(parts[name], lengths)
+                name = f"delta_{name}"
+        return zero_padding(torch.cat([parts[name] for name in self.streams], -1), lengths), lengths
+
+    def split(self, features: Tensor) -> dict[str, Tensor]:
+        """The features as separate streams, by name."""
+        return dict(zip(self.streams, features.split(list(self.streams.values()), -1), strict=True))
+
+    @torch.no_grad()
+    def fit(self, waveforms: Tensor, lengths: Tensor | None = None) -> None:
+        """Fit the inverse-standard-deviation lifter to training speech; others need no fitting."""
+        if self.config.lifter == "isd":
+            statics, lengths = self._statics(waveforms, lengths)
+            self.lifter.fit(statics[length_mask(lengths, statics.shape[1])][:, :-1])
+
+    def _statics(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Unliftered coefficients, then the energy."""
+        if waveforms.ndim != 2 or not waveforms.is_floating_point():
+            raise InputError(
+                "waveforms must be floating point, of shape (batch, samples); "
+                f"got {waveforms.dtype} of shape {tuple(waveforms.shape)}"
+            )
+        waveforms = waveforms.to(torch.promote_types(waveforms.dtype, self.lifter.weights.dtype))
+        samples = resolve_lengths(waveforms, lengths)
+        if lengths is not None:
+            waveforms = zero_padding(waveforms, samples)
+        frames, counts = self.framing(self.preemphasis(waveforms), samples)
+        shape = (*frames.shape[:2], self.config.width + 1)
+        if frames.numel() == 0:
+            return frames.new_zeros(shape), counts
+
+        level, energy, *estimate = _in_blocks(self._analyse, frames)
+        offset = HTK_LEVEL if self.config.htk else 0.0
+        model = self.modelling(AllPole(*estimate) if len(estimate) > 1 else estimate[0])
+        statics = self.form(model, (level + offset) * level_exponent(self.config))
+        if self.config.energy == "log":
+            statics = torch.cat([statics[:, :-1], energy + offset], -1)
+        return statics.reshape(shape), counts
+
+    def _analyse(self, frames: Tensor) -> list[Tensor]:
+        scaled, level = normalize_level(frames)
+        energy = log_energy(frames)[..., None] if self.config.energy == "log" else level
+        estimate = self.analysis(scaled)
+        parts = estimate if isinstance(estimate, AllPole) else [estimate]
+        return [part.flatten(0, 1) for part in (level, energy, *parts)]
+
+
+def _in_blocks(analyse: Callable[[Tensor], list[Tensor]], frames: Tensor) -> list[Tensor]:
+    if frames.device.type != "cpu" or torch.compiler.is_compiling():
+        return analyse(frames)
+    count = max(1, _BLOCK_SAMPLES // frames.shape[2])
+    rows = frames.split(max(1, count // frames.shape[1]))
+    results = [analyse(block) for row in rows for block in row.split(count, 1)]
+    return [torch.cat(parts) for parts in zip(*results, strict=True)]
+
+
+def build(name: str, sample_rate: int = 8000, **options: Any) -> Frontend:
+    """The front-end of this name; `options` are the fields of `FrontendConfig`.
+
+    >>> front = build("osa-lp-c", sample_rate=8000, order=12, delta_ms=40)
+    >>> features, lengths = front(torch.randn(2, 4000), torch.tensor([4000, 1000]))
+    >>> features.shape, lengths
+    (torch.Size([2, 48, 24]), tensor([48, 10]))
+    """
+    options = with_defaults({"name": name, "sample_rate": sample_rate, **options})
+    for key in ("taps", "learnable"):
+        if isinstance(options.get(key), list):
+            options[key] = tuple(options[key])
+    if isinstance(options.get("learnable"), str):
+        options["learnable"] = (options["learnable"],)
+    return Frontend(FrontendConfig(**options))

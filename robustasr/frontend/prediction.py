@@ -1,0 +1,137 @@
+"""Linear prediction: all-pole models g / |A|^2 with A(z) = 1 + a1 z^-1 + ... + ap z^-p."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import at_least_float32, exact_matmul, precise
+from robustasr.frontend.spectrum import floored, power_spectrum
+
+
+class Prediction(NamedTuple):
+    """The result of `levinson`."""
+
+    coefficients: Tensor
+    """a1 to ap, `(..., p)`."""
+    reflection: Tensor
+    """`(..., p)`; the m-th is the last coefficient of the predictor of order m."""
+    error: Tensor
+    """The power of the prediction error, `(...)`."""
+
+
+class AllPole(NamedTuple):
+    """The spectrum gain / |A|^2, as it passes between the stages of a front-end."""
+
+    coefficients: Tensor
+    gain: Tensor
+
+
+def levinson(r: Tensor) -> Prediction:
+    """Solve the Yule-Walker equations of autocorrelations `(..., p + 1)` by Levinson-Durbin.
+
+    Nothing is added to R(0). Where a further step would leave no error that the input's
+    precision can resolve (silence, a constant, a pure tone), the recursion stops and the
+    remaining reflection coefficients are zero, so the filter is always stable.
+
+    >>> levinson(torch.tensor([1.0, 0.5, 0.25])).coefficients
+    tensor([-0.5000,  0.0000])
+    """
+    r = at_least_float32(r)
+    order = r.shape[-1] - 1
+    # With lags on the first axis, each step works on whole contiguous rows of frames.
+    lags = precise(r).movedim(-1, 0).contiguous()
+    alive = lags[0] > 0
+    lags = lags / torch.where(alive, lags[0], 1)
+    descending = lags.flip(0)
+    least = max(torch.finfo(r.dtype).eps / 4, 1e-13)
+    error = torch.ones_like(lags[0])
+    coefficients = reflections = lags[:0]
+    for m in range(1, order + 1):
+        residual = lags[m] + (coefficients * descending[order - m + 1 : order]).sum(0)
+        reflection = -residual / error
+        alive = alive & (error * (1 - reflection * reflection) > least)
+        reflection = torch.where(alive, reflection, 0)
+        error = error * (1 - reflection * reflection)
+        updated = torch.addcmul(coefficients, coefficients.flip(0), reflection)
+        coefficients = torch.cat([updated, reflection[None]])
+        reflections = torch.cat([reflections, reflection[None]])
+    # Adding zero turns -0.0 into 0.0.
+    return Prediction(
+        coefficients.movedim(0, -1).to(r.dtype) + 0.0,
+        reflections.movedim(0, -1).to(r.dtype),
+        error.to(r.dtype) * r[..., 0],
+    )
+
+
+def lpc_to_cepstrum(a: Tensor, n: int) -> Tensor:
+    """c1 to cn of 1 / A(z), `(..., p)` to `(..., n)`; n may exceed p.
+
+    m c(m) = -m a(m) - sum over k < m of k c(k) a(m - k).
+
+    >>> lpc_to_cepstrum(torch.tensor([-0.5]), 3)
+    tensor([0.5000, 0.1250, 0.0417])
+    """
+    rows = nn.functional.pad(a, (0, max(n - a.shape[-1], 0)))[..., :n].movedim(-1, 0).contiguous()
+    descending = rows.flip(0)
+    scaled = rows[:0]
+    for m in range(1, n + 1):
+        history = (scaled * descending[n - m + 1 :]).sum(0)
+        scaled = torch.cat([scaled, torch.add(history, rows[m - 1], alpha=m).neg()[None]])
+    return scaled.movedim(0, -1) / torch.arange(1, n + 1, dtype=a.dtype, device=a.device)
+
+
+def all_pole_spectrum(coefficients: Tensor, gain: Tensor, fft_size: int) -> Tensor:
+    """gain / |A|^2 at an FFT's bins, `(..., p)` and `(...)` to `(..., fft_size // 2 + 1)`."""
+    polynomial = nn.functional.pad(coefficients, (1, 0), value=1.0)
+    return gain[..., None] / (power_spectrum(polynomial, fft_size) + 1e-14)
+
+
+def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
+    """LSMYWE: the covariance method on R(1) to R(M), given as `(..., M + 1)` from lag zero.
+
+    Minimises e(p + 1)^2 + ... + e(M)^2 in eq. (5) of Hernando, Nadeu and Mariño (1997).
+    The filter need not be stable.
+    """
+    rows = precise(lags[..., 1:]).unfold(-1, order + 1, 1).flip(-1)
+    gram = exact_matmul(rows.mT, rows)
+    # The ridge only decides the rank-deficient cases: silence, a constant, a pure tone.
+    ridge = 1e-13 * gram.diagonal(dim1=-2, dim2=-1).sum(-1) + 1e-30
+    identity = torch.eye(order, dtype=gram.dtype, device=gram.device)
+    system = gram[..., 1:, 1:] + ridge[..., None, None] * identity
+    coefficients = torch.linalg.solve_ex(system, -gram[..., 1:, :1]).result[..., 0]
+    error = gram[..., 0, 0] + (gram[..., 0, 1:] * coefficients).sum(-1)
+    return AllPole(coefficients, torch.maximum(error, ridge))
+
+
+class Levinson(nn.Module):
+    """`levinson`: autocorrelations to an `AllPole` spectrum."""
+
+    def forward(self, r: Tensor) -> AllPole:
+        result = levinson(r)
+        return AllPole(result.coefficients, result.error)
+
+
+class ModifiedYuleWalker(nn.Module):
+    """`modified_yule_walker`."""
+
+    def __init__(self, order: int) -> None:
+        super().__init__()
+        self.order = order
+
+    def forward(self, lags: Tensor) -> AllPole:
+        return modified_yule_walker(lags, self.order)
+
+
+class AllPoleSpectrum(nn.Module):
+    """`all_pole_spectrum`, or its values at the centres of `points` equal bands."""
+
+    def __init__(self, fft_size: int, points: int | None = None) -> None:
+        super().__init__()
+        # The centres are odd bins of an FFT whose size is a multiple of four times their number.
+        self.step = 0 if points is None else -(-fft_size // (4 * points))
+        self.fft_size = fft_size if points is None else 4 * points * self.step
+
+    def forward(self, model: AllPole) -> Tensor:
+        power = all_pole_spectrum(model.coefficients, model.gain, self.fft_size)
+        return floored(power[..., self.step :: 2 * self.step]) if self.step else power

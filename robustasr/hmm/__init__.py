@@ -1,0 +1,17 @@
+"""Hidden Markov models: inference on any emission scores, and four families of word model."""
+
+from robustasr.hmm.families import DiscreteHMM, GaussianHMM, MultilabelHMM, SemicontinuousHMM
+from robustasr.hmm.inference import ForwardBackward, Viterbi
+from robustasr.hmm.model import HMM
+from robustasr.hmm.reestimation import History
+
+__all__ = [
+    "HMM",
+    "DiscreteHMM",
+    "ForwardBackward",
+    "GaussianHMM",
+    "History",
+    "MultilabelHMM",
+    "SemicontinuousHMM",
+    "Viterbi",
+]

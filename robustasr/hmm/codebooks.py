@@ -1,0 +1,139 @@
+"""Emissions that weight the codewords of shared codebooks, one per stream.
+
+b(x) is the product over the streams of sum_k w(x, k) b(k): eq. (9) of Hernando, Nadeu and
+Mariño (1997). The labeler that gives w makes the model discrete, multilabel or semicontinuous.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor, nn
+
+from robustasr._tensor import exact_matmul, has_data
+from robustasr.errors import InputError
+from robustasr.hmm.emissions import Accumulator, Emissions, Statistics
+from robustasr.hmm.probabilities import floored_log_probabilities
+from robustasr.vq.labelers import GaussianLabeler, Labeler
+
+
+class CodebookEmissions(Emissions):
+    """A distribution over each stream's codewords for each state.
+
+    `likelihood_update` chooses the maximum-likelihood eq. (10) over the smoother eq. (12).
+    `joint` re-estimates Gaussian codebooks too, and `parzen` is the width of a smoothing kernel.
+    """
+
+    def __init__(
+        self,
+        num_states: int,
+        widths: Sequence[int],
+        sizes: Sequence[int],
+        labelers: Sequence[Labeler | GaussianLabeler],
+        floor: float,
+        likelihood_update: bool = True,
+        joint: bool = False,
+        parzen: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.widths, self.sizes, self.floor = list(widths), list(sizes), floor
+        self.likelihood_update, self.joint, self.parzen = likelihood_update, joint, parzen
+        self.labelers = nn.ModuleList(labelers)
+        self.log_probabilities = nn.ParameterList(
+            torch.zeros(num_states, size).log_softmax(-1) for size in sizes
+        )
+
+    @property
+    def gaussian_labelers(self) -> list[GaussianLabeler]:
+        return [labeler for labeler in self.labelers if isinstance(labeler, GaussianLabeler)]
+
+    def _label(self, features: Tensor) -> list[Tensor]:
+        """Each stream's weights, then the `(batch, frames)` log of their common factor."""
+        scale = self.log_probabilities[0].new_zeros(features.shape[:2])
+        if not features.is_floating_point():
+            return [*self._one_hot(features), scale]
+        weights = []
+        for labeler, stream in zip(self.labelers, features.split(self.widths, -1), strict=True):
+            result = labeler(stream)
+            if isinstance(result, tuple):
+                result, scale = result[0], scale + result[1]
+            weights.append(result)
+        return [*weights, scale]
+
+    def _one_hot(self, symbols: Tensor) -> list[Tensor]:
+        weights = []
+        for stream, table in zip(symbols.unbind(-1), self.log_probabilities, strict=True):
+            size = table.shape[1]
+            if has_data(stream) and (wrong := stream[(stream < 0) | (stream >= size)]).numel():
+                raise InputError(f"symbol {int(wrong[0])} is outside the range 0 to {size - 1}")
+            codewords = torch.arange(size, device=stream.device)
+            weights.append((stream[..., None] == codewords).to(table.dtype))
+        return weights
+
+    def _likelihoods(self, weights: list[Tensor], states: Tensor | None) -> list[Tensor]:
+        tables = [table.softmax(-1) for table in self.log_probabilities]
+        return [
+            exact_matmul(stream, (table if states is None else table[states]).mT).clamp_min(1e-30)
+            for stream, table in zip(weights, tables, strict=True)
+        ]
+
+    def forward(self, features: Tensor) -> Tensor:
+        *weights, scale = self._label(features)
+        return sum((part.log() for part in self._likelihoods(weights, None)), scale[..., None])
+
+    @torch.no_grad()
+    def initialize(self, frames: Tensor, seed: int) -> None:
+        for table in self.log_probabilities:
+            table.copy_(torch.zeros_like(table).log_softmax(-1))
+        if frames.is_floating_point():
+            for labeler, stream in zip(self.labelers, frames.split(self.widths, -1), strict=True):
+                assert isinstance(labeler, Labeler | GaussianLabeler)
+                labeler.fit(stream, seed)
+
+    def encode(self, features: Tensor) -> list[Tensor]:
+        return [features] if self.joint else self._label(features)
+
+    def evaluate(
+        self, encoded: list[Tensor], states: Tensor, mixtures: int
+    ) -> tuple[Tensor, Accumulator]:
+        *weights, scale = self._label(encoded[0]) if self.joint else encoded
+        likelihoods = self._likelihoods(weights, states)
+
+        def accumulate(posteriors: Tensor, statistics: Statistics) -> None:
+            for n, stream in enumerate(weights):
+                table = self.log_probabilities[n].softmax(-1)[states]
+                shares = posteriors / likelihoods[n] if self.likelihood_update else posteriors
+                counts = exact_matmul(shares.mT, stream)
+                counts = counts * table if self.likelihood_update else counts
+                total = statistics[f"codewords{n}"]
+                total.index_add_(0, states.flatten(), counts.flatten(0, 1).to(total.dtype))
+                if self.joint:
+                    gaussians = self.gaussian_labelers[n].gaussians
+                    expanded = gaussians.expand(encoded[0].split(self.widths, -1)[n]).flatten(0, 1)
+                    responsibility = (exact_matmul(shares, table) * stream).flatten(0, 1)
+                    statistics[f"gaussians{n}"] += exact_matmul(responsibility.T, expanded)
+
+        return sum((part.log() for part in likelihoods), scale[..., None]), accumulate
+
+    def no_statistics(self) -> Statistics:
+        zeros = {f"codewords{n}": torch.zeros_like(p) for n, p in enumerate(self.log_probabilities)}
+        for n, labeler in enumerate(self.gaussian_labelers if self.joint else []):
+            zeros[f"gaussians{n}"] = torch.zeros_like(labeler.gaussians.coefficients())
+        return zeros
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics, mixtures: int, next_mixtures: int) -> None:
+        for n, table in enumerate(self.log_probabilities):
+            counts = statistics[f"codewords{n}"]
+            if self.parzen and isinstance(labeler := self.labelers[n], Labeler):
+                counts = exact_matmul(counts, labeler.parzen_kernel(self.parzen))
+            table.copy_(floored_log_probabilities(counts, table, self.floor))
+            if self.joint:
+                self.gaussian_labelers[n].gaussians.update(statistics[f"gaussians{n}"])
+
+    def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
+        """The `(count, streams)` indices of codewords."""
+        draws = [
+            torch.multinomial(table[states].softmax(-1), 1, generator=generator)
+            for table in self.log_probabilities
+        ]
+        return torch.cat(draws, -1)

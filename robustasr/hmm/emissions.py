@@ -1,0 +1,48 @@
+"""What a family of HMMs must provide: scores for its states, and their re-estimation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from torch import Generator, Tensor, nn
+
+Statistics = dict[str, Tensor]
+"""Sums over utterances. Those of separate batches or processes are added."""
+
+Accumulator = Callable[[Tensor, Statistics], None]
+"""Adds what follows from `(batch, frames, positions)` state posteriors to the statistics."""
+
+
+class Emissions(nn.Module, ABC):
+    """Log emission scores for the states of a bank, trained by accumulating and updating."""
+
+    num_mixtures = 1
+
+    @abstractmethod
+    def forward(self, features: Tensor) -> Tensor:
+        """The `(batch, frames, states)` scores of all the states."""
+
+    @abstractmethod
+    def initialize(self, frames: Tensor, seed: int) -> None:
+        """Forget any training, and learn what needs no labels from `(frames, dim)`."""
+
+    @abstractmethod
+    def encode(self, features: Tensor) -> list[Tensor]:
+        """The part of scoring that no update changes, which training does only once."""
+
+    @abstractmethod
+    def evaluate(
+        self, encoded: list[Tensor], states: Tensor, mixtures: int
+    ) -> tuple[Tensor, Accumulator]:
+        """The `(batch, frames, positions)` scores of each item's own `(batch, positions)` states."""
+
+    @abstractmethod
+    def no_statistics(self) -> Statistics:
+        """Zeros for each sum that the accumulator adds to."""
+
+    @abstractmethod
+    def update(self, statistics: Statistics, mixtures: int, next_mixtures: int) -> None:
+        """Re-estimate the first `mixtures` components, then split them into `next_mixtures`."""
+
+    @abstractmethod
+    def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
+        """One observation for each entry of `(count,)` states."""

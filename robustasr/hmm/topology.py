@@ -1,0 +1,176 @@
+"""The states and transitions of a bank of word models, and the networks built from them."""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import NEG_INF, length_mask, on_host, register_constant, safe_log
+from robustasr.errors import InputError, check_choice, check_range
+from robustasr.hmm.probabilities import floored_log_probabilities
+from robustasr.hmm.transitions import Banded
+from robustasr.hmm.trellis import Network
+
+TOPOLOGIES = ("left-to-right", "skip", "ergodic")
+_HALF = math.log(0.5)
+
+
+class Chain(NamedTuple):
+    """Word models in a row, with optional silence before, between and after them.
+
+    It holds no probabilities, only which parameter each arc uses, so it outlives updates.
+    """
+
+    states: Tensor
+    """`(batch, positions)`: the state of the bank at each position."""
+    words: Tensor
+    """`(batch, positions)`: which word of the row that state belongs to, or -1."""
+    offsets: tuple[int, ...]
+    index: Tensor
+    """`(bands + 2, positions, batch)`: the parameter of each arc, initial and final score."""
+    bias: Tensor
+    """What is added to that parameter; -inf where there is no arc."""
+
+
+class Topology(nn.Module):
+    """The states of all the words, numbered in a row, then those of the shared silence model.
+
+    `log_transitions[s, k]` scores a move of `steps[k]` states from s. A move of one from a
+    model's last state leaves the model. An ergodic model may start and end in any state.
+    """
+
+    first: Tensor
+    size: Tensor
+    owner: Tensor
+    log_initial: Tensor
+
+    def __init__(
+        self, sizes: Sequence[int], kind: str, silence_states: int, transition_floor: float
+    ) -> None:
+        super().__init__()
+        check_choice("topology", kind, TOPOLOGIES)
+        check_range("the number of models", len(sizes), 1, 100_000)
+        check_range("silence_states", silence_states, 0, 100)
+        for size in sizes:
+            check_range("num_states", size, 1, 10_000)
+        if kind == "ergodic" and silence_states:
+            raise InputError("an ergodic model has no end for a silence model to follow")
+        self.sizes, self.kind, self.silence_states = list(sizes), kind, silence_states
+        self.transition_floor = transition_floor
+        units = [*sizes, silence_states]
+        self.num_states = sum(units)
+        others = {"left-to-right": [1], "skip": [1, 2]}.get(kind) or [
+            step for step in range(1 - max(sizes), max(sizes)) if step
+        ]
+        self.steps = (0, *others)
+
+        owner = [unit for unit, size in enumerate(units) for _ in range(size)]
+        register_constant(self, "first", torch.tensor([0, *accumulate(sizes)]))
+        register_constant(self, "size", torch.tensor(units))
+        register_constant(self, "owner", torch.tensor(owner))
+        local = torch.arange(self.num_states) - self.first[self.owner]
+        steps, size_of = torch.tensor(self.steps), self.size[self.owner]
+        target = local[:, None] + steps
+        allowed = (target >= 0) & (target < size_of[:, None])
+        if kind == "ergodic":
+            initial = size_of.reciprocal()
+        else:
+            allowed, initial = allowed | (steps == 1), (local == 0) * 1.0
+        self.log_transitions = nn.Parameter(
+            safe_log(allowed * (1.0 + (steps == 0))).log_softmax(-1)
+        )
+        self.register_buffer("log_initial", safe_log(initial))
+
+    def chain(self, labels: Tensor, label_lengths: Tensor) -> Chain:
+        """The `Chain` for each row of `(batch, words)` model indices."""
+        count, silence = labels.shape[1], self.silence_states
+        if self.kind == "ergodic" and count > 1:
+            raise InputError("ergodic models cannot be joined into word strings")
+        # Even slots hold silence, which has no states if there is no silence model.
+        units = labels.new_full((len(labels), 2 * count + 1), len(self.sizes))
+        units[:, 1::2] = labels.where(length_mask(label_lengths, count), 0)
+        sizes = self.size[units] * length_mask(2 * label_lengths + 1, units.shape[1])
+        ends = sizes.cumsum(1)
+        total = ends[:, -1:]
+        width = (
+            int(total.max()) if on_host(total) else count * (max(self.sizes) + silence) + silence
+        )
+        position = torch.arange(width, device=labels.device).repeat(len(labels), 1)
+        slot = torch.searchsorted(ends, position, right=True).clamp_max(2 * count)
+        inside = position < total
+        left = ends.gather(1, slot) - position
+        unit = units.gather(1, slot)
+        states = (self.first[unit] + self.size[unit] - left).where(inside, 0)
+        in_word = inside & (slot % 2 == 1)
+        word_end = in_word & (left == 1)
+
+        zero = torch.zeros_like(states, dtype=self.log_initial.dtype)
+        choice = _HALF if silence else 0.0  # Silence is taken or skipped with equal probability.
+        own = states * len(self.steps)
+        rows = []
+        for k, step in enumerate(self.steps):
+            if abs(step) < width:
+                bias = zero.masked_fill(word_end, choice) if step == 1 else zero
+                rows.append((step, own + k, bias, inside & (position + step < total)))
+        if silence and count > 1:
+            rows.append(
+                (
+                    silence + 1,
+                    own + 1,
+                    zero + choice,
+                    word_end & (left + position + silence < total),
+                )
+            )
+        starts = states + self.log_transitions.numel()
+        rows.append((0, starts, zero + choice, inside & (slot < 2)))
+        if self.kind == "ergodic":
+            rows.append((0, torch.full_like(states, -1), zero, inside))
+        else:
+            last = inside & (left == 1) & (position >= total - 1 - silence)
+            rows.append((0, own + 1, zero.masked_fill(word_end, choice), last))
+        return Chain(
+            states,
+            (slot // 2).where(in_word, -1),
+            tuple(row[0] for row in rows[:-2]),
+            torch.stack([row[1].T for row in rows]) % len(self._parameters_in_a_row()),
+            torch.stack([row[2].masked_fill(~row[3], NEG_INF).T for row in rows]),
+        )
+
+    def _parameters_in_a_row(self) -> Tensor:
+        """The transitions, the initial scores, and a zero for arcs that have no parameter."""
+        transitions = self.log_transitions.log_softmax(-1).flatten()
+        return torch.cat([transitions, self.log_initial, transitions.new_zeros(1)])
+
+    def network(self, chain: Chain) -> Network:
+        """The chain under the current parameters."""
+        scores = self._parameters_in_a_row()[chain.index] + chain.bias
+        return Network(Banded(scores[:-2], chain.offsets), scores[-2], scores[-1])
+
+    def no_counts(self) -> Tensor:
+        """Zeros of the shape that `add_counts` and `update` take."""
+        return torch.zeros_like(self._parameters_in_a_row())
+
+    def add_counts(
+        self, total: Tensor, chain: Chain, counts: tuple[Tensor, Tensor, Tensor]
+    ) -> None:
+        """Add the `Trellis.counts` of a chain to those of the parameters that it uses."""
+        arcs, initial, final = counts
+        used = torch.cat([arcs, initial[None], final[None]])
+        total.index_add_(0, chain.index.flatten(), used.flatten().to(total.dtype))
+
+    @torch.no_grad()
+    def update(self, counts: Tensor) -> None:
+        """Re-estimate; forbidden moves stay forbidden."""
+        moves, starts, _ = counts.split([self.log_transitions.numel(), self.num_states, 1])
+        moves = moves.view_as(self.log_transitions)
+        self.log_transitions.copy_(
+            floored_log_probabilities(moves, self.log_transitions, self.transition_floor)
+        )
+        if self.kind == "ergodic":
+            mine = self.owner == torch.arange(len(self.sizes), device=counts.device)[:, None]
+            previous = self.log_initial.where(mine, NEG_INF)
+            initial = floored_log_probabilities(starts * mine, previous, self.transition_floor)
+            self.log_initial.copy_(initial.amax(0))

@@ -1,0 +1,227 @@
+"""Transition scores in the form that makes one step of a recursion cheapest.
+
+Scores are `(..., states, batch)`: with the batch last, every operation runs along contiguous
+memory. Weights end in an axis of that size too, or of size one if the batch shares them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from robustasr._tensor import NEG_INF, exact_matmul, has_data
+
+_CHUNK_ELEMENTS = 2**21
+
+
+def peak(scores: Tensor) -> Tensor:
+    """The greatest score over the states, kept as an axis; zero where all are -inf."""
+    return scores.amax(-2, keepdim=True).nan_to_num_(neginf=0.0)
+
+
+@dataclass(frozen=True)
+class Transitions(ABC):
+    """Log scores of the arcs between states."""
+
+    weights: Tensor
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return replace(self, weights=function(self.weights))
+
+    def tile(self, copies: int) -> Self:
+        """The same for `copies` batches laid side by side."""
+        return self if self.weights.shape[-1] == 1 else self.map(lambda w: w.repeat(1, 1, copies))
+
+    @property
+    def mixing(self) -> bool:
+        """Whether every state can follow every other, none of them at an extreme cost."""
+        return False
+
+    @abstractmethod
+    def step(self, scores: Tensor, best: bool) -> Tensor:
+        """For each state, the log-sum (or the `best`) over its predecessors of score plus arc."""
+
+    @abstractmethod
+    def reversed(self) -> "Transitions":
+        """Every arc turned round."""
+
+    @abstractmethod
+    def into(self, state: Tensor) -> Tensor:
+        """The `(states, batch)` scores of the arcs that end in each item's `state`."""
+
+    @abstractmethod
+    def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
+        """The expected use of each weight, summed over the first axis, time.
+
+        `arrivals` is the posterior of each state, and `before` the forward score a frame
+        earlier, which decides how that posterior is shared among the arcs into the state.
+        """
+
+
+def _shift(scores: Tensor, offset: int, fill: float) -> Tensor:
+    """Move every state's value `offset` states up."""
+    return torch.nn.functional.pad(scores, (0, 0, offset, -offset), value=fill)
+
+
+@dataclass(frozen=True)
+class Banded(Transitions):
+    """`weights[k, i]` scores the arc from state i to i + `offsets[k]`. The first offset is zero."""
+
+    offsets: tuple[int, ...]
+
+    @cached_property
+    def _bands(self) -> list[tuple[Tensor, int, int, int]]:
+        """Beyond the first: the weights, first source, first target and number of the arcs."""
+        size = self.weights.shape[1]
+        spans = [(max(-k, 0), max(k, 0), size - abs(k)) for k in self.offsets[1:]]
+        return [
+            (band[source : source + count], source, target, count)
+            for band, (source, target, count) in zip(self.weights[1:], spans, strict=False)
+        ]
+
+    @cached_property
+    def _loops(self) -> Tensor:
+        return self.weights[0]
+
+    def step(self, scores: Tensor, best: bool) -> Tensor:
+        combine = torch.maximum if best else torch.logaddexp
+        result = scores + self._loops
+        for band, source, target, count in self._bands:
+            reached = result.narrow(-2, target, count)
+            combine(reached, scores.narrow(-2, source, count) + band, out=reached)
+        return result
+
+    def reversed(self) -> "Banded":
+        bands = [_shift(w, k, NEG_INF) for w, k in zip(self.weights, self.offsets, strict=False)]
+        return Banded(torch.stack(bands), tuple(-k for k in self.offsets))
+
+    @cached_property
+    def _targets(self) -> Tensor:
+        states = torch.arange(self.weights.shape[1], device=self.weights.device)
+        return torch.stack([states + k for k in self.offsets])[..., None]
+
+    def into(self, state: Tensor) -> Tensor:
+        return torch.where(self._targets == state, self.weights[: len(self.offsets)], NEG_INF).amax(
+            0
+        )
+
+    def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
+        pairs = list(zip(self.weights, self.offsets, strict=True))
+        arriving = torch.stack([_shift(before + band, k, NEG_INF) for band, k in pairs])
+        used = arriving.softmax(0).nan_to_num_(0.0).mul_(arrivals).sum(1)
+        bands = [_shift(band, -k, 0.0) for band, k in zip(used, self.offsets, strict=True)]
+        return torch.stack(bands).sum_to_size(self.weights.shape)
+
+
+@dataclass(frozen=True)
+class Looped(Banded):
+    """Bands, and a hub through which any word may follow any other at a cost linear in the states.
+
+    Two further rows of `weights` score leaving each state for the hub and entering it from there.
+    """
+
+    def step(self, scores: Tensor, best: bool) -> Tensor:
+        within, leaving = super().step(scores, best), scores + self.weights[-2]
+        if best:
+            return torch.maximum(within, leaving.amax(-2, keepdim=True) + self.weights[-1])
+        return torch.logaddexp(within, leaving.logsumexp(-2, keepdim=True) + self.weights[-1])
+
+    def reversed(self) -> "Looped":
+        bands = super().reversed()
+        return Looped(torch.cat([bands.weights, self.weights[-2:].flip(0)]), bands.offsets)
+
+    def into(self, state: Tensor) -> Tensor:
+        entering = self.weights[-1].expand(-1, len(state)).gather(0, state[None])
+        return torch.maximum(super().into(state), self.weights[-2] + entering)
+
+    def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
+        bands = Banded(self.weights[:-2], self.offsets)
+        share = (bands.step(before, False) - self.step(before, False)).exp().nan_to_num(0.0)
+        entering = arrivals * (1 - share)
+        leaving = (before + self.weights[-2]).softmax(-2).nan_to_num(0.0)
+        hub = torch.stack([leaving * entering.sum(-2, keepdim=True), entering]).sum(1)
+        hub = hub.sum_to_size(self.weights[-2:].shape)
+        return torch.cat([bands.counts(before, arrivals * share), hub])
+
+
+@dataclass(frozen=True)
+class Dense(Transitions):
+    """`weights[i, j]` scores the arc from state i to state j."""
+
+    def step(self, scores: Tensor, best: bool) -> Tensor:
+        arcs = scores.unsqueeze(-2) + self.weights
+        return arcs.amax(-3) if best else arcs.logsumexp(-3)
+
+    def reversed(self) -> Self:
+        return self.map(lambda weights: weights.transpose(0, 1).contiguous())
+
+    def into(self, state: Tensor) -> Tensor:
+        if self.weights.shape[-1] == 1:
+            return self.weights[..., 0].index_select(1, state)
+        return self.weights.gather(1, state.expand(len(self.weights), 1, -1))[:, 0]
+
+    def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
+        total = torch.zeros_like(self.weights)
+        frames = max(1, _CHUNK_ELEMENTS // (len(self.weights) ** 2 * before.shape[-1]))
+        for scores, posteriors in zip(before.split(frames), arrivals.split(frames), strict=True):
+            shares = (scores.unsqueeze(-2) + self.weights).softmax(-3).nan_to_num_(0.0)
+            total += shares.mul_(posteriors.unsqueeze(-3)).sum(0).sum_to_size(total.shape)
+        return total
+
+
+@dataclass(frozen=True)
+class Mixing(Dense):
+    """Dense weights within a moderate range, for which a matrix product does the log-sum.
+
+    The best state reaches every state, so whatever underflows beside it would not have counted.
+    """
+
+    @property
+    def mixing(self) -> bool:
+        return True
+
+    @cached_property
+    def _probabilities(self) -> Tensor:
+        return self.weights.exp()
+
+    def _spread(self, mass: Tensor) -> Tensor:
+        if self.weights.shape[-1] == 1:
+            return exact_matmul(self._probabilities[..., 0].T, mass)
+        return exact_matmul(self._probabilities.permute(2, 1, 0), mass.T[..., None])[..., 0].T
+
+    def step(self, scores: Tensor, best: bool) -> Tensor:
+        if best:
+            return super().step(scores, best)
+        top = peak(scores)
+        return self._spread((scores - top).exp_()).log_().add_(top)
+
+    def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
+        mass = (before - peak(before)).exp_().permute(2, 0, 1)
+        arrivals = arrivals.permute(2, 0, 1)
+        if self.weights.shape[-1] == 1:
+            mass, arrivals = mass.flatten(0, 1)[None], arrivals.flatten(0, 1)[None]
+        probabilities = self._probabilities.permute(2, 0, 1)
+        ratio = arrivals / exact_matmul(mass, probabilities).clamp_min_(1e-30)
+        return (exact_matmul(mass.mT, ratio) * probabilities).permute(1, 2, 0)
+
+
+def from_matrix(matrix: Tensor) -> Transitions:
+    """The cheapest form of `(batch or 1, from, to)` scores, found by one look at their values."""
+    weights = matrix.permute(1, 2, 0)
+    if not has_data(matrix):
+        return Dense(weights.contiguous())
+    if (matrix.abs() < 40).all():
+        return Mixing(weights.contiguous())
+    sources, targets = (matrix != NEG_INF).any(0).nonzero(as_tuple=True)
+    offsets = (0, *(k for k in (targets - sources).unique().tolist() if k))
+    if len(offsets) > max(3, len(weights) // 3):
+        return Dense(weights.contiguous())
+    bands = [
+        torch.nn.functional.pad(weights.diagonal(k).T, (0, 0, max(-k, 0), max(k, 0)), value=NEG_INF)
+        for k in offsets
+    ]
+    return Banded(torch.stack(bands), offsets)

@@ -1,0 +1,82 @@
+"""Diagonal Gaussians, whose scores and statistics are one product with [x, x^2, 1]."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+
+def expand(centred: Tensor) -> Tensor:
+    """`(..., dim)` to `(..., 2 dim + 1)`: x, x^2 and one."""
+    return torch.cat([centred, centred.square(), torch.ones_like(centred[..., :1])], -1)
+
+
+def score_coefficients(
+    means: Tensor, variances: Tensor, log_weights: Tensor | None = None
+) -> Tensor:
+    """Rows whose dot product with `expand(x)` is the log of weight times density at x."""
+    precision = variances.reciprocal()
+    constant = -0.5 * (means.square() * precision + (2 * math.pi * variances).log()).sum(-1)
+    if log_weights is not None:
+        # Kept finite, because a matrix product may multiply it by zero.
+        constant = constant + log_weights.clamp_min(-1e20)
+    return torch.cat([means * precision, -0.5 * precision, constant[..., None]], -1)
+
+
+class Gaussians(nn.Module):
+    """An array of diagonal Gaussians of the given shape, and their re-estimation.
+
+    No variance falls below `variance_floor` times that of the training data. `variance_prior`
+    is a number of imagined frames with the average variance of all the Gaussians, which steadies
+    those with little data.
+    """
+
+    centre: Tensor
+    floor: Tensor
+
+    def __init__(
+        self, shape: tuple[int, ...], dim: int, variance_floor: float, variance_prior: float = 0.0
+    ) -> None:
+        super().__init__()
+        self.variance_floor, self.variance_prior = variance_floor, variance_prior
+        self.means = nn.Parameter(torch.zeros(*shape, dim))
+        self.log_variances = nn.Parameter(torch.zeros(*shape, dim))
+        # Features are centred before they are squared, or float32 would lose their variance.
+        self.register_buffer("centre", torch.zeros(dim))
+        self.register_buffer("floor", torch.full((dim,), 1e-6))
+
+    @property
+    def variances(self) -> Tensor:
+        return self.log_variances.exp()
+
+    @torch.no_grad()
+    def initialize(self, frames: Tensor) -> None:
+        """Make every Gaussian that of `(frames, dim)`."""
+        self.centre.copy_(frames.mean(0))
+        variance = (frames - self.centre).square().mean(0)
+        # A dimension that never varies gets a unit scale, since it has none of its own.
+        variance = torch.where(variance > 1e-12 * self.centre.square() + 1e-30, variance, 1)
+        self.floor.copy_(max(self.variance_floor, 1e-6) * variance)
+        self.means.copy_(self.centre)
+        self.log_variances.copy_(torch.maximum(variance, self.floor).log())
+
+    def expand(self, features: Tensor) -> Tensor:
+        return expand(features - self.centre)
+
+    def coefficients(self, log_weights: Tensor | None = None) -> Tensor:
+        return score_coefficients(self.means - self.centre, self.variances, log_weights)
+
+    @torch.no_grad()
+    def update(self, sums: Tensor) -> None:
+        """Re-estimate from weighted sums of `expand`; a Gaussian without data stays as it is."""
+        dim = self.means.shape[-1]
+        first, second, count = sums.split([dim, dim, 1], -1)
+        seen = count > 1e-3
+        mean = first / count.clamp_min(1e-3)
+        scatter = (second - first * mean).clamp_min(0)
+        pooled = scatter.reshape(-1, dim).sum(0) / count.sum().clamp_min(1e-3)
+        prior = self.variance_prior
+        variance = (scatter + prior * pooled) / (count + prior).clamp_min(1e-3)
+        variance = torch.maximum(torch.where(seen, variance, self.variances), self.floor)
+        self.means.copy_(torch.where(seen, mean + self.centre, self.means))
+        self.log_variances.copy_(variance.log())
