@@ -7,26 +7,30 @@ from robustasr.errors import InputError
 
 if TYPE_CHECKING:
     from robustasr import adaptation, data, dtw, frontend, functional, hmm, vq
-    from robustasr.recognizer import Recognizer
+    from robustasr.recognizer import Recognizer, adapt
+    from robustasr.training import train
 
 __version__ = "0.1.0"
 __all__ = [
     "InputError",
     "Recognizer",
+    "adapt",
     "adaptation",
     "data",
     "dtw",
     "frontend",
     "functional",
     "hmm",
+    "train",
     "vq",
 ]
+_HOMES = {"Recognizer": "recognizer", "adapt": "recognizer", "train": "training"}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command line can print its help without torch.
-    if name == "Recognizer":
-        return import_module("robustasr.recognizer").Recognizer
+    if name in _HOMES:
+        return getattr(import_module(f"robustasr.{_HOMES[name]}"), name)
     if name in __all__:
         return import_module(f"robustasr.{name}")
     raise AttributeError(f"module 'robustasr' has no attribute {name!r}")

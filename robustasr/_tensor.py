@@ -110,3 +110,12 @@ def register_constant(module: nn.Module, name: str, value: Tensor, learnable: bo
         module.register_parameter(name, nn.Parameter(value))
     else:
         module.register_buffer(name, value, persistent=False)
+
+
+def stretch(features: Tensor, lengths: Tensor, least: Tensor | int) -> tuple[Tensor, Tensor]:
+    """Repeat frames evenly in each item that has fewer than `least`, and give the new lengths."""
+    longer = lengths.clamp_min(least)
+    frames = max(features.shape[1], least if isinstance(least, int) else int(least.max()))
+    time = torch.arange(frames, device=features.device)
+    index = (time * lengths[:, None] // longer[:, None]).clamp_max(features.shape[1] - 1)
+    return take_frames(features, index), longer

@@ -1,5 +1,6 @@
 """Reading audio files as mono float32 at a chosen rate."""
 
+import os
 import re
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
@@ -106,8 +107,7 @@ def _open(path: Path, file: BinaryIO, raw_rate: int | None) -> soundfile.SoundFi
                 "convert it with `ffmpeg -i IN OUT.wav` (headerless PCM: name it .raw)"
             )
         _check_rate(path, raw_rate)
-        file.seek(0)
-        return soundfile.SoundFile(_Unnamed(file), "r", raw_rate, 1, "PCM_16", "LITTLE", "RAW")
+        return soundfile.SoundFile(_descriptor(file), "r", raw_rate, 1, "PCM_16", "LITTLE", "RAW")
     try:
         _check_rate(path, sound.samplerate)
         if _is_truncated(sound, head):
@@ -118,17 +118,15 @@ def _open(path: Path, file: BinaryIO, raw_rate: int | None) -> soundfile.SoundFi
     return sound
 
 
-class _Unnamed:
-    """A file without its name, from which soundfile would otherwise guess the format."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.read, self.seek, self.tell = file.read, file.seek, file.tell
+def _descriptor(file: BinaryIO) -> int:
+    """The file from its start, for libsndfile to own. A name would make it guess the format."""
+    os.lseek(file.fileno(), 0, os.SEEK_SET)
+    return os.dup(file.fileno())
 
 
 def _open_by_content(file: BinaryIO) -> soundfile.SoundFile | None:
-    file.seek(0)
     try:
-        return soundfile.SoundFile(_Unnamed(file), "r")
+        return soundfile.SoundFile(_descriptor(file), "r")
     except soundfile.SoundFileError:
         return None
 

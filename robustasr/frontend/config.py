@@ -89,10 +89,11 @@ class FrontendConfig:
 
     def _check_sizes(self) -> None:
         size = self.frame_size
-        if self.fft_size is not None and (self.fft_size % 2 or not size <= self.fft_size <= 2**20):
+        check_range("the number of samples in a frame", size, 8, 2**16)
+        if self.fft_size is not None and (self.fft_size % 2 or not size <= self.fft_size <= 2**17):
             raise InputError(
                 f"fft_size is {self.fft_size} and a frame has {size} samples; "
-                f"choose an even size from {size} to {2**20}, such as {fft_size_for(size)}"
+                f"choose an even size from {size} to {2**17}, such as {fft_size_for(size)}"
             )
         highest = {"osa-lp": size // 2, "osa-lp-fb": size // 2, "smc": size // 2}
         highest |= {"lsmywe": size // 4, "fb-lp": self.bands - 1, "plp": self.bands - 1}

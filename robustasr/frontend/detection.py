@@ -56,6 +56,12 @@ def speech_probability(
     return (2 * above_noise).sigmoid() * within_range.sigmoid() * mask
 
 
+def fill_pauses(speech: Tensor, lengths: Tensor) -> Tensor:
+    """Hard decisions made true from the first speech frame to the last; everywhere, if none is."""
+    filled = (speech.cumsum(1) > 0) & (speech.flip(1).cumsum(1).flip(1) > 0)
+    return filled | (~speech.any(1, keepdim=True) & length_mask(lengths, speech.shape[1]))
+
+
 class SpeechDetector(nn.Module):
     """Waveforms to `speech_probability` per frame, or to decisions if `hard`, and the lengths."""
 

@@ -43,6 +43,9 @@ def estimator_stages(config: FrontendConfig) -> tuple[list[nn.Module], list[nn.M
     def bank() -> FilterBank:
         edges = config.low_hz, config.top_hz
         filters = mel_filters(config.bands, fft_size, config.sample_rate, *edges)
+        if config.htk:  # HTK leaves out the bin nearest to each edge, even if it lies inside.
+            low, high = (int(edge * fft_size / config.sample_rate + 0.5) for edge in edges)
+            filters[: low + 1] = filters[high:] = 0
         return FilterBank(filters, "filterbank" in config.learnable)
 
     analysis: list[nn.Module]

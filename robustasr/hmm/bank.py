@@ -56,6 +56,20 @@ class Bank(nn.Module):
         network = Network(transitions.map(per_item), per_item(initial), per_item(final))
         return Trellis(emissions, network, lengths.repeat(self.num_models), viterbi), chain
 
+    def transcript_trellis(
+        self,
+        state_scores: Tensor,
+        lengths: Tensor,
+        labels: Tensor,
+        label_lengths: Tensor,
+        viterbi: bool = False,
+    ) -> tuple[Trellis, Chain]:
+        """A trellis of each item with its own `(batch, words)` string."""
+        chain = self.topology.chain(labels, label_lengths)
+        index = chain.states[:, None].expand(-1, state_scores.shape[1], -1)
+        emissions = state_scores.gather(2, index).permute(1, 2, 0)
+        return Trellis(emissions, self.topology.network(chain), lengths, viterbi), chain
+
     def checked(self, features: Tensor, lengths: Tensor | None) -> Tensor:
         """The features with their padding cleared."""
         if features.ndim != 3 or features.shape[2] != self.dim:

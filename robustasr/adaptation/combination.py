@@ -1,0 +1,128 @@
+"""Gaussians of noisy speech from those of clean speech and of noise: PMC and VTS."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustasr._tensor import exact_matmul
+from robustasr.adaptation.space import CepstralSpace
+
+
+class Gaussian(NamedTuple):
+    """Diagonal Gaussians over feature vectors."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Linearization(NamedTuple):
+    """Noisy Gaussians `(batch, blocks, coefficients, G)`: with the Gaussians last, for speed."""
+
+    mean: Tensor
+    variance: Tensor
+    jacobian: Tensor
+    """`(batch, coefficients, coefficients, G)`: of the noisy cepstrum by the clean one."""
+
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.mean.flatten(1, 2).mT, self.variance.flatten(1, 2).mT)
+
+
+def _propagate(
+    clean: Gaussian, noise: Gaussian, space: CepstralSpace, static: Tensor, share: Tensor
+) -> Linearization:
+    """Carry the deltas and variances through J = C diag(share) C^-1, and I - J for the noise.
+
+    `share` `(batch, bands, G)` is the part of each band that is speech.
+    """
+    size = space.size
+    mean, variance = (space.blocks(part).permute(1, 2, 0).contiguous() for part in clean)
+    noise_mean, noise_variance = (space.blocks(part)[..., None] for part in noise)
+    kernel = (space.dct[:, None] * space.inverse.T).flatten(0, 1)
+    jacobian = exact_matmul(kernel, share).unflatten(1, (size, size))
+    slopes = exact_matmul(space.inverse, mean[1:]) - exact_matmul(space.inverse, noise_mean[:, 1:])
+    dynamic = noise_mean[:, 1:] + exact_matmul(space.dct, share[:, None] * slopes)
+    # Squared entry by entry, I - J is J^2 + I - 2 diag(J).
+    total, squared = variance + noise_variance, jacobian.square()
+    spread = torch.stack([(squared * block[:, None]).sum(2) for block in total.unbind(1)], 1)
+    diagonal = jacobian.diagonal(dim1=1, dim2=2).mT[:, None]
+    spread = torch.addcmul(spread, noise_variance, 1 - 2 * diagonal)
+    least = 1e-3 * torch.minimum(variance, noise_variance)
+    return Linearization(torch.cat([static[:, None], dynamic], 1), spread.maximum(least), jacobian)
+
+
+def _log_spectra(
+    clean: Gaussian, noise: Gaussian, space: CepstralSpace, channel: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Of the speech through the channel, `(batch or 1, bands, G)`, and the noise, `(batch, bands, 1)`."""
+    speech = space.log_spectrum(clean.mean).T.contiguous()[None]
+    if channel is not None:
+        speech = speech + space.log_spectrum(channel)[..., None]
+    return speech, space.log_spectrum(noise.mean)[..., None]
+
+
+def linearize(
+    clean: Gaussian,
+    noise: Gaussian,
+    space: CepstralSpace,
+    channel: Tensor | None = None,
+    exponent: float = 1.0,
+) -> Linearization:
+    """`vts`, with the Jacobian that re-estimation needs."""
+    speech, background = _log_spectra(clean, noise, space, channel)
+    lift = torch.nn.functional.softplus(speech - background, beta=exponent, threshold=40)
+    share = (exponent * (speech - background)).sigmoid()
+    return _propagate(clean, noise, space, exact_matmul(space.dct, background + lift), share)
+
+
+def vts(
+    clean: Gaussian,
+    noise: Gaussian,
+    space: CepstralSpace,
+    channel: Tensor | None = None,
+    exponent: float = 1.0,
+) -> Gaussian:
+    """First-order vector Taylor series: `(G, dim)` clean, `(batch, dim)` noise, to `(batch, G, dim)`.
+
+    In each band, y = log(exp(g (x + h)) + exp(g n)) / g is expanded about the means. `channel`
+    is h, `(batch, coefficients)`. An `exponent` g of 1 adds powers, and 0.5 magnitudes.
+    """
+    return linearize(clean, noise, space, channel, exponent).gaussian()
+
+
+def pmc(
+    clean: Gaussian, noise: Gaussian, space: CepstralSpace, channel: Tensor | None = None
+) -> Gaussian:
+    """Parallel model combination, with the arguments and shapes of `vts`.
+
+    Gales and Young's log-normal rule: the statics go to the linear spectrum with full
+    covariances, are added, and come back. Deltas follow through the Jacobian.
+    """
+    size = space.size
+    speech, background = _log_spectra(clean, noise, space, channel)
+    outer = (space.inverse[:, None] * space.inverse).flatten(0, 1)
+    speech_spread, noise_spread = (
+        exact_matmul(part.variance[:, :size], outer.T).unflatten(1, (len(space.inverse), -1))
+        for part in (clean, noise)
+    )
+    # The logs of the linear means. The rest uses only their ratio, so no level can overflow.
+    speech = speech.mT + speech_spread.diagonal(dim1=1, dim2=2) / 2
+    background = background.mT + noise_spread.diagonal(dim1=1, dim2=2)[:, None] / 2
+    share, rest = (speech - background).sigmoid(), (background - speech).sigmoid()
+    spread = (
+        (
+            share[..., None] * share[..., None, :] * speech_spread.clamp_max(60).expm1()
+            + rest[..., None] * rest[..., None, :] * noise_spread.clamp_max(60).expm1()[:, None]
+        )
+        .clamp_min(-1 + 1e-6)
+        .log1p()
+    )
+    mean = torch.logaddexp(speech, background) - spread.diagonal(dim1=2, dim2=3) / 2
+    result = _propagate(clean, noise, space, exact_matmul(space.dct, mean.mT), share.mT).gaussian()
+    back = (space.dct[:, :, None] * space.dct[:, None]).flatten(1)
+    static = exact_matmul(spread.flatten(2), back.T)
+    # Matching moments band by band can leave a matrix that is not positive definite.
+    least = 0.1 * result.variance[..., :size]
+    return Gaussian(
+        result.mean, torch.cat([static.maximum(least), result.variance[..., size:]], -1)
+    )

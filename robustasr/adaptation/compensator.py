@@ -1,0 +1,162 @@
+"""Scoring each utterance with a Gaussian HMM that has been adapted to that utterance."""
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import exact_matmul, length_mask, resolve_lengths, safe_log, zero_padding
+from robustasr.adaptation.combination import Gaussian, linearize, pmc, vts
+from robustasr.adaptation.environment import (
+    Environment,
+    estimate_noise,
+    noise_model,
+    reestimate,
+    speech_level,
+)
+from robustasr.adaptation.models import METHODS, flat_gaussians
+from robustasr.adaptation.space import CepstralSpace
+from robustasr.errors import check_choice
+from robustasr.frontend.detection import moving_average, quietest_frames
+from robustasr.hmm import GaussianHMM
+from robustasr.hmm.mixtures import component_scores, mix
+from robustasr.vq.gaussians import expand, score_coefficients
+
+_CPU_GAUSSIANS = 8192
+"""On a CPU, utterances are adapted in groups with this many Gaussians, to stay in its cache."""
+_SILENCE_PRIOR = 3.0
+"""The log of how much likelier a frame is to be silence than to be in any one word state."""
+_BACKGROUND_BELOW = 4.0
+"""Frames this far (17 dB) below the speech may be background."""
+
+
+class Compensator(nn.Module):
+    """State scores under noise and a channel that are estimated from each utterance.
+
+    The model must have been trained on features less their `speech_level`. The noise starts as
+    the quietest `noise_share` of the frames and the channel as the level; `iterations` of
+    first-order VTS refine both, and `method` then makes the Gaussians that give the scores.
+    `channel_deviation` is the prior spread of the channel's c1; that of cn is 1/n of it.
+    """
+
+    known_noise: Tensor
+    """The mean and variance of a noise recording; zeros if there is none."""
+
+    def __init__(
+        self,
+        dim: int,
+        method: str = "vts",
+        iterations: int = 1,
+        exponent: float = 0.5,
+        noise_share: float = 0.35,
+        channel_deviation: float = 0.6,
+    ) -> None:
+        super().__init__()
+        check_choice("method", method, METHODS)
+        self.method, self.iterations, self.exponent = method, iterations, exponent
+        self.noise_share, self.channel_deviation = noise_share, channel_deviation
+        self.register_buffer("known_noise", torch.zeros(2, dim))
+
+    def forward(
+        self,
+        model: GaussianHMM,
+        space: CepstralSpace,
+        features: Tensor,
+        lengths: Tensor | None = None,
+        use_known_noise: bool = False,
+    ) -> Tensor:
+        """`(batch, frames, dim)` to `(batch, frames, states)`.
+
+        With `use_known_noise`, each item also starts from `known_noise` and keeps the better fit.
+        """
+        lengths = resolve_lengths(features, lengths)
+        features = zero_padding(features, lengths)
+        group = max(1, _CPU_GAUSSIANS // model.emissions.log_weights.numel())
+        group = group if features.device.type == "cpu" else 32 * group
+        results = []
+        for part, sizes in zip(features.split(group), lengths.split(group), strict=True):
+            noise = estimate_noise(part, sizes, space, self.noise_share)
+            scores = self._scores(model, space, part, sizes, noise)
+            if use_known_noise:
+                known = Gaussian(*self.known_noise[:, None].expand(-1, len(part), -1))
+                other = self._scores(model, space, part, sizes, known)
+                gain = zero_padding(other.logsumexp(-1) - scores.logsumexp(-1), sizes).sum(1)
+                scores = torch.where(gain[:, None, None] > 0, other, scores)
+            results.append(scores)
+        return torch.cat(results)
+
+    def estimate(
+        self,
+        model: GaussianHMM,
+        space: CepstralSpace,
+        features: Tensor,
+        lengths: Tensor,
+        noise: Gaussian,
+    ) -> tuple[Tensor, Environment]:
+        """The features less their speech level, and their environment on that scale."""
+        level = space.gain(speech_level(features, lengths, space, noise))
+        features = zero_padding(space.shift(features, -level[:, None]), lengths)
+        noise = Gaussian(space.shift(noise.mean, -level), noise.variance)
+        environment = start = Environment(noise, torch.zeros_like(level))
+        expanded = zero_padding(expand(features), lengths)
+        clean = flat_gaussians(model.emissions.gaussians)
+        prior = _SILENCE_PRIOR * (model.topology.owner == model.num_models)[:, None, None]
+        for _ in range(self.iterations):
+            noisy = linearize(clean, environment.noise, space, environment.channel, self.exponent)
+            # Posteriors over all the Gaussians at once do as well as a search, and need no grammar.
+            posteriors = (_components(model, noisy.gaussian(), expanded) + prior).flatten(1, 2)
+            sums = exact_matmul(expanded.mT, posteriors.softmax(1).mT)
+            environment = reestimate(environment, start, noisy, sums, self._precision(space))
+        return features, environment
+
+    def _precision(self, space: CepstralSpace) -> Tensor:
+        """Of the priors on the channel, in which the level may move by 6 dB, and on the noise."""
+        lifter = torch.linalg.vector_norm(space.dct[:-1], dim=1)
+        shape = self.channel_deviation * lifter / torch.ones_like(lifter).cumsum(0)
+        channel = torch.cat([shape, 1.5 * space.dct[-1].sum()[None]])
+        return torch.cat([channel, 3 * torch.linalg.vector_norm(space.dct, dim=1)]) ** -2
+
+    def _scores(
+        self,
+        model: GaussianHMM,
+        space: CepstralSpace,
+        features: Tensor,
+        lengths: Tensor,
+        noise: Gaussian,
+    ) -> Tensor:
+        features, (noise, channel) = self.estimate(model, space, features, lengths, noise)
+        clean, expanded = flat_gaussians(model.emissions.gaussians), expand(features)
+        if self.method == "pmc":
+            noisy = pmc(clean, noise, space, channel)
+        else:
+            noisy = vts(clean, noise, space, channel, self.exponent)
+        scores = mix(_components(model, noisy, expanded))
+        words = sum(model.topology.sizes)
+        background = self._background(space, features, expanded, lengths, noise)
+        return torch.cat([scores[..., :words], scores[..., words:].logaddexp(background)], -1)
+
+    def _background(
+        self,
+        space: CepstralSpace,
+        features: Tensor,
+        expanded: Tensor,
+        lengths: Tensor,
+        noise: Gaussian,
+    ) -> Tensor:
+        """The scores of one more Gaussian for silence: frames above the noise but far below speech.
+
+        Without it, a second level of noise (room tone inside quieter margins, a passing car)
+        would be taken for part of a word.
+        """
+        loudness = moving_average(space.log_spectrum(features).logsumexp(-1), lengths, 3)
+        chosen = length_mask(lengths, features.shape[1]) & (loudness < -_BACKGROUND_BELOW)
+        weights = (chosen & ~quietest_frames(loudness, lengths, self.noise_share)).to(features)
+        count = weights.sum(1, keepdim=True)
+        mean, variance = noise_model(features, weights, space)
+        variance = (count * variance + 5 * noise.variance) / (count + 5)
+        log_weight = safe_log(count[:, 0] / lengths.clamp_min(1))
+        return exact_matmul(expanded, score_coefficients(mean, variance, log_weight)[..., None])
+
+
+def _components(model: GaussianHMM, noisy: Gaussian, expanded: Tensor) -> Tensor:
+    log_weights = model.emissions.log_weights.log_softmax(-1)
+    coefficients = score_coefficients(*noisy, log_weights.flatten())
+    return component_scores(coefficients.unflatten(1, log_weights.shape), expanded)

@@ -1,0 +1,95 @@
+"""Estimating the noise and the channel from the utterance itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustasr._tensor import exact_matmul, length_mask, weighted_mean, zero_padding
+from robustasr.adaptation.combination import Gaussian, Linearization
+from robustasr.adaptation.space import CepstralSpace
+from robustasr.frontend.detection import moving_average, quietest_frames
+
+_VARIANCE_PRIOR_FRAMES = 5.0
+
+
+class Environment(NamedTuple):
+    """Additive noise `(batch, dim)` and the cepstrum of a channel `(batch, coefficients)`."""
+
+    noise: Gaussian
+    channel: Tensor
+
+
+def noise_model(features: Tensor, weights: Tensor, space: CepstralSpace) -> Gaussian:
+    """One stationary Gaussian per item, of the frames that `(batch, frames)` weights select."""
+    static = weighted_mean(features[..., : space.size], weights)
+    mean = torch.nn.functional.pad(static, (0, features.shape[-1] - space.size))
+    return Gaussian(mean, weighted_mean((features - mean[:, None]).square(), weights) + 1e-4)
+
+
+def estimate_noise(
+    features: Tensor, lengths: Tensor, space: CepstralSpace, share: float = 0.3
+) -> Gaussian:
+    """The `noise_model` of the quietest `share` of each item, wherever in it that lies.
+
+    Loudness is averaged over a tenth of a second, lest only the dips of the noise be chosen.
+    """
+    features = zero_padding(features, lengths)
+    loudness = moving_average(features[..., space.size - 1], lengths, 5)
+    return noise_model(features, quietest_frames(loudness, lengths, share).to(features), space)
+
+
+def speech_level(
+    features: Tensor, lengths: Tensor, space: CepstralSpace, noise: Gaussian | None = None
+) -> Tensor:
+    """The `(batch,)` log power of the speech, less that of the `noise`.
+
+    Each frame counts by its own power, so margins of any length hardly change it.
+    """
+    mask = length_mask(lengths, features.shape[1])
+    logs = (
+        space.log_spectrum(zero_padding(features, lengths)).logsumexp(-1).masked_fill(~mask, -1e4)
+    )
+    top = logs.detach().amax(1, keepdim=True)
+    power = (logs - top).exp()
+    if noise is not None:
+        background = space.log_spectrum(noise.mean).logsumexp(-1, keepdim=True) - top
+        power = torch.maximum(power - background.clamp_max(0).exp(), 0.01 * power)
+    power = moving_average(power, lengths, 2) * mask + 1e-12
+    return ((power.square().sum(1) / power.sum(1)).log() + top[:, 0]).where(lengths > 0, 0)
+
+
+def reestimate(
+    current: Environment, start: Environment, model: Linearization, sums: Tensor, precision: Tensor
+) -> Environment:
+    """One Gauss-Newton step on the channel and the noise mean, and a rescaling of its variance.
+
+    `sums` `(batch, 2 dim + 1, G)` holds x, x^2 and one, weighted by each Gaussian's posterior.
+    `precision` `(2 coefficients,)` is that of a prior which holds the channel, then the noise
+    mean, to their values at the `start`.
+    """
+    blocks, size = model.mean.shape[1:3]
+    first, second = sums[:, :-1].unflatten(1, (2, blocks, size)).unbind(1)
+    count = sums[:, None, -1:]
+    inverse = model.variance.reciprocal()
+    identity = torch.eye(size, dtype=sums.dtype, device=sums.device)[..., None]
+    by_noise = identity - model.jacobian
+
+    design = torch.cat([model.jacobian, by_noise], 2)
+    weighted = design * (count * inverse)[:, 0, :, None]
+    curvature = exact_matmul(weighted, design.mT).sum(1) + precision.diag()
+    residual = ((first - count * model.mean) * inverse)[:, 0, :, None]
+    moved = [current.channel - start.channel, (current.noise.mean - start.noise.mean)[:, :size]]
+    slope = (design * residual).sum((1, 3)) - precision * torch.cat(moved, 1)
+    step = torch.linalg.solve_ex(curvature, slope[..., None]).result[..., 0]
+
+    # Each variance grows by the ratio of the scatter seen to the scatter expected, over the
+    # Gaussians in proportion to how much of their variance is the noise's.
+    scatter = second - 2 * model.mean * first + count * model.mean.square()
+    both = torch.cat([scatter * inverse.square(), count * inverse], 1).transpose(1, 2)
+    seen, expected = exact_matmul(both, by_noise.square().mT).sum(1).flatten(1).chunk(2, 1)
+    variance = current.noise.variance
+    prior = _VARIANCE_PRIOR_FRAMES
+    ratio = ((seen * variance + prior) / (expected * variance + prior)).clamp(1 / 3, 3)
+    mean = current.noise.mean + torch.nn.functional.pad(step[:, size:], (0, (blocks - 1) * size))
+    return Environment(Gaussian(mean, variance * ratio), current.channel + step[:, :size])

@@ -1,0 +1,85 @@
+"""Adapting a whole model to one known environment."""
+
+import copy
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from robustasr.adaptation.combination import Gaussian, pmc, vts
+from robustasr.adaptation.space import CepstralSpace
+from robustasr.errors import InputError, check_choice
+from robustasr.hmm import HMM, GaussianHMM, SemicontinuousHMM
+from robustasr.hmm.codebooks import CodebookEmissions
+from robustasr.vq.gaussians import Gaussians
+
+Model = TypeVar("Model", bound=HMM)
+METHODS: dict[str, Callable[[Gaussian, Gaussian, CepstralSpace, Tensor | None], Gaussian]]
+METHODS = {"pmc": pmc, "vts": vts}
+
+
+def flat_gaussians(gaussians: Gaussians) -> Gaussian:
+    """An array of any shape as `(G, dim)`."""
+    return Gaussian(gaussians.means.flatten(0, -2), gaussians.variances.flatten(0, -2))
+
+
+def adapt_model(
+    model: Model,
+    space: CepstralSpace,
+    noise: Gaussian | None = None,
+    channel: Tensor | None = None,
+    method: str = "pmc",
+) -> Model:
+    """A copy of a Gaussian or tied-mixture HMM for speech through a channel and in noise.
+
+    `noise` is `(dim,)` and `channel` `(coefficients,)`. E-CMN/PMC is this with the speaker's
+    mean speech cepstrum as the channel of a model that was trained without such means.
+    """
+    check_choice("method", method, METHODS)
+    adapted = copy.deepcopy(model)
+    parts: list[tuple[Gaussians, Gaussian, slice]]
+    with torch.no_grad():
+        if isinstance(adapted, GaussianHMM):
+            own = adapted.emissions.gaussians
+            parts = [(own, flat_gaussians(own), slice(None))]
+        elif isinstance(adapted, SemicontinuousHMM):
+            parts = _whole_codewords(adapted.emissions)
+        else:
+            raise InputError(
+                f"a {type(model).__name__} has no Gaussians to combine with noise; "
+                "use a Gaussian or semicontinuous model"
+            )
+        offset = space.dct.new_zeros(space.size) if channel is None else channel
+        for gaussians, clean, dims in parts:
+            mean, variance = space.shift(clean.mean, offset), clean.variance
+            if noise is not None:
+                one = Gaussian(noise.mean[None], noise.variance[None])
+                mean, variance = (
+                    part[0] for part in METHODS[method](clean, one, space, offset[None])
+                )
+            gaussians.means.copy_(mean[:, dims].view_as(gaussians.means))
+            gaussians.log_variances.copy_(variance[:, dims].log().view_as(gaussians.means))
+            gaussians.centre.copy_(mean[:, dims].mean(0))
+    return adapted
+
+
+def _whole_codewords(emissions: CodebookEmissions) -> list[tuple[Gaussians, Gaussian, slice]]:
+    """Each stream's codewords, extended over the other streams' dimensions.
+
+    What noise does to a delta depends on the static spectrum, which a delta codeword lacks.
+    It borrows the average of the codewords that the same states use.
+    """
+    tables = [table.softmax(-1) for table in emissions.log_probabilities]
+    codebooks = [labeler.gaussians for labeler in emissions.gaussian_labelers]
+    parts, start = [], 0
+    for table, own, width in zip(tables, codebooks, emissions.widths, strict=True):
+        states = (table / table.sum(0)).T
+        borrowed = [
+            [part if other is own else states @ weights @ part for part in flat_gaussians(other)]
+            for weights, other in zip(tables, codebooks, strict=True)
+        ]
+        whole = Gaussian(*(torch.cat(pieces, -1) for pieces in zip(*borrowed, strict=True)))
+        parts.append((own, whole, slice(start, start + width)))
+        start += width
+    return parts

@@ -1,0 +1,59 @@
+"""The audio of many utterances, read as it is needed."""
+
+from collections.abc import Callable, Iterable
+
+from torch import Tensor
+
+from robustasr.data.utterance import Utterance
+from robustasr.errors import InputError
+
+OnError = Callable[[InputError], None] | None
+"""Told of each file that cannot be used, which is then left out. With None, the error is raised."""
+
+
+def report(error: InputError, on_error: OnError) -> None:
+    """Pass an error to its handler, or raise it."""
+    if on_error is None:
+        raise error
+    on_error(error)
+
+
+class Clips:
+    """The utterances that can be read, with their lengths in samples.
+
+    Each is read once to check it. The first `cache_mb` of audio stay in memory.
+    """
+
+    def __init__(
+        self,
+        utterances: Iterable[Utterance],
+        sample_rate: int,
+        on_error: OnError = None,
+        cache_mb: float = 256,
+    ) -> None:
+        self.sample_rate = sample_rate
+        self.utterances: list[Utterance] = []
+        self.lengths: list[int] = []
+        self._cache: list[Tensor] = []
+        room = cache_mb * 2**20
+        for utterance in utterances:
+            try:
+                waveform = utterance.read(sample_rate)
+            except InputError as error:
+                report(error, on_error)
+                continue
+            self.utterances.append(utterance)
+            self.lengths.append(len(waveform))
+            room -= waveform.nbytes
+            if room >= 0:
+                self._cache.append(waveform)
+        if not self.utterances:
+            raise InputError("the corpus has no recording that can be read")
+
+    def __len__(self) -> int:
+        return len(self.utterances)
+
+    def __getitem__(self, index: int) -> Tensor:
+        if index < len(self._cache):
+            return self._cache[index]
+        return self.utterances[index].read(self.sample_rate)

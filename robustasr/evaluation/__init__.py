@@ -1,0 +1,7 @@
+"""Test conditions, scores, tables and plots."""
+
+from robustasr.evaluation.conditions import Condition, grid
+from robustasr.evaluation.experiments import compare, evaluate
+from robustasr.evaluation.scores import Score
+
+__all__ = ["Condition", "Score", "compare", "evaluate", "grid"]

@@ -1,0 +1,103 @@
+"""Accuracy and word error rate with their intervals, and paired tests."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jiwer
+import numpy as np
+
+from robustasr.evaluation.conditions import Condition
+
+
+def wilson_interval(correct: int, count: int) -> tuple[float, float]:
+    """Wilson's 95 % interval for a proportion, in percent."""
+    z = 1.959964
+    centre = correct + z * z / 2
+    half = z * math.sqrt(correct * (count - correct) / count + z * z / 4)
+    return max(100 * (centre - half) / (count + z * z), 0), min(
+        100 * (centre + half) / (count + z * z), 100
+    )
+
+
+def paired_p_value(first: Sequence[bool], second: Sequence[bool]) -> float:
+    """McNemar's exact two-sided test that two systems are equally right on the same recordings."""
+    wins = sum(a and not b for a, b in zip(first, second, strict=True))
+    losses = sum(b and not a for a, b in zip(first, second, strict=True))
+    tail = sum(math.comb(wins + losses, k) for k in range(min(wins, losses) + 1))
+    return min(1.0, 2 * tail / 2 ** (wins + losses))
+
+
+@dataclass(frozen=True)
+class Score:
+    """What one system made of every test recording in one condition. Rates are in percent."""
+
+    system: str
+    condition: Condition
+    references: list[str]
+    hypotheses: list[str]
+    connected: bool = False
+    """Whether the recordings were decoded as word strings."""
+
+    @property
+    def right(self) -> list[bool]:
+        return [a == b for a, b in zip(self.references, self.hypotheses, strict=True)]
+
+    @property
+    def accuracy(self) -> float:
+        """The share of recordings that are wholly right."""
+        return 100 * sum(self.right) / len(self.references)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return wilson_interval(sum(self.right), len(self.references))
+
+    @cached_property
+    def _edits(self) -> np.ndarray:
+        """The words, substitutions, deletions and insertions of each recording."""
+        if not self.connected:
+            return np.array([(1, not right, 0, 0) for right in self.right])
+        pairs = zip(self.references, self.hypotheses, strict=True)
+        aligned = [jiwer.process_words(reference, hypothesis) for reference, hypothesis in pairs]
+        return np.array(
+            [
+                (a.hits + a.substitutions + a.deletions, a.substitutions, a.deletions, a.insertions)
+                for a in aligned
+            ]
+        )
+
+    @property
+    def word_error_rate(self) -> float:
+        return float(100 * self._edits[:, 1:].sum() / self._edits[:, 0].sum())
+
+    @cached_property
+    def word_error_interval(self) -> tuple[float, float]:
+        """95 %; for word strings by a seeded bootstrap over the recordings."""
+        if not self.connected:
+            return 100 - self.interval[1], 100 - self.interval[0]
+        words, errors = self._edits[:, 0], self._edits[:, 1:].sum(1)
+        draws = np.random.default_rng(0).integers(len(words), size=(1000, len(words)))
+        low, high = np.percentile(100 * errors[draws].sum(1) / words[draws].sum(1), [2.5, 97.5])
+        return float(low), float(high)
+
+    def record(self) -> dict[str, Any]:
+        """The figures as one row of a CSV file or one JSON object."""
+        condition = self.condition
+        counts = ("words", "substitutions", "deletions", "insertions")
+        rates = {"accuracy": self.accuracy, "wer": self.word_error_rate}
+        rates |= dict(zip(("accuracy_low", "accuracy_high"), self.interval, strict=True))
+        rates |= dict(zip(("wer_low", "wer_high"), self.word_error_interval, strict=True))
+        return {
+            "system": self.system,
+            "noise": condition.noise_name,
+            "snr": "clean" if condition.snr is None else condition.snr,
+            "pad": condition.pad,
+            "channel": Path(condition.channel or "none").stem,
+            "correct": sum(self.right),
+            "count": len(self.references),
+            **{name: round(rate, 2) for name, rate in sorted(rates.items())},
+            **dict(zip(counts, self._edits.sum(0).tolist(), strict=True)),
+        }

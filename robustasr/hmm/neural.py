@@ -1,0 +1,55 @@
+"""A hybrid: a small convolutional network gives the emission scores."""
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import length_mask, resolve_lengths, weighted_mean
+from robustasr.hmm.bank import Bank
+from robustasr.hmm.topology import Topology
+
+
+class _Block(nn.Module):
+    """A residual layer that sees each frame and those `dilation` before and after it."""
+
+    def __init__(self, channels: int, dilation: int) -> None:
+        super().__init__()
+        self.dilation = dilation
+        self.norm = nn.LayerNorm(channels)
+        self.linear = nn.Linear(3 * channels, channels)
+
+    def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
+        step = self.dilation
+        middle = self.norm(hidden) * mask
+        padded = nn.functional.pad(middle, (0, 0, step, step))
+        context = torch.cat([padded[:, : -2 * step], middle, padded[:, 2 * step :]], -1)
+        return hidden + self.linear(context).relu()
+
+
+class NeuralHMM(Bank):
+    """Word models whose state scores are the log posteriors of a network on log band energies.
+
+    Two layers convolve over time and frequency, which lets one speaker's formants stand for
+    another's; dilated layers over time follow.
+    """
+
+    def __init__(self, topology: Topology, dim: int, channels: int = 128, layers: int = 5) -> None:
+        super().__init__(topology, dim)
+        self.first = nn.Conv2d(2, 16, (3, 5), (1, 2), (1, 2))
+        self.second = nn.Conv2d(16, 32, 3, (1, 2), 1)
+        self.project = nn.Linear(32 * -(-dim // 4), channels)
+        self.blocks = nn.ModuleList(_Block(channels, min(2**n, 8)) for n in range(layers))
+        self.norm = nn.LayerNorm(channels)
+        self.output = nn.Linear(channels, topology.num_states)
+
+    def state_scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        features = self.checked(features, lengths)
+        mask = length_mask(resolve_lengths(features, lengths), features.shape[1]).to(features.dtype)
+        # The energies as they are, and less their mean, from which a channel has gone.
+        centred = features - weighted_mean(features, mask)[:, None]
+        mask = mask[..., None]
+        planes = torch.stack([features / 4, centred / 2], -1) * mask[..., None]
+        planes = self.first(planes.permute(0, 3, 1, 2)).relu() * mask[:, None]
+        hidden = self.project(self.second(planes).relu().permute(0, 2, 3, 1).flatten(2))
+        for block in self.blocks:
+            hidden = block(hidden, mask)
+        return self.output(self.norm(hidden)).log_softmax(-1).to(features.dtype)

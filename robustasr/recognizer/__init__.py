@@ -1,0 +1,18 @@
+"""Front-end, model and adaptation as one module; named systems; the model file."""
+
+from robustasr.recognizer.adapt import adapt
+from robustasr.recognizer.options import System
+from robustasr.recognizer.recognizer import Recognizer
+from robustasr.recognizer.results import Alternative, Result, Word
+from robustasr.recognizer.system import SYSTEMS, load_system
+
+__all__ = [
+    "SYSTEMS",
+    "Alternative",
+    "Recognizer",
+    "Result",
+    "System",
+    "Word",
+    "adapt",
+    "load_system",
+]

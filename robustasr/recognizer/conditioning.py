@@ -1,0 +1,63 @@
+"""Making recordings of the same speech alike before a front-end sees them."""
+
+import torch
+from torch import Tensor
+
+from robustasr._tensor import length_mask, on_host, zero_padding
+
+_SILENT = 2e-5
+"""Relative to the peak; above zero because resampling and lossy codecs smear digital silence."""
+_FILL = 10 ** (-55 / 20)
+_RUN_SECONDS = 0.005
+
+
+def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Cut each item to the span of its `(batch, time)` mask; also the new lengths and the starts."""
+    size = keep.shape[1]
+    time = torch.arange(size, device=keep.device)
+    end = ((time + 1) * keep).amax(1)
+    start = torch.minimum(time.masked_fill(~keep, size).amin(1), end)
+    if on_host(keep):
+        time = time[: max(int((end - start).max()), 1)]
+    index = (start[:, None] + time).clamp_max(size - 1)
+    index = index.view(*index.shape, *[1] * (sequences.ndim - 2)).expand(
+        -1, -1, *sequences.shape[2:]
+    )
+    return zero_padding(sequences.gather(1, index), end - start), end - start, start
+
+
+def condition(
+    waveforms: Tensor, lengths: Tensor, sample_rate: int, normalize_level: bool, trim: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Waveforms without DC or digital silence, their lengths, and the samples cut from the start.
+
+    Digital silence is cut from the ends if `trim`; what remains becomes faint noise, since no
+    model has seen an energy of zero. The level is the power of the loudest stretches.
+    """
+    run = round(_RUN_SECONDS * sample_rate)
+    waveforms = zero_padding(waveforms, lengths)
+    waveforms = torch.nn.functional.pad(waveforms, (0, -waveforms.shape[1] % run or run))
+    peak = waveforms.detach().abs().amax(1, keepdim=True)
+    peak = peak.masked_fill(peak < 1e-30, 1.0)
+    waveforms, start = waveforms / peak, torch.zeros_like(lengths)
+    if trim:
+        waveforms, lengths, start = crop(waveforms, waveforms.abs() > _SILENT)
+        waveforms = torch.nn.functional.pad(waveforms, (0, -waveforms.shape[1] % run))
+    runs = waveforms.unflatten(1, (-1, run))
+    present = length_mask(lengths, waveforms.shape[1]).view_as(runs)
+    live = present & (runs.detach().abs().amax(2, keepdim=True) > _SILENT)
+    offset = runs.sum((1, 2), keepdim=True) / live.sum((1, 2), keepdim=True).clamp_min(1)
+    runs = (runs - offset) * live
+    power = runs.square().mean(2, keepdim=True)
+    level = (power.square().sum(1, keepdim=True) + 1e-24) / (power.sum(1, keepdim=True) + 1e-12)
+    runs = runs + (present & ~live) * _fixed_noise(waveforms).view(-1, run) * (_FILL * level.sqrt())
+    scale = 0.1 * level[:, 0].rsqrt() if normalize_level else peak
+    return runs.flatten(1) * scale, lengths, start
+
+
+def _fixed_noise(like: Tensor) -> Tensor:
+    """White noise of unit power that depends on nothing but the sample's index."""
+    state = torch.arange(like.shape[1], device=like.device) % 65521 + 1
+    for multiplier in (48271, 69621, 40692):
+        state = (state * state + state * multiplier) % 2147483647
+    return (state.to(like.dtype) / 2147483647 - 0.5) * 12**0.5

@@ -1,0 +1,131 @@
+"""From raw waveforms to the features that a system's model takes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import length_mask, resolve_lengths
+from robustasr.errors import InputError
+from robustasr.frontend import ECMN, Frontend, SpeechDetector
+from robustasr.frontend.detection import fill_pauses
+from robustasr.frontend.normalization import Moments, moments, subtract_means
+from robustasr.recognizer.conditioning import condition, crop
+from robustasr.recognizer.options import System, TemplateOptions
+
+
+class Features(NamedTuple):
+    """A batch of features, and what else is known of its frames."""
+
+    values: Tensor
+    lengths: Tensor
+    speech: Tensor
+    """`(batch, frames)` probabilities of speech."""
+    offset: Tensor
+    """`(batch,)` seconds that were cut from the start of each recording."""
+
+    def word_span(self) -> Tensor:
+        """A mask from the first speech frame to the last."""
+        return fill_pauses(self.speech > 0.5, self.lengths)
+
+
+class Extractor(nn.Module):
+    """Conditioning, the front-end, speech detection and mean normalisation."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__()
+        config = system.frontend
+        self.conditioning, self.normalization = system.conditioning, system.normalization
+        self.frontend = Frontend(config)
+        self.template_frontend = None
+        if isinstance(system.model, TemplateOptions) and system.model.template_frontend:
+            self.template_frontend = Frontend(replace(config, name=system.model.template_frontend))
+            if self.template_frontend.dim != self.frontend.dim:
+                raise InputError("template_frontend must give as many features as the front-end")
+        self.detector = SpeechDetector(config.sample_rate, config.frame_ms, config.hop_ms)
+        statics = config.width + ("energy" in self.frontend.streams)
+        self.normalized = self.frontend.dim if self.normalization.variance else statics
+        """How many leading dimensions are normalised: deltas have no mean to remove."""
+        self.speaker = ECMN(self.normalized, self.normalization.means != "common")
+
+    def condition(
+        self, waveforms: Tensor, lengths: Tensor | None, trim: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`condition`, leaving at least one frame."""
+        if waveforms.ndim != 2 or not waveforms.is_floating_point() or not len(waveforms):
+            raise InputError(
+                "waveforms must be floating point, of shape (batch, samples); "
+                f"got {waveforms.dtype} of shape {tuple(waveforms.shape)}"
+            )
+        config = self.frontend.config
+        waveforms = waveforms.to(self.speaker.mean)
+        waveforms, lengths, start = condition(
+            waveforms,
+            resolve_lengths(waveforms, lengths),
+            config.sample_rate,
+            self.conditioning.normalize_level,
+            trim,
+        )
+        missing = max(config.frame_size - waveforms.shape[1], 0)
+        return (
+            nn.functional.pad(waveforms, (0, missing)),
+            lengths.clamp_min(config.frame_size),
+            start,
+        )
+
+    def forward(
+        self,
+        waveforms: Tensor,
+        lengths: Tensor | None = None,
+        trim: bool = True,
+        templates: bool = False,
+    ) -> Features:
+        """Features that are not yet normalised; with `templates`, by the templates' front-end."""
+        waveforms, samples, start = self.condition(waveforms, lengths, trim)
+        frontend = self.template_frontend if templates and self.template_frontend else self.frontend
+        values, lengths = frontend(waveforms, samples)
+        with torch.no_grad():
+            speech, _ = self.detector(waveforms, samples)
+        features = Features(values, lengths, speech, start / frontend.config.sample_rate)
+        if not (self.conditioning.endpoint and trim):
+            return features
+        # Two frames of margin keep the faint edges of a word.
+        keep = nn.functional.max_pool1d(features.word_span()[:, None].to(speech), 5, 1, 2)[:, 0] > 0
+        keep = keep & length_mask(lengths, keep.shape[1])
+        values, lengths, first = crop(values, keep)
+        offset = features.offset + first * frontend.config.hop_ms / 1000
+        return Features(values, lengths, crop(speech, keep)[0], offset)
+
+    def values(self, waveforms: Tensor, lengths: Tensor) -> Features:
+        """A faster `forward` that keeps every frame in its place and takes them all for speech."""
+        waveforms, samples, start = self.condition(waveforms, lengths, trim=False)
+        values, lengths = self.frontend(waveforms, samples)
+        return Features(values, lengths, length_mask(lengths, values.shape[1]).to(values), start)
+
+    def moments(self, features: Features) -> Moments:
+        """The sums, for each item, that the means come from."""
+        return moments(
+            features.values[..., : self.normalized], features.lengths, features.word_span()
+        )
+
+    def normalize(
+        self, features: Features, sums: Moments | None = None, adapted: bool = False
+    ) -> Tensor:
+        """The normalised values: by `sums`, by the `adapted` speaker's means, or by their own."""
+        options = self.normalization
+        if options.scope == "none":
+            return features.values
+        if adapted:
+            mean, variance = self.speaker.mean, self.speaker.variance
+        else:
+            mean, variance = (sums or self.moments(features)).mean_and_variance(
+                self.speaker.separate
+            )
+        head, tail = features.values.tensor_split([self.normalized], -1)
+        # Without classes, every frame is normalised as speech is.
+        classes = features.word_span() if options.means == "separate" else None
+        head = subtract_means(
+            head, mean, variance if options.variance else None, features.lengths, classes
+        )
+        return torch.cat([head, tail], -1)

@@ -1,0 +1,140 @@
+"""What a system's configuration may hold; docs/systems.md describes each key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from robustasr.frontend.config import FrontendConfig, with_defaults
+
+Probability = Annotated[float, Field(ge=0, lt=1)]
+Metric = Literal["euclidean", "projection"]
+
+
+class Options(BaseModel):
+    """A group of keys, among which an unknown one is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class HMMOptions(Options):
+    num_states: int | None = Field(None, ge=2, le=200)
+    state_ms: float = Field(32.0, ge=5)
+    topology: Literal["left-to-right", "skip"] = "left-to-right"
+    silence_states: int = Field(1, ge=0, le=20)
+    iterations: int = Field(8, ge=1, le=1000)
+
+
+class GaussianOptions(HMMOptions):
+    type: Literal["gaussian"] = "gaussian"
+    num_mixtures: int = Field(4, ge=1, le=256)
+    variance_floor: Probability = 0.01
+    variance_prior: float = Field(30.0, ge=0)
+
+
+class CodebookOptions(HMMOptions):
+    streams: Literal["joint", "separate"] | tuple[Annotated[int, Field(ge=1)], ...] = "separate"
+    codebook_size: int | tuple[int, ...] = 64
+    floor: Probability = 1e-4
+
+
+class DiscreteOptions(CodebookOptions):
+    type: Literal["discrete"]
+    metric: Metric = "euclidean"
+    parzen: float = Field(0.0, ge=0)
+
+
+class MultilabelOptions(CodebookOptions):
+    type: Literal["multilabel"]
+    metric: Metric = "euclidean"
+    top_k: int = Field(5, ge=1)
+    exponent: float = Field(1.0, gt=0)
+    update: Literal["smooth", "likelihood"] = "smooth"
+
+
+class SemicontinuousOptions(CodebookOptions):
+    type: Literal["semicontinuous"]
+    top_k: int = Field(5, ge=1)
+    joint: bool = False
+    variance_floor: Probability = 0.01
+
+
+class NeuralOptions(HMMOptions):
+    type: Literal["neural"]
+    channels: int = Field(128, ge=4, le=2048)
+    layers: int = Field(5, ge=0, le=32)
+    steps: int = Field(3000, ge=1)
+    learning_rate: float = Field(3e-3, gt=0)
+
+
+class TemplateOptions(Options):
+    type: Literal["dtw"]
+    num_templates: int = Field(2, ge=1, le=400)
+    per_speaker: bool = False
+    template_frontend: str | None = None
+    metric: Metric = "euclidean"
+    steps: Literal["symmetric", "itakura"] = "symmetric"
+    band: int | None = Field(None, ge=0)
+
+
+ModelOptions = Annotated[
+    GaussianOptions
+    | DiscreteOptions
+    | MultilabelOptions
+    | SemicontinuousOptions
+    | NeuralOptions
+    | TemplateOptions,
+    Field(discriminator="type"),
+]
+
+
+class Conditioning(Options):
+    normalize_level: bool = True
+    endpoint: bool = False
+
+
+class Normalization(Options):
+    scope: Literal["none", "utterance", "speaker"] = "none"
+    means: Literal["common", "separate", "speech"] = "common"
+    variance: bool = False
+
+
+class Compensation(Options):
+    method: Literal["none", "vts", "pmc"] = "none"
+    iterations: int = Field(1, ge=0, le=20)
+    exponent: float = Field(0.5, gt=0, le=2)
+    noise_share: float = Field(0.35, gt=0, le=1)
+    channel_deviation: float = Field(0.6, gt=0)
+
+
+class Decoding(Options):
+    acoustic_scale: float = Field(1.0, gt=0, le=100)
+    viterbi: bool = False
+    insertion_penalty: float = 10.0
+    threshold: float = Field(0.05, ge=0, le=1)
+
+
+class System(Options):
+    """A front-end, a model, and what adapts them to the speaker and the noise."""
+
+    name: str = "custom"
+    units: Literal["auto", "labels", "words"] = "auto"
+    conditioning: Conditioning = Conditioning()
+    frontend: FrontendConfig = FrontendConfig()
+    normalization: Normalization = Normalization()
+    model: ModelOptions = GaussianOptions()
+    compensation: Compensation = Compensation()
+    decoding: Decoding = Decoding()
+
+    @field_validator("frontend", mode="before")
+    @classmethod
+    def _frontend_defaults(cls, value: Any) -> Any:
+        return with_defaults(value) if isinstance(value, dict) else value
+
+    @model_validator(mode="after")
+    def _compensation_needs_plain_gaussians(self) -> Self:
+        if self.compensation.method != "none":
+            if self.model.type != "gaussian":
+                raise ValueError("compensation for each utterance needs a gaussian model")
+            if self.normalization.scope != "none":
+                raise ValueError("compensation estimates the channel itself; drop normalization")
+        return self

@@ -1,0 +1,33 @@
+"""What recognition returns."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Word:
+    """A word, where it lies in seconds from the start of the recording, and how sure it is."""
+
+    text: str
+    start: float
+    end: float
+    confidence: float
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A word of the vocabulary, and its probability given that one of them was said."""
+
+    text: str
+    probability: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """The text of a recording; empty if it was refused."""
+
+    text: str
+    confidence: float
+    """Between 0 and 1; it orders results, and is not a calibrated probability."""
+    words: list[Word] = field(default_factory=list)
+    alternatives: list[Alternative] = field(default_factory=list)
+    """The best words, best first. Word strings have none."""

@@ -1,0 +1,85 @@
+"""The model file: safetensors with a description inside. docs/formats.md specifies it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import safetensors
+import safetensors.torch
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from robustasr.data.files import naming, write_atomically
+from robustasr.errors import InputError
+from robustasr.recognizer.options import Options, System
+from robustasr.recognizer.system import validate
+
+FORMAT_VERSION = 1
+MAX_MODEL_BYTES = 2**31
+
+
+class Description(Options):
+    """All that is needed to build a recogniser into which the tensors fit."""
+
+    system: System
+    words: list[str] = Field(min_length=1, max_length=100_000)
+    num_states: list[Annotated[int, Field(ge=2, le=200)]]
+    """For each word."""
+    connected: bool = False
+    """Whether it was trained on word strings."""
+    adapted: bool = False
+    """Whether it holds a speaker's means or a noise recording's model."""
+
+
+def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        digest.update(tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def write_model(path: Path, description: Description, state: Mapping[str, Tensor]) -> None:
+    """Save a model in one step."""
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
+    text = description.model_dump_json()
+    metadata = {"format": "robustasr", "format_version": str(FORMAT_VERSION), "config": text}
+    metadata["sha256"] = _checksum(text, tensors)
+    write_atomically(path, safetensors.torch.save(tensors, metadata))
+
+
+def read_model(path: Path) -> tuple[Description, dict[str, Tensor]]:
+    """Read and check a model file. It is data alone: nothing in it is run."""
+    with naming(path), open(path, "rb") as file:
+        if file.seek(0, 2) > MAX_MODEL_BYTES:
+            raise InputError(f"{path}: larger than the limit of {MAX_MODEL_BYTES // 2**30} GB")
+    try:
+        opened: Any = safetensors.safe_open(path, "pt")
+        with opened as stored:
+            metadata = stored.metadata() or {}
+            _check_version(path, metadata)
+            tensors = stored.get_tensors()
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(f"{path}: damaged, or not a model file ({error})") from error
+    text = metadata.get("config", "")
+    if metadata.get("sha256") != _checksum(text, tensors):
+        raise InputError(f"{path}: damaged; its content does not match its checksum")
+    try:
+        values = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: damaged; its configuration is not JSON") from error
+    return validate(Description, values, path), tensors
+
+
+def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
+    if metadata.get("format") != "robustasr":
+        raise InputError(f"{path}: a safetensors file, but not a robustasr model")
+    version = metadata.get("format_version")
+    if version != str(FORMAT_VERSION):
+        raise InputError(
+            f"{path}: has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}; upgrade robustasr"
+        )

@@ -1,0 +1,4 @@
+# A small network gives the emission scores; trained multi-condition.
+frontend: {name: fbank, num_bands: 32, low_hz: 60, frame_ms: 32, hop_ms: 20}
+model: {type: neural, state_ms: 55}
+decoding: {insertion_penalty: 8}

@@ -1,0 +1,89 @@
+"""Seeded random changes to training speech, for multi-condition training."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Generator, Tensor
+
+from robustasr._batching import pad_batch
+from robustasr._tensor import length_mask
+from robustasr.data.noise import FLOOR_DB, GENERATED, Noise, shaped_noise
+
+
+class Augmentation:
+    """Changes speed and timbre, adds margins, and adds generated noise or that of `noises`.
+
+    A share `clean` of the items gets no noise; the others get an SNR between the two of `snr`.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        noises: Sequence[str | Path] = (),
+        snr: tuple[float, float] = (-6.0, 22.0),
+        clean: float = 0.15,
+    ) -> None:
+        self.sample_rate, self.snr, self.clean = sample_rate, snr, clean
+        self.generated = [Noise(name, sample_rate) for name in ("white", *GENERATED)]
+        self.recorded = [Noise(source, sample_rate) for source in noises]
+
+    def __call__(
+        self, clips: Sequence[Tensor], generator: Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The `(batch, samples)` speech without noise, the same with noise, and the lengths."""
+        count = len(clips)
+        speech, lengths = pad_batch([self._retime(clip, generator) for clip in clips])
+        size = speech.shape[1]
+        mask = length_mask(lengths, size)
+        # A multiple of a power of two keeps the FFTs fast.
+        wide = torch.nn.functional.pad(speech, (0, -size % 1024))
+        speech = shaped_noise(wide, self._timbre(wide, 3.0, generator))[:, :size]
+        level = (speech.square().sum(1) / torch.tensor([len(clip) for clip in clips])).sqrt()[
+            :, None
+        ]
+        floor = torch.randn(count, size, generator=generator) * 10 ** (-FLOOR_DB / 20)
+        speech = (speech + floor * level) * mask
+
+        noise = self._noise(wide, generator)[:, :size] * mask
+        noise = (
+            noise * (lengths[:, None] / noise.square().sum(1, keepdim=True).clamp_min(1e-20)).sqrt()
+        )
+        chance, share = torch.rand(2, count, 1, generator=generator)
+        snr = self.snr[0] + (self.snr[1] - self.snr[0]) * share**1.5
+        return speech, speech + noise * level * 10 ** (-snr / 20) * (chance > self.clean), lengths
+
+    def _retime(self, clip: Tensor, generator: Generator) -> Tensor:
+        """Up to 12 % faster or slower, with margins of up to 0.2 s, or none."""
+        speed, *margins = torch.rand(3, generator=generator).tolist()
+        size = max(round(len(clip) * (0.88 + 0.24 * speed)), 1)
+        clip = torch.nn.functional.interpolate(
+            (clip - clip.mean())[None, None], size, mode="linear"
+        )
+        before, after = (round(max(0.3 * m - 0.1, 0) * self.sample_rate) for m in margins)
+        return torch.nn.functional.pad(clip[0, 0], (before, after))
+
+    def _timbre(self, like: Tensor, decibels: float, generator: Generator) -> Tensor:
+        """A smooth random power response for each item."""
+        frequency = torch.linspace(0, 1, like.shape[1] // 2 + 1).sqrt()
+        order = torch.arange(1.0, 6.0)
+        weights = torch.randn(len(like), 5, generator=generator) * decibels / order.sqrt()
+        return (math.log(10) / 10 * weights @ (math.pi * order[:, None] * frequency).cos()).exp()
+
+    def _noise(self, speech: Tensor, generator: Generator) -> Tensor:
+        """Half plain sources; the rest coloured and fluctuating, or babble of reversed speech."""
+        count, size = speech.shape
+        sources = self.generated * max(1, len(self.recorded) // 4) + self.recorded * max(
+            1, 4 // max(len(self.recorded), 1)
+        )
+        choices = torch.randint(len(sources), (count,), generator=generator).tolist()
+        plain = torch.stack([sources[choice].draw(size, generator) for choice in choices])
+        slow = torch.randn(count, 1, 2 + size * 6 // self.sample_rate, generator=generator)
+        swell = torch.nn.functional.interpolate((0.35 * slow).exp(), size, mode="linear")[:, 0]
+        varied = shaped_noise(plain, self._timbre(plain, 6.0, generator)) * swell
+        voices = torch.nn.functional.normalize(speech.flip(1), dim=1)
+        shifts = torch.randint(size, (8,), generator=generator).tolist()
+        babble = torch.stack([voices.roll((n, shift), (0, 1)) for n, shift in enumerate(shifts, 1)])
+        kind = torch.rand(count, 1, generator=generator)
+        return torch.where(kind < 0.55, plain, torch.where(kind < 0.88, varied, babble.sum(0)))

@@ -1,0 +1,30 @@
+"""What the Lightning modules share."""
+
+from typing import Any
+
+from lightning.pytorch import LightningModule
+
+from robustasr.errors import InputError
+from robustasr.recognizer import Recognizer
+from robustasr.recognizer.storage import FORMAT_VERSION, Description
+
+
+class RecognizerModule(LightningModule):
+    """Trains `recognizer` in place. Its checkpoints say which model they belong to."""
+
+    def __init__(self, recognizer: Recognizer) -> None:
+        super().__init__()
+        self.recognizer = recognizer.train()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        config = self.recognizer.description.model_dump_json()
+        checkpoint["robustasr"] = {"format_version": FORMAT_VERSION, "config": config}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get("robustasr", {})
+        if stored.get("format_version") != FORMAT_VERSION:
+            raise InputError(
+                f"the checkpoint is not of robustasr's format version {FORMAT_VERSION}"
+            )
+        if Description.model_validate_json(stored["config"]) != self.recognizer.description:
+            raise InputError("the checkpoint belongs to another system or corpus; move it away")

@@ -1,0 +1,78 @@
+"""Baum-Welch under Lightning: an epoch is one pass, and its sums are added across processes."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from robustasr.errors import InputError
+from robustasr.hmm import HMM, History
+from robustasr.hmm.emissions import Statistics
+from robustasr.recognizer import load_system
+from robustasr.recognizer.options import HMMOptions
+from robustasr.recognizer.system import SystemLike
+from robustasr.training.base import RecognizerModule
+from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
+from robustasr.training.preparation import Preparation
+
+
+class BaumWelch(RecognizerModule):
+    """Trains a Gaussian, discrete, multilabel or semicontinuous system in `epochs` epochs."""
+
+    def __init__(self, system: SystemLike, data: CorpusDataModule) -> None:
+        preparation = Preparation(load_system(system), data.examples)
+        super().__init__(preparation.recognizer)
+        options = self.recognizer.system.model
+        if not isinstance(self.recognizer.model, HMM) or not isinstance(options, HMMOptions):
+            raise InputError(f"a {options.type} model is not trained by Baum-Welch")
+        self.preparation = preparation
+        self.passes = self.hmm.schedule(options.iterations)
+        self.epochs = len(self.passes)
+        self.history = History()
+        self.statistics: Statistics = {}
+        self.automatic_optimization = False
+
+    @property
+    def hmm(self) -> HMM:
+        assert isinstance(self.recognizer.model, HMM)
+        return self.recognizer.model
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Lightning saves no checkpoint unless an optimizer has stepped. This one changes nothing.
+        return torch.optim.SGD(self.parameters(), lr=0.0)
+
+    def on_train_epoch_start(self) -> None:
+        self.statistics = self.hmm.no_statistics()
+
+    def training_step(self, batch: TrainingBatch, index: int) -> None:
+        step = self.passes[min(self.current_epoch, self.epochs - 1)]
+        if batch.weight:
+            prepared = self.preparation.batch(batch.speech._replace(samples=batch.noisy))
+            self.hmm.accumulate(prepared, step, self.statistics)
+        if index + 1 < self.trainer.num_training_batches:
+            return
+        # The update belongs to the last step, so any checkpoint that follows it holds it.
+        for name, value in self.statistics.items():
+            self.statistics[name] = self.trainer.strategy.reduce(value, reduce_op="sum")
+        self.hmm.update(step, self.statistics)
+        optimizer: Any = self.optimizers()
+        optimizer.step()
+        if step.alignment == "posterior" and step.mixtures == self.hmm.emissions.num_mixtures:
+            self.history.record(self.statistics, tolerance=0.0)
+            per_frame = self.history.log_likelihoods[-1] / max(self.history.frames, 1)
+            self.log(
+                "log_likelihood",
+                per_frame,
+                on_step=False,
+                on_epoch=True,
+                batch_size=1,
+                sync_dist=True,
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["robustasr"]["history"] = asdict(self.history)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.history = History(**checkpoint["robustasr"]["history"])

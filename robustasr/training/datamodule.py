@@ -1,0 +1,130 @@
+"""Any supported corpus as a Lightning data module."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorDataset
+
+from robustasr.data import Corpus, load_corpus
+from robustasr.data.clips import Clips, OnError
+from robustasr.recognizer import load_system
+from robustasr.recognizer.system import SystemLike
+from robustasr.training.augmentation import Augmentation
+from robustasr.training.examples import Examples, Waveforms
+
+
+class TrainingBatch(NamedTuple):
+    """What the loader yields."""
+
+    speech: Waveforms
+    noisy: Tensor
+    """The samples with noise added; the same samples if there is no augmentation."""
+    weight: float
+    """Zero for a batch that only keeps this process in step with the others, otherwise one."""
+
+
+class CorpusDataModule(LightningDataModule):
+    """Length-bucketed batches of a corpus's training part, read from disk as they are needed.
+
+    Without `batch_size` the batches are large and fixed, as Baum-Welch wants them; with it they
+    are drawn anew in each epoch. Every utterance counts once an epoch, however many processes
+    there are, and what is drawn depends only on the seed and the epoch.
+    """
+
+    def __init__(
+        self,
+        examples: Examples,
+        batch_size: int | None = None,
+        augmentation: Augmentation | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        self.examples, self.batch_size = examples, batch_size
+        self.augmentation, self.num_workers = augmentation, num_workers
+
+    @classmethod
+    def from_corpus(
+        cls,
+        corpus: str | Path | Corpus,
+        system: SystemLike,
+        *,
+        batch_size: int | None = None,
+        augmentation: Augmentation | None = None,
+        num_workers: int = 0,
+        seed: int = 0,
+        cache_mb: float = 0,
+        on_error: OnError = None,
+    ) -> Self:
+        """The data module for training `system`. Up to `cache_mb` of audio stay in memory."""
+        system = load_system(system)
+        corpus = corpus if isinstance(corpus, Corpus) else load_corpus(corpus)
+        clips = Clips(corpus.part("train"), system.frontend.sample_rate, on_error, cache_mb)
+        return cls(Examples(clips, system, seed), batch_size, augmentation, num_workers)
+
+    def batches(self, epoch: int) -> list[list[int]]:
+        """The clips of each batch of an epoch."""
+        examples = self.examples
+        if self.batch_size is None:
+            return examples.buckets()
+        generator = torch.Generator().manual_seed(examples.seed * 1_000_003 + epoch)
+        indices = torch.tensor(examples.indices)
+        jitter = 1 + 0.3 * torch.rand(len(indices), generator=generator)
+        order = (torch.tensor(examples.clips.lengths)[indices] * jitter).argsort()
+        batches = indices[order].split(self.batch_size)
+        return [batches[n].tolist() for n in torch.randperm(len(batches), generator=generator)]
+
+    def train_dataloader(self) -> DataLoader[TrainingBatch]:
+        rank, processes, epoch = 0, 1, 0
+        if self.trainer is not None:
+            rank, processes = self.trainer.global_rank, self.trainer.world_size
+            epoch = self.trainer.current_epoch
+        batches = _Batches(self)
+        share = _Share(len(self.batches(0)), rank, processes, epoch)
+        return DataLoader(
+            batches, None, sampler=share, num_workers=self.num_workers, collate_fn=_as_is
+        )
+
+
+def _as_is(batch: Any) -> TrainingBatch:
+    return batch
+
+
+class _Share(DistributedSampler[tuple[int, int]]):
+    """This process's (epoch, batch) pairs. Numbers past the last batch are fillers.
+
+    Lightning leaves a `DistributedSampler` in place and tells it the epoch.
+    """
+
+    def __init__(self, count: int, rank: int, processes: int, epoch: int) -> None:
+        super().__init__(TensorDataset(torch.arange(count)), processes, rank, shuffle=False)
+        self.set_epoch(epoch)
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        return ((self.epoch, n) for n in range(self.rank, self.total_size, self.num_replicas))
+
+
+class _Batches(Dataset[TrainingBatch]):
+    def __init__(self, data: CorpusDataModule) -> None:
+        # A copy without the trainer, which loader workers could not be sent.
+        self.data = CorpusDataModule(data.examples, data.batch_size, data.augmentation)
+        self.epoch, self.batches = 0, data.batches(0)
+
+    def __getitem__(self, key: tuple[int, int]) -> TrainingBatch:
+        epoch, number = key
+        if epoch != self.epoch:
+            self.epoch, self.batches = epoch, self.data.batches(epoch)
+        real = number < len(self.batches)
+        indices = self.batches[number] if real else self.batches[0][:1]
+        examples, augment = self.data.examples, self.data.augmentation
+        if augment is None:
+            speech = examples.collate(indices)
+            return TrainingBatch(speech, speech.samples, float(real))
+        generator = torch.Generator().manual_seed(hash((examples.seed, epoch, number)) % 2**63)
+        clips = [examples.clips[index] for index in indices]
+        samples, noisy, lengths = augment(clips, generator)
+        speech = examples.collate(indices, clips)._replace(samples=samples, lengths=lengths)
+        return TrainingBatch(speech, noisy, float(real))

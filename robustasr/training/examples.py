@@ -1,0 +1,88 @@
+"""Training utterances as numbered words and length-bucketed batches."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustasr._batching import length_buckets, pad_batch
+from robustasr.data.clips import Clips
+from robustasr.data.noise import mix
+from robustasr.data.utterance import are_word_strings
+from robustasr.errors import InputError
+from robustasr.recognizer.options import HMMOptions, System
+
+_MARGIN_SECONDS = 0.1
+_BATCH_SECONDS = 300
+
+
+class Waveforms(NamedTuple):
+    """A batch of training utterances."""
+
+    samples: Tensor
+    lengths: Tensor
+    labels: Tensor
+    """`(batch, words)`."""
+    label_lengths: Tensor
+    speakers: Tensor
+    """`(batch,)` numbers; zero where the corpus names none."""
+
+    def to(self, device: torch.device | str) -> "Waveforms":
+        return Waveforms(*(part.to(device) for part in self))
+
+
+class Examples:
+    """The vocabulary, speakers and batches of some clips."""
+
+    def __init__(
+        self, clips: Clips, system: System, seed: int = 0, words: Sequence[str] | None = None
+    ) -> None:
+        self.clips, self.seed = clips, seed
+        self.margins = isinstance(system.model, HMMOptions) and system.model.silence_states > 0
+        self.connected = system.units == "words" or (
+            system.units == "auto" and are_word_strings(clips.utterances)
+        )
+        texts = [item.text.split() if self.connected else [item.text] for item in clips.utterances]
+        self.words = list(words or sorted({word for text in texts for word in text}))
+        index = {word: label for label, word in enumerate(self.words)}
+        for utterance, text in zip(clips.utterances, texts, strict=True):
+            if unknown := [word for word in text if word not in index]:
+                raise InputError(
+                    f"{utterance.path}: {unknown[0]!r} is not in the model's vocabulary"
+                )
+        self.labels = [[index[word] for word in text] for text in texts]
+        names = sorted({item.speaker for item in clips.utterances if item.speaker})
+        numbers = {name: number for number, name in enumerate(names, 1)}
+        self.speakers = [numbers.get(item.speaker or "", 0) for item in clips.utterances]
+        self.indices = list(range(len(clips)))
+        """The clips in use."""
+
+    def waveform(self, index: int) -> Tensor:
+        """A clip; every other one gets quiet margins, from which trimmed speech learns silence."""
+        if not (self.margins and index % 2):
+            return self.clips[index]
+        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + index)
+        clip = self.clips[index]
+        return mix(clip - clip.mean(), self.clips.sample_rate, generator, pad=_MARGIN_SECONDS)
+
+    def collate(
+        self, indices: Sequence[int], waveforms: Sequence[Tensor] | None = None
+    ) -> Waveforms:
+        """A batch of these clips, or of `waveforms` in their place."""
+        return Waveforms(
+            *pad_batch(waveforms or [self.waveform(index) for index in indices]),
+            *pad_batch([torch.tensor(self.labels[index]) for index in indices]),
+            torch.tensor([self.speakers[index] for index in indices]),
+        )
+
+    def buckets(self) -> list[list[int]]:
+        """The clips in use, in groups of similar length."""
+        rate = self.clips.sample_rate
+        extra = round(2 * _MARGIN_SECONDS * rate) * self.margins
+        lengths = [self.clips.lengths[index] + extra * (index % 2) for index in self.indices]
+        groups = length_buckets(lengths, overhead=40, max_size=_BATCH_SECONDS * rate)
+        return [[self.indices[n] for n in group] for group in groups]
+
+    def __iter__(self) -> Iterator[Waveforms]:
+        return (self.collate(bucket) for bucket in self.buckets())

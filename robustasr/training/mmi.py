@@ -1,0 +1,69 @@
+"""Maximum mutual information training, by gradients through the forward algorithm."""
+
+import math
+
+import torch
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from torch import Tensor
+
+from robustasr._tensor import NEG_INF, stretch
+from robustasr.hmm.networks import word_loop
+from robustasr.recognizer import Recognizer
+from robustasr.training.base import RecognizerModule
+from robustasr.training.datamodule import TrainingBatch
+from robustasr.training.examples import Waveforms
+
+
+def mmi_loss(recognizer: Recognizer, scores: Tensor, lengths: Tensor, speech: Waveforms) -> Tensor:
+    """Minus the mean log posterior of the right words, given `(batch, frames, states)` scores.
+
+    The rivals are the other words, or for word strings all paths through a word loop.
+    """
+    bank = recognizer.bank
+    scores, lengths = stretch(scores, lengths, max(bank.topology.sizes))
+    if recognizer.description.connected:
+        trellis, _ = bank.transcript_trellis(scores, lengths, speech.labels, speech.label_lengths)
+        right = trellis.log_likelihood()
+        every = word_loop(bank.topology).trellis(scores, lengths).log_likelihood()
+    else:
+        words = bank.word_scores(scores, lengths)
+        right, every = words.gather(1, speech.labels)[:, 0], words.logsumexp(1)
+    return (every - right).where(right > NEG_INF, 0).mean()
+
+
+class MMI(RecognizerModule):
+    """Refines a trained HMM recogniser, and the learnable parts of its front-end.
+
+    `sharpness` multiplies the scores. Training speech is nearly all recognised already, so it
+    must be small for the rivals to count.
+    """
+
+    def __init__(
+        self, recognizer: Recognizer, learning_rate: float = 3e-3, sharpness: float = 0.1
+    ) -> None:
+        super().__init__(recognizer)
+        self.learning_rate, self.sharpness = learning_rate, sharpness
+
+    def loss(self, batch: TrainingBatch) -> Tensor:
+        features = self.recognizer.extractor(batch.noisy, batch.speech.lengths)
+        scores = self.recognizer.state_scores(features) * self.sharpness
+        return mmi_loss(self.recognizer, scores, features.lengths, batch.speech)
+
+    def training_step(self, batch: TrainingBatch, index: int) -> Tensor:
+        loss = self.loss(batch)
+        self.log("loss", loss, batch_size=len(batch.noisy))
+        return loss * batch.weight
+
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        steps = self.trainer.estimated_stepping_batches
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        optimizer = torch.optim.Adam(parameters, self.learning_rate, fused=True)
+
+        def warm_up_and_decay(step: int) -> float:
+            return min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up_and_decay)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
