@@ -104,7 +104,7 @@ class Compensator(nn.Module):
             # Posteriors over all the Gaussians at once do as well as a search, and need no grammar.
             posteriors = (_components(model, noisy.gaussian(), expanded) + prior).flatten(1, 2)
             sums = exact_matmul(expanded.mT, posteriors.softmax(1).mT)
-            environment = reestimate(environment, start, noisy, sums, self._precision(space))
+            environment = reestimate(environment, start, noisy, sums, self._precision(space), space)
         return features, environment
 
     def _precision(self, space: CepstralSpace) -> Tensor:

@@ -11,6 +11,7 @@ from robustasr.adaptation.space import CepstralSpace
 from robustasr.frontend.detection import moving_average, quietest_frames
 
 _VARIANCE_PRIOR_FRAMES = 5.0
+_LONGEST_STEP = 3.0
 
 
 class Environment(NamedTuple):
@@ -60,7 +61,12 @@ def speech_level(
 
 
 def reestimate(
-    current: Environment, start: Environment, model: Linearization, sums: Tensor, precision: Tensor
+    current: Environment,
+    start: Environment,
+    model: Linearization,
+    sums: Tensor,
+    precision: Tensor,
+    space: CepstralSpace,
 ) -> Environment:
     """One Gauss-Newton step on the channel and the noise mean, and a rescaling of its variance.
 
@@ -82,6 +88,9 @@ def reestimate(
     moved = [current.channel - start.channel, (current.noise.mean - start.noise.mean)[:, :size]]
     slope = (design * residual).sum((1, 3)) - precision * torch.cat(moved, 1)
     step = torch.linalg.solve_ex(curvature, slope[..., None]).result[..., 0]
+    # The linearisation holds only nearby, so no band may move by more than `_LONGEST_STEP`.
+    reach = space.log_spectrum(step.unflatten(1, (2, size))).abs().amax((1, 2))
+    step = step * (_LONGEST_STEP / reach.clamp_min(_LONGEST_STEP))[:, None]
 
     # Each variance grows by the ratio of the scatter seen to the scatter expected, over the
     # Gaussians in proportion to how much of their variance is the noise's.

@@ -24,6 +24,10 @@ MAX_SAMPLES = 2**28
 _BLOCK_VALUES = 2**20
 
 
+class TooLongError(InputError):
+    """A recording lasts longer than its reader allows."""
+
+
 def read_audio(
     path: str | Path,
     sample_rate: int,
@@ -63,7 +67,7 @@ def stream_audio(
         if count <= 0:
             raise InputError(f"{path}: holds no samples" + f" after {start:g} s" * bool(start))
         if count > max_seconds * rate:
-            raise InputError(
+            raise TooLongError(
                 f"{path}: lasts {count / rate:.0f} s, and the limit here is {max_seconds:.0f} s"
             )
         blocks = _blocks(path, sound, last - count, count)
@@ -72,18 +76,8 @@ def stream_audio(
 
 def stored_rate(path: str | Path, raw_rate: int | None = None) -> int:
     """The sample rate of a file."""
-    return _header(Path(path), raw_rate)[1]
-
-
-def duration(path: str | Path, raw_rate: int | None = None) -> float:
-    """The length of a file in seconds, from its header."""
-    frames, rate = _header(Path(path), raw_rate)
-    return frames / rate
-
-
-def _header(path: Path, raw_rate: int | None) -> tuple[int, int]:
-    with naming(path), open(path, "rb") as file, _open(path, file, raw_rate) as sound:
-        return sound.frames, sound.samplerate
+    with naming(Path(path)), open(path, "rb") as file, _open(Path(path), file, raw_rate) as sound:
+        return sound.samplerate
 
 
 def _open(path: Path, file: BinaryIO, raw_rate: int | None) -> soundfile.SoundFile:

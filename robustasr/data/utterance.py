@@ -68,6 +68,15 @@ class Corpus:
     """Recordings of background noise that come with it."""
     synthetic: bool = False
 
+    @property
+    def title(self) -> str:
+        """The name, with a warning if the speech is not real."""
+        return (
+            "Synthetic speech (espeak-ng digits), for demonstration"
+            if self.synthetic
+            else self.name
+        )
+
     def part(self, name: str) -> list[Utterance]:
         """The part "train", "val", "test" or "all"; without a split, "test" is all of it."""
         check_choice("part", name, ("train", "val", "test", "all"))

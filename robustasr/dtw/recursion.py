@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from robustasr import _kernels
+
 STEPS = ("symmetric", "itakura")
 
 
@@ -35,6 +37,10 @@ def accumulate_(table: Tensor, gamma: float = 0.0) -> Tensor:
 
     With `gamma`, the minimum is soft: -gamma log sum exp(-cost / gamma).
     """
+    grouped = table.transpose(1, 2) if table.ndim == 4 else table[:, None]
+    if not gamma and grouped.is_contiguous() and _kernels.usable(table):
+        _kernels.warp_(grouped)
+        return table
     table[0].cumsum_(0)
     table[:, 0].cumsum_(0)
     if min(table.shape[:2]) == 1:

@@ -1,5 +1,6 @@
 """Testing recognisers under conditions, and comparing systems."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -73,6 +74,14 @@ def _score_all(
     track: Track,
 ) -> list[Score]:
     connected = continuous or needs_word_loop(recognizer, clips)
+    said = {
+        word
+        for item in clips.utterances
+        for word in (item.text.split() if connected else [item.text])
+    }
+    if unknown := sorted(said - {*recognizer.words, *" ".join(recognizer.words).split()}):
+        names = ", ".join(unknown[:5]) + ", ..." * (len(unknown) > 5)
+        warnings.warn(f"words that the model does not know count as errors: {names}", stacklevel=3)
     work = track(degradations, f"Testing {recognizer.system.name}")
     return [score(recognizer, clips, degrade, connected) for degrade in work]
 

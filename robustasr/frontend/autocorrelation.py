@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from robustasr import _kernels
 from robustasr._tensor import at_least_float32
 from robustasr.errors import check_choice, check_range
-from robustasr.frontend.spectrum import fft_size_for, power_spectrum
+from robustasr.frontend.spectrum import fft_size_for, power_spectrum, spectrum_to_autocorrelation
 
 ESTIMATORS = ("biased", "coherence")
 
@@ -36,6 +37,14 @@ def autocorrelation(frames: Tensor, max_lag: int, estimator: str = "biased") -> 
     return torch.fft.irfft(product, fft_size)[..., : max_lag + 1] / terms
 
 
+def lagged_products(frames: Tensor, max_lag: int) -> Tensor:
+    """N times the biased `autocorrelation`, in float64, as linear prediction needs it."""
+    if _kernels.usable(frames):
+        return _kernels.lagged_products(frames, max_lag)
+    power = power_spectrum(frames, fft_size_for(frames.shape[-1] + max_lag))
+    return spectrum_to_autocorrelation(power, max_lag)
+
+
 def one_sided_autocorrelation(
     frames: Tensor, estimator: str = "coherence", lag_zero_weight: float = 0.5
 ) -> Tensor:
@@ -56,6 +65,17 @@ class Autocorrelation(nn.Module):
 
     def forward(self, frames: Tensor) -> Tensor:
         return autocorrelation(frames, self.max_lag, self.estimator)
+
+
+class LaggedProducts(nn.Module):
+    """`lagged_products`."""
+
+    def __init__(self, max_lag: int) -> None:
+        super().__init__()
+        self.max_lag = max_lag
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return lagged_products(frames, self.max_lag)
 
 
 class OneSidedAutocorrelation(nn.Module):

@@ -4,7 +4,7 @@ import math
 
 from torch import nn
 
-from robustasr.frontend.autocorrelation import OneSidedAutocorrelation
+from robustasr.frontend.autocorrelation import LaggedProducts, OneSidedAutocorrelation
 from robustasr.frontend.config import TAPS, FrontendConfig
 from robustasr.frontend.filterbank import FilterBank, Loudness, mel_centres, mel_filters
 from robustasr.frontend.fixed_point import FixedPoint
@@ -33,12 +33,7 @@ def estimator_stages(config: FrontendConfig) -> tuple[list[nn.Module], list[nn.M
     taper = config.window or ("rectangular" if name == "fixed-point" else "hamming")
     one_sided = OneSidedAutocorrelation(config.autocorrelation, config.lag_zero_weight)
 
-    def prediction(points: int, magnitude: bool = False) -> list[nn.Module]:
-        # The FFT is long enough for lags up to the order not to wrap around. The magnitude has
-        # no finite autocorrelation, so there it gets room for the sequence twice.
-        padded = fft_size_for(2 * points if magnitude else points + order)
-        spectrum = PowerSpectrum(max(padded, fft_size) if magnitude else padded, magnitude)
-        return [Window(taper, points), spectrum, SpectrumAutocorrelation(order)]
+    lags = size // 2 + 1
 
     def bank() -> FilterBank:
         edges = config.low_hz, config.top_hz
@@ -51,9 +46,12 @@ def estimator_stages(config: FrontendConfig) -> tuple[list[nn.Module], list[nn.M
     analysis: list[nn.Module]
     modelling: list[nn.Module] = [Levinson()]
     if name in ("lp", "lp-fb"):
-        analysis = prediction(size)
-    elif name in ("osa-lp", "osa-lp-fb", "smc"):
-        analysis = [one_sided, *prediction(size // 2 + 1, magnitude=name == "smc")]
+        analysis = [Window(taper, size), LaggedProducts(order)]
+    elif name in ("osa-lp", "osa-lp-fb"):
+        analysis = [one_sided, Window(taper, lags), LaggedProducts(order)]
+    elif name == "smc":
+        magnitude = PowerSpectrum(max(fft_size_for(2 * lags), fft_size), magnitude=True)
+        analysis = [one_sided, Window(taper, lags), magnitude, SpectrumAutocorrelation(order)]
     elif name == "lsmywe":
         analysis, modelling = [one_sided, ModifiedYuleWalker(order)], []
     elif name == "fixed-point":

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from robustasr import _kernels
 from robustasr._tensor import register_constant
 from robustasr.errors import check_choice
 
@@ -41,6 +42,8 @@ def normalize_level(frames: Tensor) -> tuple[Tensor, Tensor]:
     Later floors are thereby relative to the frame, and no result depends on the recording
     level. The scale carries no gradient because it cancels once the level is added back.
     """
+    if frames.ndim == 3 and _kernels.usable(frames) and frames.stride(2) == 1:
+        return _kernels.normalize_level(frames)
     peak = frames.detach().abs().amax(-1, keepdim=True)
     silent = peak < SILENT_PEAK
     peak = peak.masked_fill(silent, 1.0)

@@ -68,6 +68,17 @@ class Frontend(nn.Module):
         """The width of the feature vector."""
         return sum(self.streams.values())
 
+    @property
+    def htk_kind(self) -> str:
+        """The name that HTK has for these features; USER if it has none."""
+        config, streams = self.config, list(self.streams)
+        base = {"fb-c": "MFCC", "fb-e": "FBANK", "lp-c": "LPCEPSTRA", "plp-c": "PLP"}
+        energy = {"none": "", "log": "_E", "c0": "_0"}[config.energy]
+        regular = not energy or len(streams) == 2 * (1 + len(self.deltas))
+        if config.canonical not in base or not regular:
+            return "USER"
+        return base[config.canonical] + energy + "_D_A"[: 2 * len(self.deltas)]
+
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
         statics, lengths = self._statics(waveforms, lengths)
         parts = {"spectrum": self.lifter(statics[..., :-1]), "energy": statics[..., -1:]}
@@ -98,7 +109,9 @@ class Frontend(nn.Module):
             )
         waveforms = waveforms.to(torch.promote_types(waveforms.dtype, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
-        if lengths is not None:
+        # Frames on the padding are dropped in the end, but a NaN in them would spoil gradients.
+        taped = torch.is_grad_enabled() and (waveforms.requires_grad or self.config.learnable)
+        if lengths is not None and taped:
             waveforms = zero_padding(waveforms, samples)
         frames, counts = self.framing(self.preemphasis(waveforms), samples)
         shape = (*frames.shape[:2], self.config.width + 1)

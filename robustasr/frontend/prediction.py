@@ -46,20 +46,20 @@ def levinson(r: Tensor) -> Prediction:
     descending = lags.flip(0)
     least = max(torch.finfo(r.dtype).eps / 4, 1e-13)
     error = torch.ones_like(lags[0])
-    coefficients = reflections = lags[:0]
+    coefficients, reflections = lags[:0], [lags[:0]]
     for m in range(1, order + 1):
         residual = lags[m] + (coefficients * descending[order - m + 1 : order]).sum(0)
         reflection = -residual / error
-        alive = alive & (error * (1 - reflection * reflection) > least)
-        reflection = torch.where(alive, reflection, 0)
-        error = error * (1 - reflection * reflection)
+        remaining = torch.addcmul(error, residual, reflection)
+        alive = alive & (remaining > least)
+        reflection, error = reflection.where(alive, 0), remaining.where(alive, error)
         updated = torch.addcmul(coefficients, coefficients.flip(0), reflection)
         coefficients = torch.cat([updated, reflection[None]])
-        reflections = torch.cat([reflections, reflection[None]])
+        reflections.append(reflection[None])
     # Adding zero turns -0.0 into 0.0.
     return Prediction(
         coefficients.movedim(0, -1).to(r.dtype) + 0.0,
-        reflections.movedim(0, -1).to(r.dtype),
+        torch.cat(reflections).movedim(0, -1).to(r.dtype),
         error.to(r.dtype) * r[..., 0],
     )
 

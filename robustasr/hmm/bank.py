@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import resolve_lengths, zero_padding
+from robustasr._batching import length_buckets
+from robustasr._tensor import on_host, resolve_lengths, zero_padding
 from robustasr.errors import InputError
 from robustasr.hmm.topology import Chain, Topology
 from robustasr.hmm.trellis import Network, Trellis
@@ -28,8 +29,18 @@ class Bank(nn.Module):
 
         With `viterbi` they are the scores of the best paths, and carry no gradient.
         """
-        scores = self.state_scores(features, lengths)
-        return self.word_scores(scores, resolve_lengths(features, lengths), viterbi)
+        if lengths is None or len(features) < 32 or not on_host(features):
+            scores = self.state_scores(features, lengths)
+            return self.word_scores(scores, resolve_lengths(features, lengths), viterbi)
+        # A CPU pays for every padded frame, so items of similar length go together.
+        lengths = resolve_lengths(features, lengths)
+        buckets = [torch.tensor(rows) for rows in length_buckets(lengths.tolist(), 40, 2**14)]
+        parts = []
+        for rows in buckets:
+            sizes = lengths[rows]
+            scores = self.state_scores(features[:, : int(sizes[0])].index_select(0, rows), sizes)
+            parts.append(self.word_scores(scores, sizes, viterbi))
+        return torch.cat(parts)[torch.cat(buckets).argsort()]
 
     def word_scores(self, state_scores: Tensor, lengths: Tensor, viterbi: bool = False) -> Tensor:
         """The same from `state_scores`."""

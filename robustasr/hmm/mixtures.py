@@ -59,12 +59,12 @@ class GaussianMixtures(Emissions):
         self.log_weights.fill_(NEG_INF)[:, 0] = 0.0
 
     def encode(self, features: Tensor) -> list[Tensor]:
-        return [self.gaussians.expand(features)]
+        return [features]
 
     def evaluate(
         self, encoded: list[Tensor], states: Tensor, mixtures: int
     ) -> tuple[Tensor, Accumulator]:
-        (expanded,) = encoded
+        expanded = self.gaussians.expand(encoded[0])
         coefficients = self.coefficients()[:, :mixtures].index_select(0, states.flatten())
         components = component_scores(coefficients.unflatten(0, states.shape), expanded)
         scores = mix(components)

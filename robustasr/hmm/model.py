@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from robustasr._batching import length_buckets
-from robustasr._tensor import NEG_INF, has_data, length_mask, resolve_lengths, zero_padding
+from robustasr._tensor import NEG_INF, has_data, length_mask, on_host, resolve_lengths, zero_padding
 from robustasr.errors import InputError, check_range
 from robustasr.hmm import reestimation
 from robustasr.hmm.bank import Bank
@@ -26,6 +26,16 @@ class Sample(NamedTuple):
     lengths: Tensor
     states: Tensor
     """`(batch, frames)` states of the bank; -1 on padding."""
+
+
+def _subset(count: int, seed: int) -> Tensor:
+    return torch.randperm(count, generator=Generator().manual_seed(seed))[:_SAMPLE_FRAMES]
+
+
+def _finite(features: Tensor) -> Tensor:
+    if on_host(features) and not features.sum().isfinite():
+        raise InputError("the training features hold NaN or infinity")
+    return features
 
 
 class HMM(Bank):
@@ -64,21 +74,19 @@ class HMM(Bank):
         sizes = lengths.tolist()
         if not any(sizes):
             raise InputError("there are no frames to train on")
-        parts = []
+        if initialize:
+            item, time = length_mask(lengths, features.shape[1]).nonzero(as_tuple=True)
+            chosen = _subset(len(item), seed).to(item.device)
+            self.initialize(self.checked(features[item[chosen], time[chosen]][None], None)[0], seed)
+        batches = []
         for bucket in length_buckets(sizes, overhead=100, max_size=2**16):
             rows = torch.tensor(bucket, device=lengths.device)
             frames = max(sizes[bucket[0]], 1)
-            part = self.checked(features[:, :frames].index_select(0, rows), lengths[rows])
-            if not part.sum().isfinite():
-                raise InputError("the training features hold NaN or infinity")
-            parts.append((part, rows, None if speech is None else speech[rows, :frames]))
-        if initialize:
-            valid = [part[length_mask(lengths[rows], part.shape[1])] for part, rows, _ in parts]
-            self.initialize(torch.cat(valid), seed)
-        batches = [
-            self.prepare(part, lengths[rows], labels[rows], label_lengths[rows], mask)
-            for part, rows, mask in parts
-        ]
+            part = features[:, :frames].index_select(0, rows)
+            mask = None if speech is None else speech[rows, :frames]
+            batches.append(
+                self.prepare(part, lengths[rows], labels[rows], label_lengths[rows], mask)
+            )
         history = self.reestimate(batches, self.schedule(iterations, initialize), tolerance)
         history.warn_of_skipped()
         return history
@@ -93,9 +101,8 @@ class HMM(Bank):
     def initialize(self, frames: Tensor, seed: int = 0) -> None:
         """Start afresh from unlabelled `(frames, dim)`: their moments, or codebooks."""
         if len(frames) > _SAMPLE_FRAMES:
-            order = torch.randperm(len(frames), generator=Generator().manual_seed(seed))
-            frames = frames[order[:_SAMPLE_FRAMES].to(frames.device)]
-        self.emissions.initialize(frames, seed)
+            frames = frames[_subset(len(frames), seed).to(frames.device)]
+        self.emissions.initialize(_finite(frames), seed)
 
     @torch.no_grad()
     def prepare(
@@ -107,8 +114,11 @@ class HMM(Bank):
         speech: Tensor | None = None,
     ) -> Batch:
         """A batch for `accumulate`. It stays valid until the next `initialize`."""
+        lengths = resolve_lengths(features, lengths)
         chain = self.topology.chain(*self._word_strings(labels, label_lengths, lengths))
-        return Batch(self.emissions.encode(self.checked(features, lengths)), lengths, chain, speech)
+        return Batch(
+            self.emissions.encode(_finite(self.checked(features, lengths))), lengths, chain, speech
+        )
 
     def no_statistics(self) -> Statistics:
         """Zeros to `accumulate` into."""

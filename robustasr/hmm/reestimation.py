@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from robustasr import _kernels
 from robustasr._tensor import NEG_INF, length_mask, precise, safe_log
 from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.mixtures import GaussianMixtures
 from robustasr.hmm.topology import Chain, Topology
 from robustasr.hmm.trellis import Trellis
 
@@ -82,10 +84,31 @@ def accumulate(
     topology: Topology, emissions: Emissions, batch: Batch, step: Pass, statistics: Statistics
 ) -> None:
     """Add one batch to the statistics of a pass."""
-    scores, add_emissions = emissions.evaluate(batch.encoded, batch.chain.states, step.mixtures)
+    chain, best = batch.chain, step.alignment == "viterbi"
     if step.alignment == "flat":
+        scores, add_emissions = emissions.evaluate(batch.encoded, chain.states, step.mixtures)
         add_emissions(_flat_alignment(topology, batch, scores.shape[1]).to(scores), statistics)
         return
+    if isinstance(emissions, GaussianMixtures) and _kernels.usable(*batch.encoded, chain.bias):
+        coefficients = emissions.coefficients()[:, : step.mixtures]
+        data = batch.encoded[0], batch.lengths, chain.states, emissions.gaussians.centre
+        score, counts, sums = _kernels.accumulate_gaussians(
+            *data, coefficients, topology.scores(chain), chain.offsets, best
+        )
+        statistics["gaussians"][:, : step.mixtures] += sums
+    else:
+        score, counts = _align(topology, emissions, batch, step, statistics)
+    topology.add_counts(statistics["transitions"], chain, counts)
+    kept = score > NEG_INF
+    totals = precise(score).where(kept, 0), batch.lengths * kept, ~kept
+    statistics["totals"] += torch.stack([precise(total.sum()) for total in totals])
+
+
+def _align(
+    topology: Topology, emissions: Emissions, batch: Batch, step: Pass, statistics: Statistics
+) -> tuple[Tensor, Tensor]:
+    """Add the emissions' statistics; return each item's score and the counts of its chain."""
+    scores, add_emissions = emissions.evaluate(batch.encoded, batch.chain.states, step.mixtures)
     best = step.alignment == "viterbi"
     trellis = Trellis(scores.permute(1, 2, 0), topology.network(batch.chain), batch.lengths, best)
     if best:
@@ -94,11 +117,9 @@ def accumulate(
         forward = safe_log(posteriors)
     else:
         posteriors, forward = trellis.posteriors, trellis.forward
-    topology.add_counts(statistics["transitions"], batch.chain, trellis.counts(forward, posteriors))
     add_emissions(posteriors.permute(2, 0, 1).to(scores), statistics)
-    kept = trellis.score > NEG_INF
-    totals = precise(trellis.score).where(kept, 0), batch.lengths * kept, ~kept
-    statistics["totals"] += torch.stack([precise(total.sum()) for total in totals])
+    arcs, initial, final = trellis.counts(forward, posteriors)
+    return trellis.score, torch.cat([arcs, initial[None], final[None]])
 
 
 def update(topology: Topology, emissions: Emissions, step: Pass, statistics: Statistics) -> None:

@@ -9,8 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from robustasr import _kernels
 from robustasr._tensor import has_data, safe_log
-from robustasr.hmm.transitions import Transitions, peak
+from robustasr.hmm.transitions import Banded, Transitions, peak
 
 _RESCALE_EVERY = 4
 _WARM_UP = 48
@@ -27,8 +28,13 @@ def scan(
     """
     frames, states, batch = emissions.shape
     start = start.expand(states, batch)
-    size = _block_size(emissions)
-    if size:
+    if _kernels.usable(emissions):
+        if type(transitions) is Banded:
+            into = transitions.reversed().weights
+            return _kernels.banded_scan(emissions, into, transitions.offsets, start, best)
+        if transitions.mixing and batch == 1:
+            return _kernels.mixing_scan(emissions, transitions.weights, start, best)
+    if size := _block_size(emissions):
         blocks = _to_blocks(emissions, size)
         tiled = transitions.tile(blocks.shape[-1] // batch)
         for find_entries in (_entries_by_forgetting, _entries_by_transfer):
@@ -126,6 +132,8 @@ def trace_back(scores: Tensor, transitions: Transitions, last: Tensor) -> Tensor
     `last` is true from each item's last frame on, where no later state constrains the choice.
     """
     frames, _, batch = scores.shape
+    if transitions.mixing and batch == 1 and _kernels.usable(scores):
+        return _kernels.dense_trace(scores, transitions.weights, last)
     size = _block_size(scores) if has_data(scores) else 0
     if not size:
         return _trace(scores, transitions, last, torch.zeros_like(last[0], dtype=torch.long))

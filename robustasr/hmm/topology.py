@@ -144,22 +144,23 @@ class Topology(nn.Module):
         transitions = self.log_transitions.log_softmax(-1).flatten()
         return torch.cat([transitions, self.log_initial, transitions.new_zeros(1)])
 
+    def scores(self, chain: Chain) -> Tensor:
+        """The chain's arcs, initial and final scores under the current parameters, stacked."""
+        parameters = self._parameters_in_a_row().index_select(0, chain.index.flatten())
+        return parameters.view_as(chain.bias) + chain.bias
+
     def network(self, chain: Chain) -> Network:
-        """The chain under the current parameters."""
-        scores = self._parameters_in_a_row()[chain.index] + chain.bias
+        """The same, for a `Trellis`."""
+        scores = self.scores(chain)
         return Network(Banded(scores[:-2], chain.offsets), scores[-2], scores[-1])
 
     def no_counts(self) -> Tensor:
         """Zeros of the shape that `add_counts` and `update` take."""
         return torch.zeros_like(self._parameters_in_a_row())
 
-    def add_counts(
-        self, total: Tensor, chain: Chain, counts: tuple[Tensor, Tensor, Tensor]
-    ) -> None:
-        """Add the `Trellis.counts` of a chain to those of the parameters that it uses."""
-        arcs, initial, final = counts
-        used = torch.cat([arcs, initial[None], final[None]])
-        total.index_add_(0, chain.index.flatten(), used.flatten().to(total.dtype))
+    def add_counts(self, total: Tensor, chain: Chain, counts: Tensor) -> None:
+        """Add the use of each of a chain's `scores` to that of the parameter behind it."""
+        total.index_add_(0, chain.index.flatten(), counts.flatten().to(total.dtype))
 
     @torch.no_grad()
     def update(self, counts: Tensor) -> None:

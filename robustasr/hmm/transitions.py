@@ -214,7 +214,7 @@ def from_matrix(matrix: Tensor) -> Transitions:
     weights = matrix.permute(1, 2, 0)
     if not has_data(matrix):
         return Dense(weights.contiguous())
-    if (matrix.abs() < 40).all():
+    if (matrix.abs() < 20).all():
         return Mixing(weights.contiguous())
     sources, targets = (matrix != NEG_INF).any(0).nonzero(as_tuple=True)
     offsets = (0, *(k for k in (targets - sources).unique().tolist() if k))

@@ -62,8 +62,6 @@ def choose_phrase(
     threshold: float,
 ) -> Result:
     """The phrase that fits a recording best; no text if its confidence is below `threshold`."""
-    if not phrases or not all(phrases):
-        raise InputError("there must be at least one phrase, and none may be empty")
     waveform = torch.zeros(0)
     for block in blocks:
         waveform = torch.cat([waveform.to(block), _mono(block)])

@@ -138,8 +138,7 @@ class Recognizer(nn.Module):
         blocks = [audio] if isinstance(audio, Tensor) else audio
         least = self._threshold(threshold)
         if phrases is not None:
-            allowed = [self.labels_of(phrase) for phrase in phrases]
-            return continuous.choose_phrase(self, blocks, allowed, least)
+            return continuous.choose_phrase(self, blocks, self.labels_of_phrases(phrases), least)
         if insertion_penalty is None:
             insertion_penalty = self.system.decoding.insertion_penalty
         return continuous.transcribe(self, blocks, insertion_penalty, least)
@@ -160,6 +159,13 @@ class Recognizer(nn.Module):
                 raise InputError(f"the word {rest[0]!r} is not in the model's vocabulary")
             labels.append(index[" ".join(rest[: spans[0]])])
             del rest[: spans[0]]
+        return labels
+
+    def labels_of_phrases(self, phrases: Sequence[str]) -> list[list[int]]:
+        """`labels_of` each phrase."""
+        labels = [self.labels_of(phrase) for phrase in phrases]
+        if not labels or not all(labels):
+            raise InputError("there must be at least one phrase, and none may be empty")
         return labels
 
     def _threshold(self, threshold: float | None) -> float:

@@ -1,0 +1,84 @@
+/* The loops over time of hmm/scan.py and dtw/recursion.py. Arrays are contiguous, batch last. */
+#include "vector.h"
+
+/* `current` is scratch for states * batch scores, with room on both sides for every offset. */
+WIDEST void banded_scan(const float *emissions, const float *into, const int64_t *offsets,
+                        int64_t bands, int64_t frames, int64_t states, int64_t batch, int64_t best,
+                        float *current, float *scores, float *shifts) {
+    int64_t n = states * batch;
+    for (int64_t t = 1; t < frames; t++) {
+        const float *before = scores + (t - 1) * n, *emission = emissions + (t - 1) * n;
+        float *top = shifts + t * batch;
+        EACH(i, n) current[i] = before[i] + emission[i];
+        if (t % 4 == 0) {
+            EACH(b, batch) top[b] = current[b];
+            for (int64_t s = 1; s < states; s++) {
+                EACH(b, batch) top[b] = larger(top[b], current[s * batch + b]);
+            }
+            EACH(b, batch) top[b] = top[b] == -INFINITY ? 0.0f : top[b];
+            for (int64_t s = 0; s < states; s++) {
+                EACH(b, batch) current[s * batch + b] -= top[b];
+            }
+        }
+        banded_step(current, scores + t * n, into, offsets, bands, n, batch, best);
+    }
+}
+
+/* One sequence of a mixing model. `arcs` holds log scores if `best`, otherwise probabilities. */
+WIDEST void mixing_scan(const float *emissions, const float *arcs, int64_t frames, int64_t states,
+                        int64_t best, float *current, float *scores, float *shifts) {
+    for (int64_t t = 1; t < frames; t++) {
+        const float *before = scores + (t - 1) * states, *emission = emissions + (t - 1) * states;
+        float *next = scores + t * states;
+        EACH(i, states) current[i] = before[i] + emission[i];
+        float top = shifts[t] = peak(current, states);
+        if (best) {
+            EACH(j, states) next[j] = -INFINITY;
+            for (int64_t i = 0; i < states; i++) {
+                float score = current[i] - top;
+                EACH(j, states) next[j] = larger(next[j], score + arcs[i * states + j]);
+            }
+        } else {
+            EACH(i, states) current[i] = exponential(current[i] - top);
+            EACH(j, states) next[j] = 0.0f;
+            for (int64_t i = 0; i < states; i++) {
+                float mass = current[i];
+                EACH(j, states) next[j] += mass * arcs[i * states + j];
+            }
+            EACH(j, states) next[j] = logarithm(next[j]);
+        }
+    }
+}
+
+/* The best path of one sequence; into[j * states + i] scores the arc from i to j. */
+void dense_trace(const float *scores, const float *into, const uint8_t *last, int64_t frames,
+                 int64_t states, int64_t *path) {
+    for (int64_t t = frames - 1, state = 0; t >= 0; t--) {
+        const float *arc = into + state * states;
+        float top = -INFINITY;
+        for (int64_t i = 0; i < states; i++) {
+            float score = scores[t * states + i] + (last[t] ? 0.0f : arc[i]);
+            state = score > top ? i : state;
+            top = larger(score, top);
+        }
+        path[t] = state;
+    }
+}
+
+/* Least costs in place, in a table (rows, groups, columns, lanes). */
+WIDEST void warp(float *table, int64_t rows, int64_t groups, int64_t columns, int64_t lanes,
+                 int64_t threads) {
+    int64_t down = groups * columns * lanes;
+#pragma omp parallel for num_threads(threads)
+    for (int64_t group = 0; group < groups; group++) {
+        for (int64_t i = 0; i < rows; i++) {
+            for (int64_t j = i == 0; j < columns; j++) {
+                float *cell = table + i * down + (group * columns + j) * lanes;
+                /* On the table's edges, the one neighbour there is stands for all three. */
+                const float *above = i ? cell - down : cell - lanes, *left = j ? cell - lanes : above;
+                const float *corner = i && j ? above - lanes : above;
+                EACH(b, lanes) cell[b] += smaller(smaller(above[b], corner[b]), left[b]);
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+"""The command line. Its modules import torch only when a command runs, so help is instant."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from robustasr import __version__
+from robustasr.cli import adapt, align, compare, evaluate, features, plot, recognize, train
+from robustasr.cli.session import Session
+from robustasr.errors import InputError
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = argparse.ArgumentParser(prog="robustasr", description="Speech recognition in noise.")
+    parser.add_argument("--version", action="version", version=f"robustasr {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (train, recognize, evaluate, compare, adapt, align, features, plot):
+        name = module.__name__.rpartition(".")[2]
+        # Abbreviated flags would stop working whenever a similar flag was added.
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.configure(command)
+        command.set_defaults(run=module.run)
+        common = command.add_argument_group("common options")
+        common.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
+        common.add_argument("--seed", type=int, default=0, help="of everything random (default 0)")
+        common.add_argument("--json", action="store_true", help="print one JSON object a line")
+        common.add_argument("--raw-rate", type=int, metavar="HZ", help="of headerless 16-bit PCM")
+        common.add_argument("--encoding", help="of text files that are not Unicode, such as cp1256")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 1 if it failed or left any file out, and 2 for wrong usage."""
+    args = make_parser().parse_args(arguments)
+    session = Session(args)
+    try:
+        with warnings.catch_warnings(), session:
+            warnings.showwarning = lambda message, *_, **__: session.say(f"warning: {message}")
+            args.run(args, session)
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, OSError) as error:
+        session.report(error)
+    except KeyboardInterrupt:
+        return 130
+    return 1 if session.failures else 0

@@ -1,0 +1,78 @@
+"""Arguments that several commands take."""
+
+import os
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from robustasr.errors import InputError
+
+if TYPE_CHECKING:
+    from robustasr.evaluation import Condition
+
+CORPUS_HELP = "a folder, a manifest, `fsdd` (downloaded) or `synthetic` (built in)"
+NOISE_HELP = "white, pink, car (simulated) or an audio file"
+
+
+def _snr(text: str) -> float | None:
+    try:
+        return None if text == "clean" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number of decibels nor `clean`") from None
+
+
+def add_conditions(parser: ArgumentParser) -> None:
+    parser.add_argument("--noise", nargs="+", help=f"{NOISE_HELP}; default white")
+    parser.add_argument(
+        "--snr", nargs="+", type=_snr, help="decibels or `clean`; default clean 20 10 0"
+    )
+    parser.add_argument(
+        "--pad", type=float, default=0.25, help="seconds of margin at each end (default 0.25)"
+    )
+    parser.add_argument(
+        "--channel",
+        help="an impulse response file, or a simulated cabin-26, -34, -42, -66, -71 or -76",
+    )
+
+
+def conditions(args: Namespace) -> list["Condition"]:
+    from robustasr.evaluation import grid
+
+    return grid(args.noise or ["white"], args.snr or [None, 20, 10, 0], args.pad, args.channel)
+
+
+def add_changes(parser: ArgumentParser, example: str) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help=f"change an option, such as {example}; may be repeated",
+    )
+
+
+def changes(args: Namespace) -> dict[str, Any]:
+    from robustasr.recognizer.system import parse_yaml
+
+    pairs = [text.partition("=") for text in args.set]
+    if wrong := [key for key, sign, _ in pairs if not sign]:
+        raise InputError(f"--set {wrong[0]}: expected KEY=VALUE")
+    return {key: parse_yaml(value, f"--set {key}") for key, _, value in pairs}
+
+
+def check_writable(path: Path, folder: bool = False) -> None:
+    """Refuse an output that cannot be written before the work, and not after it."""
+    if path.exists() and path.is_dir() != folder:
+        raise InputError(f"{path}: is {'not ' * folder}a folder")
+    above = next(
+        parent for parent in (path / "_" if folder else path).absolute().parents if parent.exists()
+    )
+    if not above.is_dir() or not os.access(above, os.W_OK):
+        raise InputError(f"{path}: cannot be written, because {above} is not a writable folder")
+
+
+def claim(taken: dict[Path, Path], target: Path, source: Path) -> Path:
+    """An output's path, unless another input of this run has it already."""
+    if taken.setdefault(target, source) != source:
+        raise InputError(f"{source}: its output {target} would overwrite that of {taken[target]}")
+    return target

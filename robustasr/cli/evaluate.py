@@ -1,0 +1,42 @@
+"""Test a model on a corpus, clean and in noise."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from robustasr.cli import arguments
+from robustasr.cli.session import Session
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path)
+    parser.add_argument("corpus", help=arguments.CORPUS_HELP)
+    arguments.add_conditions(parser)
+    parser.add_argument(
+        "--part", choices=("train", "val", "test", "all"), default="test", help="default test"
+    )
+    parser.add_argument("--continuous", action="store_true", help="decode word strings")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write CSV files and plots there")
+
+
+def run(args: Namespace, session: Session) -> None:
+    from robustasr.evaluation import evaluate, write_report
+    from robustasr.recognizer import Recognizer
+
+    if args.out:
+        arguments.check_writable(args.out, folder=True)
+    recognizer, corpus = Recognizer.load(args.model, session.device), session.corpus(args.corpus)
+    if args.part == "test" and not (corpus.test or corpus.val):
+        session.say(f"{corpus.name} has no split, so all of it is tested.")
+    scores = evaluate(
+        recognizer,
+        corpus,
+        arguments.conditions(args),
+        part=args.part,
+        seed=args.seed,
+        continuous=args.continuous,
+        on_error=session.report,
+        track=session.track,
+    )
+    session.emit_scores(scores, corpus)
+    if args.out:
+        write_report(args.out, scores, corpus.title)

@@ -1,0 +1,127 @@
+"""What every command shares: messages, progress, results and the common options."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from robustasr.errors import InputError, check_range
+
+if TYPE_CHECKING:
+    import torch
+
+    from robustasr.data import Corpus
+    from robustasr.evaluation import Score
+
+Item = TypeVar("Item")
+
+
+class Session:
+    """Results go to standard output; messages and progress to standard error."""
+
+    def __init__(self, args: Namespace) -> None:
+        self.args, self.failures = args, 0
+        console = Console(stderr=True)
+        self._progress = Progress(
+            console=console,
+            transient=True,
+            disable=not console.is_terminal,
+            redirect_stdout=sys.stdout.isatty(),
+        )
+
+    def __enter__(self) -> Self:
+        check_range("--seed", self.args.seed, 0, 2**31)
+        # A file name or a label that the terminal cannot show must not end the run.
+        if reconfigure := getattr(sys.stdout, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+        self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+
+    def track(self, items: Sequence[Item], description: str) -> Iterator[Item]:
+        """Go through the items under a progress bar."""
+        task = self._progress.add_task(description.replace("[", r"\["), total=len(items))
+        for item in items:
+            yield item
+            self._progress.advance(task)
+        self._progress.remove_task(task)
+
+    def say(self, message: str) -> None:
+        print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
+
+    def report(self, error: Exception) -> None:
+        """Name a failure, which makes the exit status non-zero."""
+        self.failures += 1
+        self.say(f"error: {error}")
+
+    @contextmanager
+    def one_of_many(self, path: Path) -> Iterator[None]:
+        """Report a file's failure by its name, and go on to the next."""
+        try:
+            yield
+        except InputError as error:
+            self.report(error if str(path) in str(error) else InputError(f"{path}: {error}"))
+
+    def emit(self, record: Mapping[str, Any], text: str) -> None:
+        """Print one result, as JSON if that was asked for."""
+        print(json.dumps(record) if self.args.json else text, flush=True)
+
+    def emit_scores(self, scores: Sequence["Score"], corpus: "Corpus") -> None:
+        """Print scores as a table, or as JSON lines."""
+        from robustasr.evaluation.tables import caption, pivot
+
+        if self.args.json:
+            for score in scores:
+                self.emit(
+                    {"corpus": corpus.name, "synthetic": corpus.synthetic} | score.record(), ""
+                )
+            return
+        header, *rows = pivot(scores)
+        table = Table(*header, box=None, pad_edge=False)
+        for row in rows:
+            table.add_row(*map(Text, row))
+        print(f"{corpus.title}\n{caption(scores)}")
+        if any(score.condition.noise == "car" for score in scores):
+            print("The noise `car` is a simulated cabin.")
+        Console(width=10_000).print(table)
+
+    @property
+    def device(self) -> "torch.device":
+        import torch
+
+        try:
+            torch.ones(1, device=self.args.device).item()
+        except (RuntimeError, AssertionError, ImportError) as error:
+            cause = str(error).split(". ")[0].splitlines()[0]
+            raise InputError(f"--device {self.args.device} cannot be used: {cause}") from error
+        return torch.device(self.args.device)
+
+    def corpus(self, source: str) -> "Corpus":
+        from robustasr.data import load_corpus
+
+        return load_corpus(source, encoding=self.args.encoding, raw_rate=self.args.raw_rate)
+
+    def audio_files(self, sources: Sequence[Path]) -> list[tuple[Path, Path]]:
+        """Each file, and each in the folders, with its path from the folder that was named."""
+        from robustasr.data.files import audio_files
+
+        found = []
+        for source in sources:
+            if not source.is_dir():
+                found.append((source, Path(source.name)))
+            elif files := audio_files(source):
+                found += [(file, file.relative_to(source)) for file in files]
+            else:
+                self.report(InputError(f"{source}: the folder holds no audio files"))
+        return found

@@ -1,0 +1,117 @@
+"""Accuracy curves and confusion matrices."""
+
+import io
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from robustasr.data.files import write_atomically
+from robustasr.evaluation.scores import Score
+
+
+def _fonts_for(texts: Iterable[str]) -> list[str]:
+    """Matplotlib's own font, then installed ones for the characters that it lacks."""
+    families: list[str] = []
+    missing = {ord(character) for text in texts for character in text}
+    fonts = sorted(font_manager.fontManager.ttflist, key=lambda font: font.name != "DejaVu Sans")
+    for font in fonts:
+        if families and not missing:
+            break
+        if "Last Resort" not in font.name:
+            covered = missing & set(font_manager.get_font(font.fname).get_charmap())
+            if covered or not families:
+                families, missing = [*families, font.name], missing - covered
+    return families
+
+
+@contextmanager
+def panels(
+    path: Path,
+    count: int,
+    title: str,
+    size: tuple[float, float] = (4.6, 3.6),
+    columns: int = 3,
+    texts: Iterable[str] = (),
+) -> Iterator[list[Axes]]:
+    """A grid of axes that is saved as a PNG on leaving. `texts` are the labels it must show."""
+    style = {"text.parse_math": False, "font.family": _fonts_for([title, *texts]), "font.size": 9}
+    with matplotlib.rc_context(style):
+        columns = min(count, columns)
+        rows = math.ceil(count / columns)
+        figure = Figure((max(size[0] * columns, 6.5), size[1] * rows + 0.4), layout="constrained")
+        figure.suptitle(title)
+        yield [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=100)
+    write_atomically(path, image.getvalue())
+
+
+def plot_curves(path: Path, scores: Sequence[Score], title: str) -> None:
+    """Accuracy, or word error rate, against SNR: a panel for each noise, a line for each system."""
+    noises = list(dict.fromkeys(s.condition.noise_name for s in scores if s.condition.noise)) or [
+        "none"
+    ]
+    systems = list(dict.fromkeys(score.system for score in scores))
+    order = sorted(scores, key=lambda s: -math.inf if s.condition.snr is None else -s.condition.snr)
+    ticks = list(dict.fromkeys(score.condition.snr_name for score in order))
+    size, columns = (4.6, max(3.6, 0.19 * len(systems))), 2 if len(noises) == 4 else 3
+    with panels(path, len(noises), title, size, columns, [*noises, *systems]) as grid:
+        for axes, noise in zip(grid, noises, strict=True):
+            lines = []
+            for n, system in enumerate(systems):
+                own = [
+                    s
+                    for s in order
+                    if s.system == system and s.condition.noise_name in (noise, "none")
+                ]
+                x = [ticks.index(score.condition.snr_name) for score in own]
+                y = [s.word_error_rate if s.connected else s.accuracy for s in own]
+                style = ("o-", "s--", "^:")[n // 10 % 3]
+                lines += axes.plot(x, y, style, color=f"C{n}", markersize=4)
+                if len(systems) <= 6:
+                    bounds = [s.word_error_interval if s.connected else s.interval for s in own]
+                    axes.fill_between(
+                        x, *zip(*bounds, strict=True), color=f"C{n}", alpha=0.15, lw=0
+                    )
+            axes.set_xticks(range(len(ticks)), ticks)
+            measure = "word error rate" if scores[0].connected else "accuracy"
+            axes.set(title=f"noise: {noise}", xlabel="SNR", ylabel=f"{measure} (%)")
+            axes.grid(alpha=0.3)
+        grid[0].figure.legend(lines, systems, loc="outside right center", frameon=False)
+
+
+def plot_confusions(folder: Path, scores: Sequence[Score], title: str) -> None:
+    """A picture for each system, with a confusion matrix of isolated words for each condition."""
+    for system in dict.fromkeys(score.system for score in scores if not score.connected):
+        own = [score for score in scores if score.system == system]
+        words = sorted({word for score in own for word in score.references + score.hypotheses})
+        index = {word: n for n, word in enumerate(words)}
+        path = folder / ("confusion-" + re.sub(r"[^\w+-]", "_", system) + ".png")
+        side = min(max(3.6, 0.2 * len(words)), 9)
+        with panels(path, len(own), f"{title}: {system}", (side, side), 4, words) as grid:
+            for axes, score in zip(grid, own, strict=True):
+                counts = np.zeros((len(words), len(words)), dtype=int)
+                for said, heard in zip(score.references, score.hypotheses, strict=True):
+                    counts[index[said], index[heard]] += 1
+                _draw_confusions(axes, counts, words)
+                noise = f"{score.condition.noise_name}, " * bool(score.condition.noise)
+                axes.set_title(f"{noise}{score.condition.snr_name}: {score.accuracy:.1f} %")
+
+
+def _draw_confusions(axes: Axes, counts: np.ndarray, words: list[str]) -> None:
+    axes.imshow(counts, cmap="Blues")
+    axes.set(xlabel="heard", ylabel="said")
+    if len(words) <= 60:
+        axes.set_xticks(range(len(words)), words, rotation=90)
+        axes.set_yticks(range(len(words)), words)
+    for said, heard in zip(*counts.nonzero(), strict=True) if len(words) <= 20 else ():
+        colour = "white" if counts[said, heard] > counts.max() / 2 else "black"
+        axes.text(heard, said, counts[said, heard], ha="center", va="center", color=colour, size=7)

@@ -1,0 +1,16 @@
+"""Everything that a comparison leaves on disk."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from robustasr.evaluation.scores import Score
+from robustasr.evaluation.tables import write_scores
+
+
+def write_report(folder: str | Path, scores: Sequence[Score], title: str) -> None:
+    """results.csv, confusions.csv, accuracy.png, and a confusion-SYSTEM.png for each system."""
+    from robustasr.evaluation import plots  # Matplotlib is slow to import.
+
+    write_scores(Path(folder), scores)
+    plots.plot_curves(Path(folder, "accuracy.png"), scores, title)
+    plots.plot_confusions(Path(folder), scores, title)

@@ -1,0 +1,104 @@
+"""Fixtures: devices, speech, small trained models, and the command line."""
+
+import json
+import os
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import hypothesis
+import pytest
+import torch
+
+import robustasr
+from robustasr import data
+from robustasr.cli import main
+from robustasr.recognizer import load_system
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, max_examples=30, deadline=None, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=["kernels", "tensors"])
+def backend(request, monkeypatch):
+    """Runs a test with the C kernels, if they are built, and without them."""
+    monkeypatch.setenv("ROBUSTASR_KERNELS", str(int(request.param == "kernels")))
+
+
+@pytest.fixture(scope="session")
+def real():
+    """The folder of real recordings that docs/architecture.md describes, if there is one."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("ROBUSTASR_DATA", default))
+    if not (folder / "fsdd").is_dir():
+        pytest.skip("no real speech; set ROBUSTASR_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def synthetic():
+    return data.load_corpus("synthetic")
+
+
+@pytest.fixture(scope="session")
+def small(synthetic):
+    """Three synthetic words."""
+    words = ("one", "seven", "zero")
+    train, test = (
+        [u for u in part if u.text in words] for part in (synthetic.train, synthetic.test)
+    )
+    return replace(synthetic, train=train, test=test)
+
+
+@pytest.fixture(scope="session")
+def speech(synthetic):
+    """A synthetic "seven" over a faint floor, so that no frame is digital silence."""
+    word = next(u for u in synthetic.test if u.text == "seven").read(8000)
+    return word + 1e-3 * torch.randn(len(word), generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(scope="session")
+def trained(small):
+    """A function from a system's name to its recogniser, trained once on `small`."""
+
+    @cache
+    def model(name):
+        changes = {"model.steps": 150, "model.channels": 32} if name == "neural" else {}
+        return robustasr.train(small, load_system(name, changes))
+
+    return model
+
+
+@pytest.fixture(scope="session")
+def model_file(trained, tmp_path_factory):
+    path = tmp_path_factory.mktemp("models") / "robust.safetensors"
+    trained("robust").save(path)
+    return path
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        rows = [json.loads(line) for line in out.splitlines()] if "--json" in arguments else None
+        return SimpleNamespace(status=status, out=out, err=err, rows=rows)
+
+    return run
