@@ -1,5 +1,8 @@
 """Scoring each utterance with a Gaussian HMM that has been adapted to that utterance."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -24,6 +27,7 @@ _CPU_GAUSSIANS = 8192
 """On a CPU, utterances are adapted in groups with this many Gaussians, to stay in its cache."""
 _SILENCE_PRIOR = 3.0
 """The log of how much likelier a frame is to be silence than to be in any one word state."""
+_QUIETER_COST = 1.0
 _BACKGROUND_BELOW = 4.0
 """Frames this far (17 dB) below the speech may be background."""
 
@@ -62,10 +66,12 @@ class Compensator(nn.Module):
         features: Tensor,
         lengths: Tensor | None = None,
         use_known_noise: bool = False,
+        quieter_db: Sequence[float] = (),
     ) -> Tensor:
         """`(batch, frames, dim)` to `(batch, frames, states)`.
 
         With `use_known_noise`, each item also starts from `known_noise` and keeps the better fit.
+        Speech may also lie each of `quieter_db` below the level found, as in a string of words.
         """
         lengths = resolve_lengths(features, lengths)
         features = zero_padding(features, lengths)
@@ -74,10 +80,10 @@ class Compensator(nn.Module):
         results = []
         for part, sizes in zip(features.split(group), lengths.split(group), strict=True):
             noise = estimate_noise(part, sizes, space, self.noise_share)
-            scores = self._scores(model, space, part, sizes, noise)
+            scores = self._scores(model, space, part, sizes, noise, quieter_db)
             if use_known_noise:
                 known = Gaussian(*self.known_noise[:, None].expand(-1, len(part), -1))
-                other = self._scores(model, space, part, sizes, known)
+                other = self._scores(model, space, part, sizes, known, quieter_db)
                 gain = zero_padding(other.logsumexp(-1) - scores.logsumexp(-1), sizes).sum(1)
                 scores = torch.where(gain[:, None, None] > 0, other, scores)
             results.append(scores)
@@ -121,14 +127,22 @@ class Compensator(nn.Module):
         features: Tensor,
         lengths: Tensor,
         noise: Gaussian,
+        quieter_db: Sequence[float],
     ) -> Tensor:
         features, (noise, channel) = self.estimate(model, space, features, lengths, noise)
         clean, expanded = flat_gaussians(model.emissions.gaussians), expand(features)
-        if self.method == "pmc":
-            noisy = pmc(clean, noise, space, channel)
-        else:
-            noisy = vts(clean, noise, space, channel, self.exponent)
-        scores = mix(_components(model, noisy, expanded))
+
+        def at_level(decibels: float) -> Tensor:
+            lowered = channel - space.gain(channel.new_full((), decibels * math.log(10) / 10))
+            if self.method == "pmc":
+                noisy = pmc(clean, noise, space, lowered)
+            else:
+                noisy = vts(clean, noise, space, lowered, self.exponent)
+            return mix(_components(model, noisy, expanded))
+
+        scores = at_level(0.0)
+        for decibels in quieter_db:
+            scores = scores.logaddexp(at_level(decibels) - _QUIETER_COST)
         words = sum(model.topology.sizes)
         background = self._background(space, features, expanded, lengths, noise)
         return torch.cat([scores[..., :words], scores[..., words:].logaddexp(background)], -1)

@@ -23,10 +23,13 @@ def wilson_interval(correct: int, count: int) -> tuple[float, float]:
     )
 
 
-def paired_p_value(first: Sequence[bool], second: Sequence[bool]) -> float:
-    """McNemar's exact two-sided test that two systems are equally right on the same recordings."""
-    wins = sum(a and not b for a, b in zip(first, second, strict=True))
-    losses = sum(b and not a for a, b in zip(first, second, strict=True))
+def paired_p_value(first: Sequence[int], second: Sequence[int]) -> float:
+    """The exact two-sided sign test on how often each of two systems got each recording right.
+
+    With one try at each recording, this is McNemar's test.
+    """
+    wins = sum(a > b for a, b in zip(first, second, strict=True))
+    losses = sum(a < b for a, b in zip(first, second, strict=True))
     tail = sum(math.comb(wins + losses, k) for k in range(min(wins, losses) + 1))
     return min(1.0, 2 * tail / 2 ** (wins + losses))
 

@@ -32,6 +32,23 @@ def quietest_frames(loudness: Tensor, lengths: Tensor, share: float) -> Tensor:
     return mask & (rank < (lengths * share).ceil().clamp_min(1)[:, None])
 
 
+def detect(log_energies: Tensor, lengths: Tensor, range_db: float) -> tuple[Tensor, Tensor]:
+    """`speech_probability`, and the decibels by which each frame's bands exceed the noise."""
+    log_energies = zero_padding(log_energies, lengths)
+    mask = length_mask(lengths, log_energies.shape[1])
+    if mask.shape[1] == 0:
+        return log_energies.sum(-1), log_energies.sum(-1)
+    quiet = quietest_frames(moving_average(log_energies.mean(-1), lengths, 3), lengths, 0.15)
+    noise = weighted_mean(log_energies, quiet.to(log_energies.dtype))
+    excess = (log_energies - noise[:, None]).logsumexp(-1) - math.log(log_energies.shape[-1])
+    excess = moving_average(excess, lengths, 2) / _DECIBEL
+    loudness = moving_average(log_energies.logsumexp(-1), lengths, 2)
+    peak = loudness.masked_fill(~mask, NEG_INF).amax(1, keepdim=True).nan_to_num(neginf=0.0)
+    within_range = (loudness - peak) / _DECIBEL + range_db
+    probability = (2 * (excess - 3)).sigmoid() * within_range.sigmoid() * mask
+    return probability, moving_average(excess, lengths, 3)
+
+
 def speech_probability(
     log_energies: Tensor, lengths: Tensor | None = None, range_db: float = 35.0
 ) -> Tensor:
@@ -41,19 +58,7 @@ def speech_probability(
     above that spectrum, by 3 dB on average, and it lies within `range_db` of the loudest frame.
     Working per band keeps a loud rumble from hiding the speech above it.
     """
-    lengths = resolve_lengths(log_energies, lengths)
-    log_energies = zero_padding(log_energies, lengths)
-    mask = length_mask(lengths, log_energies.shape[1])
-    if mask.shape[1] == 0:
-        return log_energies.sum(-1)
-    quiet = quietest_frames(moving_average(log_energies.mean(-1), lengths, 3), lengths, 0.15)
-    noise = weighted_mean(log_energies, quiet.to(log_energies.dtype))
-    excess = (log_energies - noise[:, None]).logsumexp(-1) - math.log(log_energies.shape[-1])
-    above_noise = moving_average(excess, lengths, 2) / _DECIBEL - 3.0
-    loudness = moving_average(log_energies.logsumexp(-1), lengths, 2)
-    peak = loudness.masked_fill(~mask, NEG_INF).amax(1, keepdim=True).nan_to_num(neginf=0.0)
-    within_range = (loudness - peak) / _DECIBEL + range_db
-    return (2 * above_noise).sigmoid() * within_range.sigmoid() * mask
+    return detect(log_energies, resolve_lengths(log_energies, lengths), range_db)[0]
 
 
 def fill_pauses(speech: Tensor, lengths: Tensor) -> Tensor:

@@ -13,16 +13,13 @@ class _Block(nn.Module):
 
     def __init__(self, channels: int, dilation: int) -> None:
         super().__init__()
-        self.dilation = dilation
         self.norm = nn.LayerNorm(channels)
-        self.linear = nn.Linear(3 * channels, channels)
+        # In two dimensions, a convolution can take the channels last, as the norm leaves them.
+        self.convolution = nn.Conv2d(channels, channels, (1, 3), 1, (0, dilation), (1, dilation))
 
     def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
-        step = self.dilation
-        middle = self.norm(hidden) * mask
-        padded = nn.functional.pad(middle, (0, 0, step, step))
-        context = torch.cat([padded[:, : -2 * step], middle, padded[:, 2 * step :]], -1)
-        return hidden + self.linear(context).relu()
+        planes = (self.norm(hidden) * mask)[:, None].permute(0, 3, 1, 2)
+        return hidden + self.convolution(planes).relu().permute(0, 2, 3, 1).squeeze(1)
 
 
 class NeuralHMM(Bank):

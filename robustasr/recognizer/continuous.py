@@ -9,7 +9,7 @@ from torch import Tensor
 from robustasr.data.utterance import MAX_UTTERANCE_SECONDS
 from robustasr.errors import InputError
 from robustasr.hmm.networks import WordNetwork, phrase_network, word_loop
-from robustasr.recognizer.confidence import word_confidence
+from robustasr.recognizer.confidence import PathConfidence
 from robustasr.recognizer.isolated import seconds
 from robustasr.recognizer.results import Result, Word
 
@@ -100,19 +100,17 @@ def _decode(
 ) -> list[Word]:
     features = recognizer.extractor(waveform[None], trim=not open_end)
     frames, offset = int(features.lengths), offset + float(features.offset)
-    scores = recognizer.state_scores(features)[0, :frames]
+    scores = recognizer.state_scores(features, strings=True)[0, :frames]
     segments, states = network.decode(scores, open_end)
+    if not segments:
+        return []
+    confidence = PathConfidence(recognizer.bank.topology, scores, states, features.excess[0])
     return [
         Word(
             recognizer.words[label],
             seconds(recognizer, start, offset),
             seconds(recognizer, end, offset),
-            word_confidence(
-                recognizer.bank.topology,
-                scores[start:end],
-                states[start:end],
-                features.speech[0, start:end],
-            ),
+            confidence(start, end),
         )
         for label, start, end in segments
     ]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from robustasr._tensor import length_mask, resolve_lengths
 from robustasr.errors import InputError
 from robustasr.frontend import ECMN, Frontend, SpeechDetector
-from robustasr.frontend.detection import fill_pauses
+from robustasr.frontend.detection import detect, fill_pauses
 from robustasr.frontend.normalization import Moments, moments, subtract_means
 from robustasr.recognizer.conditioning import condition, crop
 from robustasr.recognizer.options import System, TemplateOptions
@@ -22,6 +22,8 @@ class Features(NamedTuple):
     lengths: Tensor
     speech: Tensor
     """`(batch, frames)` probabilities of speech."""
+    excess: Tensor
+    """`(batch, frames)` decibels above the noise."""
     offset: Tensor
     """`(batch,)` seconds that were cut from the start of each recording."""
 
@@ -86,8 +88,10 @@ class Extractor(nn.Module):
         frontend = self.template_frontend if templates and self.template_frontend else self.frontend
         values, lengths = frontend(waveforms, samples)
         with torch.no_grad():
-            speech, _ = self.detector(waveforms, samples)
-        features = Features(values, lengths, speech, start / frontend.config.sample_rate)
+            speech, excess = detect(
+                *self.detector.bands(waveforms, samples), self.detector.range_db
+            )
+        features = Features(values, lengths, speech, excess, start / frontend.config.sample_rate)
         if not (self.conditioning.endpoint and trim):
             return features
         # Two frames of margin keep the faint edges of a word.
@@ -95,13 +99,14 @@ class Extractor(nn.Module):
         keep = keep & length_mask(lengths, keep.shape[1])
         values, lengths, first = crop(values, keep)
         offset = features.offset + first * frontend.config.hop_ms / 1000
-        return Features(values, lengths, crop(speech, keep)[0], offset)
+        return Features(values, lengths, crop(speech, keep)[0], crop(excess, keep)[0], offset)
 
     def values(self, waveforms: Tensor, lengths: Tensor) -> Features:
         """A faster `forward` that keeps every frame in its place and takes them all for speech."""
         waveforms, samples, start = self.condition(waveforms, lengths, trim=False)
         values, lengths = self.frontend(waveforms, samples)
-        return Features(values, lengths, length_mask(lengths, values.shape[1]).to(values), start)
+        speech = length_mask(lengths, values.shape[1]).to(values)
+        return Features(values, lengths, speech, torch.zeros_like(speech), start)
 
     def moments(self, features: Features) -> Moments:
         """The sums, for each item, that the means come from."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from robustasr.errors import check_range
-from robustasr.recognizer.confidence import audibility, word_confidence
+from robustasr.recognizer.confidence import PathConfidence, audibility
 from robustasr.recognizer.extractor import Features
 from robustasr.recognizer.results import Alternative, Result, Word
 
@@ -35,15 +35,17 @@ def recognize(
     for item, frames in enumerate(features.lengths.tolist()):
         ranked = zip(labels[item].tolist(), log_probabilities[item].exp().tolist(), strict=True)
         alternatives = [Alternative(recognizer.words[label], p) for label, p in ranked]
-        speech, size = features.speech[item, :frames], int(lengths[item])
+        size = int(lengths[item])
+        excess = features.excess[item, torch.arange(size) * frames // size]
         if paths is None or state_scores is None:
-            start, end, confidence = 0, size, audibility(speech)
+            start, end, confidence = 0, size, audibility(excess)
         else:
-            topology = recognizer.bank.topology
-            inside = ((paths[item] >= 0) & (paths[item] < sum(topology.sizes))).nonzero()[:, 0]
-            start, end = (int(inside[0]), int(inside[-1]) + 1) if len(inside) else (0, 1)
-            span = state_scores[item, start:end], paths[item, start:end].clamp_min(0)
-            confidence = word_confidence(topology, *span, speech)
+            topology, states = recognizer.bank.topology, paths[item, :size].clamp_min(0)
+            inside = (states < sum(topology.sizes)).nonzero()[:, 0]
+            start, end = int(inside[0]), int(inside[-1]) + 1
+            confidence = PathConfidence(topology, state_scores[item, :size], states, excess)(
+                start, end
+            )
         confidence *= alternatives[0].probability
         times = (
             seconds(recognizer, n * frames / size, features.offset[item]) for n in (start, end)

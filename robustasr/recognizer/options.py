@@ -109,8 +109,8 @@ class Compensation(Options):
 class Decoding(Options):
     acoustic_scale: float = Field(1.0, gt=0, le=100)
     viterbi: bool = False
-    insertion_penalty: float = 10.0
-    threshold: float = Field(0.05, ge=0, le=1)
+    insertion_penalty: float = 6.0
+    threshold: float = Field(0.1, ge=0, le=1)
 
 
 class System(Options):

@@ -23,6 +23,8 @@ from robustasr.recognizer.options import System
 from robustasr.recognizer.results import Result
 from robustasr.recognizer.storage import Description, read_model, write_model
 
+_QUIETER_DB = (10.0, 20.0)
+
 
 class Recognizer(nn.Module):
     """Waveforms at `sample_rate` to words. `robustasr.train` makes one, and `load` opens one."""
@@ -86,13 +88,17 @@ class Recognizer(nn.Module):
             lengths,
         )
 
-    def state_scores(self, features: Features) -> Tensor:
-        """The `(batch, frames, states)` scores that every search starts from."""
+    def state_scores(self, features: Features, strings: bool = False) -> Tensor:
+        """The `(batch, frames, states)` scores that every search starts from.
+
+        A model of isolated words saw each at one level, so in `strings` it allows lower ones.
+        """
         adapted = self.description.adapted
         values = self.extractor.normalize(features, adapted=adapted)
         if self.compensator is not None and isinstance(self.model, GaussianHMM):
             space = cepstral_space(self.frontend)
-            scores = self.compensator(self.model, space, values, features.lengths, adapted)
+            quieter = _QUIETER_DB if strings and not self.description.connected else ()
+            scores = self.compensator(self.model, space, values, features.lengths, adapted, quieter)
         else:
             scores = self.bank.state_scores(values, features.lengths)
         return scores * self.system.decoding.acoustic_scale

@@ -12,6 +12,20 @@ from robustasr._tensor import length_mask
 from robustasr.data.noise import FLOOR_DB, GENERATED, Noise, shaped_noise
 
 
+def mask_patches(features: Tensor, generator: Generator) -> Tensor:
+    """Hide a few adjacent bands and a few adjacent frames of each item behind its mean."""
+    count, frames, bands = features.shape
+
+    def span(size: int, widest: float) -> Tensor:
+        centre, width = torch.rand(2, count, 1, generator=generator)
+        return (torch.arange(size) - centre * size).abs() < width * widest / 2
+
+    hidden = (
+        span(frames, 4)[:, :, None] | span(frames, 4)[:, :, None] | span(bands, bands / 5)[:, None]
+    )
+    return torch.where(hidden.to(features.device), features.mean(1, keepdim=True), features)
+
+
 class Augmentation:
     """Changes speed and timbre, adds margins, and adds generated noise or that of `noises`.
 
@@ -47,17 +61,17 @@ class Augmentation:
         speech = (speech + floor * level) * mask
 
         noise = self._noise(wide, generator)[:, :size] * mask
-        noise = (
-            noise * (lengths[:, None] / noise.square().sum(1, keepdim=True).clamp_min(1e-20)).sqrt()
-        )
+        # Rumble masks little at a given power, so half of the measure is taken above it.
+        power = (noise.square().sum(1) * noise.diff().square().sum(1) / 2).sqrt() / lengths
+        noise = noise * power.clamp_min(1e-20).rsqrt()[:, None]
         chance, share = torch.rand(2, count, 1, generator=generator)
         snr = self.snr[0] + (self.snr[1] - self.snr[0]) * share**1.5
         return speech, speech + noise * level * 10 ** (-snr / 20) * (chance > self.clean), lengths
 
     def _retime(self, clip: Tensor, generator: Generator) -> Tensor:
-        """Up to 12 % faster or slower, with margins of up to 0.2 s, or none."""
+        """Up to 15 % faster or slower, with margins of up to 0.2 s, or none."""
         speed, *margins = torch.rand(3, generator=generator).tolist()
-        size = max(round(len(clip) * (0.88 + 0.24 * speed)), 1)
+        size = max(round(len(clip) * (0.85 + 0.3 * speed)), 1)
         clip = torch.nn.functional.interpolate(
             (clip - clip.mean())[None, None], size, mode="linear"
         )
@@ -74,9 +88,7 @@ class Augmentation:
     def _noise(self, speech: Tensor, generator: Generator) -> Tensor:
         """Half plain sources; the rest coloured and fluctuating, or babble of reversed speech."""
         count, size = speech.shape
-        sources = self.generated * max(1, len(self.recorded) // 4) + self.recorded * max(
-            1, 4 // max(len(self.recorded), 1)
-        )
+        sources = self.generated * max(len(self.recorded), 1) + self.recorded * len(self.generated)
         choices = torch.randint(len(sources), (count,), generator=generator).tolist()
         plain = torch.stack([sources[choice].draw(size, generator) for choice in choices])
         slow = torch.randn(count, 1, 2 + size * 6 // self.sample_rate, generator=generator)
@@ -84,6 +96,6 @@ class Augmentation:
         varied = shaped_noise(plain, self._timbre(plain, 6.0, generator)) * swell
         voices = torch.nn.functional.normalize(speech.flip(1), dim=1)
         shifts = torch.randint(size, (8,), generator=generator).tolist()
-        babble = torch.stack([voices.roll((n, shift), (0, 1)) for n, shift in enumerate(shifts, 1)])
+        babble = sum(voices.roll((n, shift), (0, 1)) for n, shift in enumerate(shifts, 1))
         kind = torch.rand(count, 1, generator=generator)
-        return torch.where(kind < 0.55, plain, torch.where(kind < 0.88, varied, babble.sum(0)))
+        return torch.where(kind < 0.55, plain, torch.where(kind < 0.88, varied, babble))

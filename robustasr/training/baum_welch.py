@@ -26,6 +26,7 @@ class BaumWelch(RecognizerModule):
         if not isinstance(self.recognizer.model, HMM) or not isinstance(options, HMMOptions):
             raise InputError(f"a {options.type} model is not trained by Baum-Welch")
         self.preparation = preparation
+        self.fixed = data.batch_size is None and data.augmentation is None
         self.passes = self.hmm.schedule(options.iterations)
         self.epochs = len(self.passes)
         self.history = History()
@@ -41,13 +42,17 @@ class BaumWelch(RecognizerModule):
         # Lightning saves no checkpoint unless an optimizer has stepped. This one changes nothing.
         return torch.optim.SGD(self.parameters(), lr=0.0)
 
+    def on_fit_start(self) -> None:
+        self.preparation.cache.clear()  # The device or the number of processes may have changed.
+
     def on_train_epoch_start(self) -> None:
         self.statistics = self.hmm.no_statistics()
 
     def training_step(self, batch: TrainingBatch, index: int) -> None:
         step = self.passes[min(self.current_epoch, self.epochs - 1)]
         if batch.weight:
-            prepared = self.preparation.batch(batch.speech._replace(samples=batch.noisy))
+            speech, key = batch.speech._replace(samples=batch.noisy), index if self.fixed else None
+            prepared = self.preparation.cache.get(index) or self.preparation.batch(speech, key)
             self.hmm.accumulate(prepared, step, self.statistics)
         if index + 1 < self.trainer.num_training_batches:
             return

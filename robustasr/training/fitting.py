@@ -20,7 +20,6 @@ from robustasr.training.preparation import Preparation
 
 Track = Callable[[Sequence[Any], str], Iterable[Any]]
 """Wraps a sequence of work, with its description, in a progress display."""
-_CACHE_BYTES = 2**28
 
 
 def untracked(items: Sequence[Any], description: str) -> Iterable[Any]:
@@ -80,22 +79,17 @@ def fit_prepared(preparation: Preparation, track: Track = untracked) -> Recogniz
 
 
 class _Batches:
-    """Prepared batches, kept between passes as far as a bounded cache allows."""
+    """The prepared batches, as often as they are asked for."""
 
     def __init__(self, preparation: Preparation) -> None:
-        self.preparation, self.room = preparation, _CACHE_BYTES
-        self.buckets = preparation.examples.buckets()
-        self.cache: dict[int, Batch] = {}
+        self.preparation, self.buckets = preparation, preparation.examples.buckets()
 
     def __iter__(self) -> Iterator[Batch]:
-        for number, bucket in enumerate(self.buckets):
-            batch = self.cache.get(number)
-            if batch is None:
-                batch = self.preparation.batch(self.preparation.examples.collate(bucket))
-                size = sum(part.nbytes for part in batch.encoded)
-                if size <= self.room:
-                    self.cache[number], self.room = batch, self.room - size
-            yield batch
+        preparation = self.preparation
+        for key, bucket in enumerate(self.buckets):
+            yield preparation.cache.get(key) or preparation.batch(
+                preparation.examples.collate(bucket), key
+            )
 
 
 def _fit_templates(model: Templates, preparation: Preparation, per_speaker: bool) -> None:

@@ -39,10 +39,15 @@ class MMI(RecognizerModule):
     """
 
     def __init__(
-        self, recognizer: Recognizer, learning_rate: float = 3e-3, sharpness: float = 0.1
+        self,
+        recognizer: Recognizer,
+        learning_rate: float = 3e-3,
+        sharpness: float = 0.1,
+        weight_decay: float = 0.0,
     ) -> None:
         super().__init__(recognizer)
         self.learning_rate, self.sharpness = learning_rate, sharpness
+        self.weight_decay = weight_decay
 
     def loss(self, batch: TrainingBatch) -> Tensor:
         features = self.recognizer.extractor(batch.noisy, batch.speech.lengths)
@@ -57,7 +62,9 @@ class MMI(RecognizerModule):
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = self.trainer.estimated_stepping_batches
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        optimizer = torch.optim.Adam(parameters, self.learning_rate, fused=True)
+        optimizer = torch.optim.AdamW(
+            parameters, self.learning_rate, weight_decay=self.weight_decay, fused=True
+        )
 
         def warm_up_and_decay(step: int) -> float:
             return min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2

@@ -14,7 +14,7 @@ from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.options import HMMOptions, NeuralOptions
 from robustasr.recognizer.system import SystemLike
-from robustasr.training.augmentation import Augmentation
+from robustasr.training.augmentation import Augmentation, mask_patches
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
 from robustasr.training.examples import Examples
 from robustasr.training.fitting import Track, fit_prepared
@@ -46,7 +46,7 @@ class NeuralHybrid(MMI):
             recognizer = Recognizer(aligner.description.model_copy(update={"system": system}))
         recognizer.bank.topology.load_state_dict(aligner.bank.topology.state_dict())
         recognizer.bank.topology.requires_grad_(False)
-        super().__init__(recognizer, options.learning_rate, sharpness=0.2)
+        super().__init__(recognizer, options.learning_rate, sharpness=0.2, weight_decay=0.1)
         self.aligner = aligner.requires_grad_(False).train()
         self.epochs = min(math.ceil(options.steps / len(data.batches(0))), _MOST_EPOCHS)
 
@@ -59,6 +59,8 @@ class NeuralHybrid(MMI):
             )
             targets = trellis.posteriors.permute(2, 0, 1)
         features = self.recognizer.extractor.values(batch.noisy, speech.lengths)
+        generator = torch.Generator().manual_seed(self.global_step)
+        features = features._replace(values=mask_patches(features.values, generator))
         scores = self.recognizer.state_scores(features)
         along = scores.gather(2, chain.states[:, None].expand_as(targets))
         frames = -(targets.to(along) * along).sum() / features.lengths.sum()
@@ -69,7 +71,9 @@ def _aligner(system: System) -> System:
     config = system.frontend
     timing = {key: getattr(config, key) for key in ("sample_rate", "frame_ms", "hop_ms")}
     states = system.model.model_dump(include=set(HMMOptions.model_fields))
-    return load_system("mfcc", {"units": system.units, "frontend": timing, "model": states})
+    return load_system(
+        "mfcc", {"units": system.units, "frontend": timing, "model": states | {"num_mixtures": 2}}
+    )
 
 
 class _Progress(Callback):

@@ -21,6 +21,7 @@ from robustasr.recognizer.options import CodebookOptions, GaussianOptions, HMMOp
 from robustasr.recognizer.storage import Description
 from robustasr.training.examples import Examples, Waveforms
 
+_CACHE_BYTES = 2**28
 _SAMPLE_SECONDS = 400
 _FRAMES_PER_GAUSSIAN = 25
 _FRAMES_PER_CODEWORD = 10
@@ -41,6 +42,9 @@ class Preparation:
         on_error: OnError = None,
     ) -> None:
         self.examples = examples
+        self.cache: dict[int, Batch] = {}
+        """Batches that are the same in every pass, up to a bounded size."""
+        self._room = _CACHE_BYTES
         extractor = Extractor(system).to(device)
         sample = self._sample(device)
         for frontend in filter(None, (extractor.frontend, extractor.template_frontend)):
@@ -93,8 +97,11 @@ class Preparation:
             )
         return features._replace(values=recognizer.training_values(features, sums))
 
-    def batch(self, batch: Waveforms) -> Batch:
-        """The same, ready for `HMM.accumulate`; a word with too few frames has them repeated."""
+    def batch(self, batch: Waveforms, key: int | None = None) -> Batch:
+        """The same, ready for `HMM.accumulate`, and cached under `key` if there is room.
+
+        A word with too few frames has them repeated.
+        """
         model, features = self.recognizer.model, self.features(batch)
         assert isinstance(model, HMM)
         batch = batch.to(features.values.device)
@@ -104,9 +111,14 @@ class Preparation:
         speech = features.speech > 0.5 if self.examples.connected else features.word_span()
         both = torch.cat([features.values, speech[..., None]], -1)
         both, lengths = stretch(both, features.lengths, sizes.sum(1))
-        return model.prepare(
-            both[..., :-1], lengths, batch.labels, batch.label_lengths, both[..., -1] > 0
+        values, speech = both[..., :-1], both[..., -1] > 0
+        prepared = model.prepare(values, lengths, batch.labels, batch.label_lengths, speech)
+        size = sum(
+            part.nbytes for part in (*prepared.encoded, prepared.chain.index, prepared.chain.bias)
         )
+        if key is not None and size <= self._room:
+            self.cache[key], self._room = prepared, self._room - size
+        return prepared
 
 
 def _survey(

@@ -1,0 +1,11 @@
+trainer: {accelerator: cpu, devices: 1, logger: csv}
+system: {base: neural}
+noises: {white: [20, 10, 0]}
+pad: 0.25
+settings:
+  # Files given with --noise are tested at these SNRs, and never trained on.
+  unseen_snrs: [0]
+  training_noises: []
+quick:
+  system.model: {steps: 20, channels: 16, layers: 1}
+  noises: {white: [10]}
