@@ -11,8 +11,9 @@ from importlib.util import find_spec
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from robustasr._tensor import on_host
+from robustasr._tensor import NEG_INF, on_host
 
 
 @cache
@@ -62,10 +63,24 @@ def lagged_products(frames: Tensor, max_lag: int) -> Tensor:
     return sums
 
 
-def _scan_results(emissions: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    scores = emissions.new_empty(emissions.shape)
-    scores[0] = start
-    return scores, emissions.new_zeros(len(emissions), emissions.shape[2])
+@cache
+def _fft_tables(points: int) -> tuple[Tensor, Tensor]:
+    """The bit-reversed order of a power of two of points, and exp(-i pi k / points)."""
+    order = [int(f"{index:0{points.bit_length() - 1}b}"[::-1], 2) for index in range(points)]
+    angles = torch.linspace(0, -torch.pi, points + 1, dtype=torch.float64, device="cpu")
+    return torch.tensor(order, device="cpu"), torch.stack([angles.cos(), angles.sin()], 1).float()
+
+
+def band_energies(frames: Tensor, window: Tensor, filters: Tensor) -> Tensor:
+    """`power_spectrum` of windowed frames times `filters`, for an FFT of a power of two."""
+    (bins, bands), size, threads = filters.shape, frames.shape[-1], torch.get_num_threads()
+    inside = (filters != 0).byte()
+    spans = torch.stack([inside.argmax(0), bins - inside.flip(0).argmax(0)], 1)
+    energies = frames.new_empty(*frames.shape[:-1], bands)
+    signal = frames.contiguous(), frames.numel() // size, size, window
+    bank = filters.contiguous(), spans, bands, frames.new_empty(threads, 3 * bins, 16)
+    _call("band_energies", *signal, bins - 1, *_fft_tables(bins - 1), *bank, energies, threads)
+    return energies
 
 
 def banded_scan(
@@ -80,7 +95,8 @@ def banded_scan(
         torch.tensor(offsets, device="cpu"),
         len(offsets),
     )
-    results = _scan_results(emissions, start)
+    results = emissions.new_empty(emissions.shape), emissions.new_zeros(frames, batch)
+    results[0][0] = start
     _call("banded_scan", emissions, *arcs, frames, states, batch, best, scratch, *results)
     return results
 
@@ -88,12 +104,16 @@ def banded_scan(
 def mixing_scan(
     emissions: Tensor, weights: Tensor, start: Tensor, best: bool
 ) -> tuple[Tensor, Tensor]:
-    """`hmm.scan.scan` for one sequence of a mixing model."""
-    frames, states, _ = emissions.shape
-    results = _scan_results(emissions, start)
-    arcs = (weights if best else weights.exp()).contiguous()
-    _call("mixing_scan", emissions, arcs, frames, states, best, arcs.new_empty(states), *results)
-    return results
+    """`hmm.scan.scan` for a mixing model that the batch shares."""
+    frames, states, batch = emissions.shape
+    extra = -states % 16  # States that nothing leads to fill the last vector.
+    arcs = pad(weights[..., 0], (0, extra, 0, extra), value=NEG_INF).contiguous()
+    padded = pad(emissions.permute(2, 0, 1), (0, extra)).contiguous()
+    scores, shifts = padded.new_empty(padded.shape), padded.new_zeros(batch, frames)
+    scores[:, 0] = pad(start.T, (0, extra), value=NEG_INF)
+    arrays = torch.empty_like(scores[:, 0]).contiguous(), scores, shifts, torch.get_num_threads()
+    _call("mixing_scan", padded, arcs if best else arcs.exp(), *padded.shape, best, *arrays)
+    return scores[..., :states].permute(1, 2, 0).contiguous(), shifts.T
 
 
 def dense_trace(scores: Tensor, weights: Tensor, last: Tensor) -> Tensor:
@@ -118,8 +138,12 @@ def accumulate_gaussians(
     network: Tensor,
     offsets: Sequence[int],
     best: bool,
+    path: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The scores of a batch, the counts of its `network` and the sums of its Gaussians."""
+    """The scores of a batch, the counts of its `network` and the sums of its Gaussians.
+
+    Along a given `(batch, frames)` `path` of positions, only the sums are found.
+    """
     threads, steps = (
         min(torch.get_num_threads(), len(features)),
         torch.tensor(offsets, device="cpu"),
@@ -127,10 +151,12 @@ def accumulate_gaussians(
     inputs = [
         x.contiguous() for x in (features, lengths, states, centre, coefficients, network, steps)
     ]
-    scores, counts = features.new_empty(len(features)), network.new_zeros(network.shape)
+    scores, counts = features.new_zeros(len(features)), network.new_zeros(network.shape)
     sums = features.new_zeros(threads, *coefficients.shape)
     sizes = *features.shape[:2], states.shape[1], *coefficients.shape, len(offsets), best, threads
-    job = torch.tensor(_words([*inputs, scores, counts, sums, *sizes]), device="cpu")
+    job = torch.tensor(
+        _words([*inputs, 0 if path is None else path, scores, counts, sums, *sizes]), device="cpu"
+    )
     if _call("accumulate_gaussians", job):
         raise MemoryError("no memory for the trellis of an utterance")
     return scores, counts, sums.sum(0)

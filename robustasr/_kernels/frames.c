@@ -42,3 +42,54 @@ WIDEST void lagged_products(const float *frames, int64_t count, int64_t size, in
         }
     }
 }
+
+/* The FFT of n complex points in bit-reversed order, with a frame in each lane.
+ * turn[2 k] and turn[2 k + 1] are the parts of exp(-i pi k / n). */
+INLINE void transform(Lanes *re, Lanes *im, const float *turn, int64_t n) {
+    for (int64_t half = 1; half < n; half *= 2)
+        for (int64_t k = 0, stride = 2 * n / half; k < half; k++) {
+            float c = turn[k * stride], s = turn[k * stride + 1];
+            for (int64_t a = k, b = k + half; a < n; a += 2 * half, b += 2 * half) {
+                Lanes x = c * re[b] - s * im[b], y = s * re[b] + c * im[b];
+                re[b] = re[a] - x, im[b] = im[a] - y, re[a] += x, im[a] += y;
+            }
+        }
+}
+
+/* Window, power spectrum of 2 n points and filter bank. Samples 2 i and 2 i + 1 go to place[i]
+ * of one complex FFT. Band b sums the bins from spans[2 b] up to spans[2 b + 1].
+ * `scratch` is (threads, 3 n + 1, LANES). */
+WIDEST void band_energies(const float *frames, int64_t count, int64_t size, const float *window,
+                          int64_t n, const int64_t *place, const float *turn, const float *filters,
+                          const int64_t *spans, int64_t bands, float *scratch, float *energies,
+                          int64_t threads) {
+#pragma omp parallel for num_threads(threads) if (count > 256)
+    for (int64_t thread = 0; thread < threads; thread++) {
+        Lanes *re = (Lanes *)scratch + thread * (3 * n + 1), *im = re + n, *power = im + n;
+        for (int64_t first = thread * LANES; first < count; first += threads * LANES) {
+            int64_t used = count - first < LANES ? count - first : LANES;
+            memset(re, 0, 2 * n * sizeof *re);
+            for (int64_t i = 0; i < size; i++) {
+                Lanes *point = (i % 2 ? im : re) + place[i / 2];
+                for (int64_t lane = 0; lane < used; lane++)
+                    ((float *)point)[lane] = frames[(first + lane) * size + i];
+            }
+            for (int64_t i = 0; i < size; i++) (i % 2 ? im : re)[place[i / 2]] *= window[i];
+            transform(re, im, turn, n);
+            for (int64_t k = 0; k <= n; k++) {
+                int64_t a = k & (n - 1), b = (n - k) & (n - 1);
+                Lanes odd_re = im[a] + im[b], odd_im = re[b] - re[a];
+                Lanes x = re[a] + re[b] + turn[2 * k] * odd_re - turn[2 * k + 1] * odd_im;
+                Lanes y = im[a] - im[b] + turn[2 * k + 1] * odd_re + turn[2 * k] * odd_im;
+                power[k] = 0.25f * (x * x + y * y);
+            }
+            for (int64_t band = 0; band < bands; band++) {
+                Lanes sum = {0};
+                for (int64_t k = spans[2 * band]; k < spans[2 * band + 1]; k++)
+                    sum += filters[k * bands + band] * power[k];
+                for (int64_t lane = 0; lane < used; lane++)
+                    energies[(first + lane) * bands + band] = sum[lane];
+            }
+        }
+    }
+}

@@ -11,6 +11,7 @@ typedef struct {
     const float *coefficients; /* (bank states, mixtures, width): of x, x^2 and one */
     const float *network;      /* (bands + 2, positions, batch): arcs by source, initial, final */
     const int64_t *offsets;    /* (bands) */
+    const int64_t *path;       /* (batch, frames) positions, or null to search */
     float *scores;             /* out: (batch) */
     float *counts;             /* out: like network, zeroed */
     float *sums;               /* out: (threads, bank states, mixtures, width), zeroed */
@@ -22,21 +23,24 @@ typedef struct {
     float *weights, *components, *emissions, *forward, *into, *used, *row, *posterior, *earlier;
     float *expanded; /* (frames, padded): x, x^2, one, then zeros up to a multiple of LANES */
     float *sums;     /* (bank states, mixtures, padded) */
+    float *held;     /* one more than the state whose weights each position holds, or zero */
     int64_t n, padded;
 } Work;
 
-typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 #define TILE 6 /* Frames scored at once, whose sums fit the registers of AVX2. */
 
 /* Emission scores of each frame and position, and each component's share of them. */
 INLINE void score(const Job *job, Work w, const int64_t *states, int64_t length) {
     int64_t n = w.n, width = job->width, mixtures = job->mixtures, columns = mixtures * n;
-    for (int64_t m = 0; m < mixtures; m++)
-        for (int64_t s = 0; s < job->positions; s++) {
+    for (int64_t s = 0; s < job->positions; s++) {
+        if (w.held[s] == states[s] + 1) continue;
+        w.held[s] = states[s] + 1;
+        for (int64_t m = 0; m < mixtures; m++) {
             const float *source = job->coefficients + (states[s] * mixtures + m) * width;
             float *target = w.weights + (m * n + s - s % LANES) * width + s % LANES;
             for (int64_t f = 0; f < width; f++) target[f * LANES] = source[f];
         }
+    }
     float *out = mixtures > 1 ? w.components : w.emissions;
     for (int64_t c = 0; c < columns; c += LANES)
         for (int64_t t = 0; t < length; t += TILE) {
@@ -119,9 +123,14 @@ INLINE void expand(const Job *job, Work w, int64_t item) {
     for (int64_t t = 0; t < job->lengths[item]; t++) {
         const float *frame = job->features + (item * job->frames + t) * dim;
         float *x = w.expanded + t * w.padded;
-        EACH(f, dim) {
-            float centred = frame[f] - job->centre[f];
-            x[f] = centred, x[dim + f] = centred * centred;
+        for (int64_t f = 0; f < dim; f += dim < LANES ? 1 : LANES) {
+            if (dim < LANES) {
+                x[f] = frame[f] - job->centre[f], x[dim + f] = x[f] * x[f];
+                continue;
+            }
+            int64_t at = f + LANES > dim ? dim - LANES : f; /* The last vector overlaps. */
+            Lanes centred = *(const Lanes *)(frame + at) - *(const Lanes *)(job->centre + at);
+            *(Lanes *)(x + at) = centred, *(Lanes *)(x + dim + at) = centred * centred;
         }
         x[2 * dim] = 1.0f;
     }
@@ -131,6 +140,15 @@ static WIDEST void utterance(const Job *job, Work w, int64_t item) {
     int64_t n = w.n, positions = job->positions, bands = job->bands, length = job->lengths[item];
     const int64_t *states = job->states + item * positions;
 #define AT(row, s) (((row) * positions + (s)) * job->batch + item)
+    expand(job, w, item);
+    if (job->path) {
+        for (int64_t t = 0; t < length; t++) {
+            int64_t position = job->path[item * job->frames + t];
+            float *sum = w.sums + states[position] * job->mixtures * w.padded;
+            EACH(f, w.padded) sum[f] += w.expanded[t * w.padded + f];
+        }
+        return;
+    }
     job->scores[item] = -INFINITY;
     if (!length) return;
     for (int64_t s = 0; s < n; s++) {
@@ -141,7 +159,6 @@ static WIDEST void utterance(const Job *job, Work w, int64_t item) {
             w.used[k * n + s] = 0.0f;
         }
     }
-    expand(job, w, item);
     score(job, w, states, length);
     double taken = forward(job, w, length);
 
@@ -182,7 +199,7 @@ int64_t accumulate_gaussians(const Job *job) {
             {&w.weights, job->mixtures * job->width * n}, {&w.components, job->mixtures * rows * n},
             {&w.emissions, rows * n}, {&w.forward, rows * n}, {&w.into, job->bands * n},
             {&w.used, job->bands * n}, {&w.row, n}, {&w.posterior, n}, {&w.earlier, n},
-            {&w.expanded, rows * padded}, {&w.sums, gaussians * padded}};
+            {&w.expanded, rows * padded}, {&w.sums, gaussians * padded}, {&w.held, n}};
         /* A row of zeros lies around each array, for reads that an offset takes past its ends. */
         int64_t total = n + LANES, count = sizeof arrays / sizeof *arrays;
         for (int k = 0; k < count; k++) total += arrays[k].size + n;

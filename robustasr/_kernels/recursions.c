@@ -25,8 +25,9 @@ WIDEST void banded_scan(const float *emissions, const float *into, const int64_t
 }
 
 /* One sequence of a mixing model. `arcs` holds log scores if `best`, otherwise probabilities. */
-WIDEST void mixing_scan(const float *emissions, const float *arcs, int64_t frames, int64_t states,
-                        int64_t best, float *current, float *scores, float *shifts) {
+static WIDEST void mixing_sequence(const float *emissions, const float *arcs, int64_t frames,
+                                   int64_t states, int64_t best, float *current, float *scores,
+                                   float *shifts) {
     for (int64_t t = 1; t < frames; t++) {
         const float *before = scores + (t - 1) * states, *emission = emissions + (t - 1) * states;
         float *next = scores + t * states;
@@ -40,14 +41,27 @@ WIDEST void mixing_scan(const float *emissions, const float *arcs, int64_t frame
             }
         } else {
             EACH(i, states) current[i] = exponential(current[i] - top);
-            EACH(j, states) next[j] = 0.0f;
-            for (int64_t i = 0; i < states; i++) {
-                float mass = current[i];
-                EACH(j, states) next[j] += mass * arcs[i * states + j];
+            for (int64_t j = 0; j < states; j += LANES) {
+                Lanes even = {0}, odd = {0};
+                for (int64_t i = 0; i < states; i += 2) {
+                    even += current[i] * *(const Lanes *)(arcs + i * states + j);
+                    odd += current[i + 1] * *(const Lanes *)(arcs + (i + 1) * states + j);
+                }
+                *(Lanes *)(next + j) = even + odd;
             }
             EACH(j, states) next[j] = logarithm(next[j]);
         }
     }
+}
+
+/* Here alone the batch comes first, and `states` is a multiple of LANES. */
+void mixing_scan(const float *emissions, const float *arcs, int64_t batch, int64_t frames,
+                 int64_t states, int64_t best, float *current, float *scores, float *shifts,
+                 int64_t threads) {
+#pragma omp parallel for num_threads(threads) if (batch > 1)
+    for (int64_t b = 0; b < batch; b++)
+        mixing_sequence(emissions + b * frames * states, arcs, frames, states, best,
+                        current + b * states, scores + b * frames * states, shifts + b * frames);
 }
 
 /* The best path of one sequence; into[j * states + i] scores the arc from i to j. */

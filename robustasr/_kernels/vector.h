@@ -12,6 +12,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, n) _Pragma("omp simd") for (int64_t i = 0; i < (n); i++)
 #define LANES 16
+typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 INLINE float larger(float a, float b) { return a > b ? a : b; }
 INLINE float smaller(float a, float b) { return a < b ? a : b; }

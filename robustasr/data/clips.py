@@ -1,9 +1,10 @@
 """The audio of many utterances, read as it is needed."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from torch import Tensor
 
+from robustasr.data.audio import resample
 from robustasr.data.utterance import Utterance
 from robustasr.errors import InputError
 
@@ -57,3 +58,17 @@ class Clips:
         if index < len(self._cache):
             return self._cache[index]
         return self.utterances[index].read(self.sample_rate)
+
+
+class SpeedPerturbed(Clips):
+    """Some clips, followed by all of them again at each of `speeds`, as if by other speakers."""
+
+    def __init__(self, clips: Clips, speeds: Sequence[float]) -> None:
+        self.source, self.sample_rate = clips, clips.sample_rate
+        self.speeds = [1.0, *speeds]
+        self.utterances = clips.utterances * len(self.speeds)
+        self.lengths = [round(n / speed) for speed in self.speeds for n in clips.lengths]
+
+    def __getitem__(self, index: int) -> Tensor:
+        copy, index = divmod(index, len(self.source))
+        return resample(self.source[index], round(100 * self.speeds[copy]), 100)

@@ -6,7 +6,13 @@ from torch import nn
 
 from robustasr.frontend.autocorrelation import LaggedProducts, OneSidedAutocorrelation
 from robustasr.frontend.config import TAPS, FrontendConfig
-from robustasr.frontend.filterbank import FilterBank, Loudness, mel_centres, mel_filters
+from robustasr.frontend.filterbank import (
+    BandEnergies,
+    FilterBank,
+    Loudness,
+    mel_centres,
+    mel_filters,
+)
 from robustasr.frontend.fixed_point import FixedPoint
 from robustasr.frontend.forms import AllPoleCepstrum, BandCepstrum, FrequencyFilter, LogEnergies
 from robustasr.frontend.framing import Window
@@ -58,7 +64,7 @@ def estimator_stages(config: FrontendConfig) -> tuple[list[nn.Module], list[nn.M
         estimator = FixedPoint(order, config.threshold, config.max_iterations)
         analysis, modelling = [Window(taper, size), PowerSpectrum(fft_size), estimator], []
     else:
-        analysis = [Window(taper, size), PowerSpectrum(fft_size), bank()]
+        analysis = [BandEnergies(Window(taper, size), PowerSpectrum(fft_size), bank())]
         modelling = [] if name == "fb" else [SpectrumAutocorrelation(order, True), Levinson()]
         if name == "plp":
             modelling.insert(0, Loudness(mel_centres(config.bands, config.low_hz, config.top_hz)))

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
+from robustasr import _kernels
 from robustasr._tensor import exact_matmul, register_constant
-from robustasr.frontend.spectrum import floored
+from robustasr.frontend.framing import Window
+from robustasr.frontend.spectrum import PowerSpectrum, floored
 
 
 def _mel_edges(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
@@ -49,9 +51,26 @@ class FilterBank(nn.Module):
         register_constant(self, "filters", filters)
         self.log_gains = nn.Parameter(torch.zeros_like(self.filters)) if learnable else None
 
+    @property
+    def weights(self) -> Tensor:
+        return self.filters if self.log_gains is None else self.filters * self.log_gains.exp()
+
     def forward(self, power: Tensor) -> Tensor:
-        filters = self.filters if self.log_gains is None else self.filters * self.log_gains.exp()
-        return floored(exact_matmul(power, filters))
+        return floored(exact_matmul(power, self.weights))
+
+
+class BandEnergies(nn.Module):
+    """A window, the power spectrum and a filter bank in a row, which one kernel can do at once."""
+
+    def __init__(self, window: Window, spectrum: PowerSpectrum, bank: FilterBank) -> None:
+        super().__init__()
+        self.window, self.spectrum, self.bank = window, spectrum, bank
+
+    def forward(self, frames: Tensor) -> Tensor:
+        inputs = frames, self.window.weights, self.bank.weights
+        if _kernels.usable(*inputs) and self.spectrum.fft_size.bit_count() == 1:
+            return floored(_kernels.band_energies(*inputs))
+        return self.bank(self.spectrum(self.window(frames)))
 
 
 class Loudness(nn.Module):

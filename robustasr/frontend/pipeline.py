@@ -15,7 +15,7 @@ from robustasr.frontend.framing import Framing, Preemphasis, log_energy, normali
 from robustasr.frontend.lifter import Lifter
 from robustasr.frontend.prediction import AllPole
 
-_BLOCK_SAMPLES = 2**18
+_BLOCK_SAMPLES = 2**20
 """On a CPU, frames are analysed in blocks of this many samples, which stay in its cache."""
 
 

@@ -15,7 +15,7 @@ from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.reestimation import Batch, History, Pass
 from robustasr.hmm.topology import Topology
 
-_SAMPLE_FRAMES = 40_000
+_SAMPLE_FRAMES = 25_000
 """The most frames that codebooks and global moments are taken from."""
 
 
@@ -79,8 +79,11 @@ class HMM(Bank):
             chosen = _subset(len(item), seed).to(item.device)
             self.initialize(self.checked(features[item[chosen], time[chosen]][None], None)[0], seed)
         batches = []
-        for bucket in length_buckets(sizes, overhead=100, max_size=2**16):
+        for bucket in length_buckets(sizes, overhead=150, max_size=2**17):
             rows = torch.tensor(bucket, device=lengths.device)
+            rows = rows[
+                labels[rows, 0].argsort(stable=True)
+            ]  # Neighbours then share their weights.
             frames = max(sizes[bucket[0]], 1)
             part = features[:, :frames].index_select(0, rows)
             mask = None if speech is None else speech[rows, :frames]

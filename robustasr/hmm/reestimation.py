@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from robustasr import _kernels
-from robustasr._tensor import NEG_INF, length_mask, precise, safe_log
+from robustasr._tensor import NEG_INF, length_mask, precise, safe_log, zero_padding
 from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.mixtures import GaussianMixtures
 from robustasr.hmm.topology import Chain, Topology
@@ -85,19 +85,16 @@ def accumulate(
 ) -> None:
     """Add one batch to the statistics of a pass."""
     chain, best = batch.chain, step.alignment == "viterbi"
-    if step.alignment == "flat":
-        scores, add_emissions = emissions.evaluate(batch.encoded, chain.states, step.mixtures)
-        add_emissions(_flat_alignment(topology, batch, scores.shape[1]).to(scores), statistics)
-        return
+    path = _flat_path(topology, batch) if step.alignment == "flat" else None
     if isinstance(emissions, GaussianMixtures) and _kernels.usable(*batch.encoded, chain.bias):
         coefficients = emissions.coefficients()[:, : step.mixtures]
         data = batch.encoded[0], batch.lengths, chain.states, emissions.gaussians.centre
         score, counts, sums = _kernels.accumulate_gaussians(
-            *data, coefficients, topology.scores(chain), chain.offsets, best
+            *data, coefficients, topology.scores(chain), chain.offsets, best, path
         )
         statistics["gaussians"][:, : step.mixtures] += sums
     else:
-        score, counts = _align(topology, emissions, batch, step, statistics)
+        score, counts = _align(topology, emissions, batch, step, path, statistics)
     topology.add_counts(statistics["transitions"], chain, counts)
     kept = score > NEG_INF
     totals = precise(score).where(kept, 0), batch.lengths * kept, ~kept
@@ -105,15 +102,25 @@ def accumulate(
 
 
 def _align(
-    topology: Topology, emissions: Emissions, batch: Batch, step: Pass, statistics: Statistics
+    topology: Topology,
+    emissions: Emissions,
+    batch: Batch,
+    step: Pass,
+    path: Tensor | None,
+    statistics: Statistics,
 ) -> tuple[Tensor, Tensor]:
     """Add the emissions' statistics; return each item's score and the counts of its chain."""
     scores, add_emissions = emissions.evaluate(batch.encoded, batch.chain.states, step.mixtures)
+    positions = torch.arange(scores.shape[2], device=scores.device)
+    if path is not None:
+        add_emissions(
+            zero_padding((path[..., None] == positions).to(scores), batch.lengths), statistics
+        )
+        return torch.zeros_like(scores[:, 0, 0]), torch.zeros_like(batch.chain.bias)
     best = step.alignment == "viterbi"
     trellis = Trellis(scores.permute(1, 2, 0), topology.network(batch.chain), batch.lengths, best)
     if best:
-        positions = torch.arange(scores.shape[2], device=scores.device)[:, None]
-        posteriors = (trellis.path()[:, None] == positions).to(trellis.forward)
+        posteriors = (trellis.path()[:, None] == positions[:, None]).to(trellis.forward)
         forward = safe_log(posteriors)
     else:
         posteriors, forward = trellis.posteriors, trellis.forward
@@ -128,9 +135,9 @@ def update(topology: Topology, emissions: Emissions, step: Pass, statistics: Sta
     emissions.update(statistics, step.mixtures, step.next_mixtures)
 
 
-def _flat_alignment(topology: Topology, batch: Batch, frames: int) -> Tensor:
+def _flat_path(topology: Topology, batch: Batch) -> Tensor:
     """Share the speech frames evenly among the words' states, and give the rest to silence."""
-    lengths = batch.lengths[:, None]
+    lengths, frames = batch.lengths[:, None], batch.encoded[0].shape[1]
     time = torch.arange(frames, device=lengths.device)
     speech = present = length_mask(batch.lengths, frames)
     if topology.silence_states:
@@ -140,5 +147,4 @@ def _flat_alignment(topology: Topology, batch: Batch, frames: int) -> Tensor:
     rank = (speech.cumsum(1) - 1) * word_states[:, -1:] // speech.sum(1, keepdim=True).clamp_min(1)
     position = torch.searchsorted(word_states, rank, right=True)
     position = position.where(speech, time % max(topology.silence_states, 1))
-    positions = torch.arange(word_states.shape[1], device=lengths.device)
-    return position.masked_fill(~present, -1)[..., None] == positions
+    return position.clamp_max(word_states.shape[1] - 1)

@@ -32,7 +32,7 @@ def scan(
         if type(transitions) is Banded:
             into = transitions.reversed().weights
             return _kernels.banded_scan(emissions, into, transitions.offsets, start, best)
-        if transitions.mixing and batch == 1:
+        if transitions.mixing and transitions.weights.shape[-1] == 1:
             return _kernels.mixing_scan(emissions, transitions.weights, start, best)
     if size := _block_size(emissions):
         blocks = _to_blocks(emissions, size)

@@ -118,6 +118,7 @@ class System(Options):
 
     name: str = "custom"
     units: Literal["auto", "labels", "words"] = "auto"
+    string_speeds: tuple[Annotated[float, Field(ge=0.5, le=2)], ...] = Field((), max_length=8)
     conditioning: Conditioning = Conditioning()
     frontend: FrontendConfig = FrontendConfig()
     normalization: Normalization = Normalization()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from robustasr._batching import length_buckets, pad_batch
-from robustasr.data.clips import Clips
+from robustasr.data.clips import Clips, SpeedPerturbed
 from robustasr.data.noise import mix
 from robustasr.data.utterance import are_word_strings
 from robustasr.errors import InputError
@@ -38,11 +38,13 @@ class Examples:
     def __init__(
         self, clips: Clips, system: System, seed: int = 0, words: Sequence[str] | None = None
     ) -> None:
-        self.clips, self.seed = clips, seed
         self.margins = isinstance(system.model, HMMOptions) and system.model.silence_states > 0
         self.connected = system.units == "words" or (
             system.units == "auto" and are_word_strings(clips.utterances)
         )
+        if self.connected and system.string_speeds:
+            clips = SpeedPerturbed(clips, system.string_speeds)
+        self.clips, self.seed = clips, seed
         texts = [item.text.split() if self.connected else [item.text] for item in clips.utterances]
         self.words = list(words or sorted({word for text in texts for word in text}))
         index = {word: label for label, word in enumerate(self.words)}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from robustasr._tensor import length_mask, stretch
-from robustasr.data.clips import OnError, report
+from robustasr.data.clips import OnError, SpeedPerturbed, report
 from robustasr.errors import InputError
 from robustasr.frontend.normalization import Moments, moments
 from robustasr.hmm import HMM
@@ -53,8 +53,10 @@ class Preparation:
         sizes = _num_states(system, examples, speech_frames)
         if examples.connected:
             _drop_overfull(examples, sizes, frames, on_error)
+        # Copies at other speeds are worth about half as much as new recordings.
+        worth = sum(speech_frames) // (2 if isinstance(examples.clips, SpeedPerturbed) else 1)
         description = Description(
-            system=_fitted(system, extractor, sum(speech_frames), sum(sizes)),
+            system=_fitted(system, extractor, worth, sum(sizes)),
             words=examples.words,
             num_states=sizes,
             connected=examples.connected,
@@ -180,14 +182,17 @@ def _regress_lengths(examples: Examples, speech_frames: list[int]) -> list[float
 def _drop_overfull(
     examples: Examples, sizes: list[int], frames: list[int], on_error: OnError
 ) -> None:
-    for index in list(examples.indices):
-        labels = examples.labels[index]
-        # Fast speech is stretched to fit; twice too many states means a wrong transcript.
-        if sum(sizes[label] for label in labels) > 2 * frames[index]:
-            path = examples.clips.utterances[index].path
-            message = f"{path}: the transcript of {len(labels)} word(s) is too long for its audio"
-            report(InputError(message), on_error)
-            examples.indices.remove(index)
+    # Fast speech is stretched to fit; twice too many states means a wrong transcript.
+    items = examples.clips.utterances
+    wrong = {
+        items[index]: len(labels)
+        for index, labels in enumerate(examples.labels)
+        if sum(sizes[label] for label in labels) > 2 * frames[index]
+    }
+    for item, count in wrong.items():
+        message = f"{item.path}: the transcript of {count} word(s) is too long for its audio"
+        report(InputError(message), on_error)
+    examples.indices = [index for index in examples.indices if items[index] not in wrong]
     if not examples.indices:
         raise InputError("every transcript is too long for its audio")
 

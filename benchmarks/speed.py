@@ -1,0 +1,283 @@
+"""Time robustasr and its peers on the same work, check that they agree, and print the ratios.
+
+Needs the `benchmark` extra. Peers run with their fastest settings, and on the CPU unless they
+are written in PyTorch. Each time is the best of several runs that alternate between the two.
+"""
+
+import argparse
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+
+import diffsptk
+import numpy as np
+import torch
+import torchaudio
+from costs import print_costs
+from dtaidistance import dtw_ndim
+from hmmlearn import hmm as hmmlearn
+from hmmlearn.base import BaseHMM
+from measuring import Race, Workload, race
+from pomegranate.distributions import Normal
+from pomegranate.hmm import DenseHMM
+
+from robustasr import _kernels, frontend, hmm
+from robustasr import functional as RF
+from robustasr.evaluation.tables import markdown
+
+STATES, ITERATIONS = 10, 10
+
+
+def left_to_right() -> tuple[np.ndarray, np.ndarray]:
+    matrix = (2 * np.eye(STATES) + np.eye(STATES, k=1)) / 3
+    matrix[-1, -1] = 1
+    return np.eye(STATES)[0], matrix
+
+
+def flat_start(tokens: list[np.ndarray]) -> list[np.ndarray]:
+    """The frames of each state under an even segmentation."""
+    states = np.concatenate([np.arange(len(x)) * STATES // len(x) for x in tokens])
+    frames = np.concatenate(tokens)
+    return [frames[states == state] for state in range(STATES)]
+
+
+def fit_hmmlearn(tokens: list[np.ndarray], mixtures: int, implementation: str) -> BaseHMM:
+    """From a flat start, which spares it the k-means of its own initialisation."""
+    options = {
+        "n_iter": ITERATIONS,
+        "tol": -np.inf,
+        "init_params": "",
+        "implementation": implementation,
+    }
+    parts = flat_start(tokens)
+    means, variances = np.array([x.mean(0) for x in parts]), np.array([x.var(0) for x in parts])
+    if mixtures == 1:
+        model = hmmlearn.GaussianHMM(STATES, "diag", **options)
+        model.means_, model.covars_ = means, variances
+    else:
+        model = hmmlearn.GMMHMM(STATES, mixtures, covariance_type="diag", **options)
+        spread = 0.2 * np.random.default_rng(0).standard_normal((STATES, mixtures, means.shape[1]))
+        model.means_ = means[:, None] + spread * np.sqrt(variances)[:, None]
+        model.covars_ = variances[:, None].repeat(mixtures, 1)
+        model.weights_ = np.full((STATES, mixtures), 1 / mixtures)
+    model.startprob_, model.transmat_ = left_to_right()
+    return model.fit(np.concatenate(tokens), [len(x) for x in tokens])
+
+
+def fit_pomegranate(tokens: list[np.ndarray], device: torch.device) -> float:
+    """Returns the log-likelihood. Tokens of equal length are batched, as it wants them."""
+    start, matrix = left_to_right()
+    parts = [torch.tensor(x, dtype=torch.float32) for x in flat_start(tokens)]
+    normals = [Normal(x.mean(0), x.var(0), covariance_type="diag", check_data=False) for x in parts]
+    edges = torch.tensor(matrix, dtype=torch.float32)
+    model = DenseHMM(normals, edges, start.astype("f"), check_data=False).to(device)
+    lengths = sorted({len(x) for x in tokens})
+    batches = [np.stack([x for x in tokens if len(x) == length]) for length in lengths]
+    batches = [torch.tensor(batch, dtype=torch.float32, device=device) for batch in batches]
+    total = 0.0
+    for _ in range(ITERATIONS):
+        total = sum(float(model.summarize(batch).sum()) for batch in batches)
+        model.from_summaries()
+    return total
+
+
+def training(work: Workload) -> Iterator[Race]:
+    """The initial models differ, so the results agree only in the likelihood that they reach."""
+    features, lengths, labels = work.train
+    words = [work.tokens(work.train, word) for word in range(work.words)]
+
+    def ours(mixtures: int) -> float:
+        bank = hmm.GaussianHMM(STATES, features.shape[2], mixtures, work.words).to(work.device)
+        return bank.fit(features, lengths, labels, ITERATIONS).log_likelihoods[-1]
+
+    def theirs(mixtures: int, implementation: str) -> float:
+        return sum(fit_hmmlearn(x, mixtures, implementation).monitor_.history[-1] for x in words)
+
+    def close(a: float, b: float) -> bool:
+        return abs(a - b) / int(lengths.sum()) < 1.0
+
+    one, four = "Baum-Welch, one Gaussian", "Baum-Welch, four mixtures"
+    yield Race(one, "hmmlearn, scaling", lambda: ours(1), lambda: theirs(1, "scaling"), close)
+    yield Race(one, "hmmlearn, default", lambda: ours(1), lambda: theirs(1, "log"), close)
+    yield Race(
+        one,
+        "pomegranate",
+        lambda: ours(1),
+        lambda: sum(fit_pomegranate(x, work.device) for x in words),
+        close,
+    )
+    yield Race(four, "hmmlearn, scaling", lambda: ours(4), lambda: theirs(4, "scaling"), close)
+
+
+def scoring(work: Workload) -> Iterator[Race]:
+    features, lengths, _ = work.test
+    bank = hmm.GaussianHMM(STATES, features.shape[2], 1, work.words).to(work.device)
+    bank.fit(*work.train)
+    gaussians, peers = bank.emissions.gaussians, []
+    for word in range(work.words):
+        own = slice(word * STATES, (word + 1) * STATES)
+        stay = bank.topology.log_transitions[own].detach().cpu().double().softmax(-1)[:, 0].numpy()
+        # Scaling underflows on a wrong word's model, so the logarithms are its best setting here.
+        peer = hmmlearn.GaussianHMM(STATES, "diag", implementation="log")
+        peer.startprob_, peer.transmat_ = (
+            left_to_right()[0],
+            np.diag(stay) + np.diag(1 - stay[:-1], 1),
+        )
+        peer.transmat_[-1, -1] = 1
+        peer.means_, peer.covars_ = (
+            x[own, 0].numpy(force=True) for x in (gaussians.means, gaussians.variances)
+        )
+        peers.append(peer)
+    tokens = work.tokens(work.test)
+    yield Race(
+        "Scoring the test set against every word",
+        "hmmlearn",
+        torch.no_grad()(lambda: bank(features, lengths).argmax(1).cpu().numpy()),
+        lambda: np.argmax([[peer.score(x) for peer in peers] for x in tokens], 1),
+        # Its paths may end in any state, so a few decisions differ.
+        lambda a, b: (a == b).mean() > 0.95,
+    )
+
+
+class GivenScores(BaseHMM):
+    def _compute_log_likelihood(self, scores: np.ndarray) -> np.ndarray:
+        return scores
+
+
+def inference(work: Workload) -> Iterator[Race]:
+    scores, initial = 2 * torch.randn(1, 100_000, 16), torch.zeros(16).double().log_softmax(0)
+    matrix = (torch.randn(16, 16).double() + 3 * torch.eye(16)).log_softmax(1)
+    peer, given = GivenScores(16, implementation="scaling"), scores[0].double().numpy()
+    peer.startprob_, peer.transmat_ = initial.exp().numpy(), matrix.exp().numpy()
+    inputs = [x.to(work.device, torch.float32) for x in (scores, matrix, initial)]
+    yield Race(
+        "Forward-backward, 100,000 frames, 16 states",
+        "hmmlearn, scaling",
+        lambda: RF.forward_backward(*inputs).posteriors[0],
+        lambda: peer.predict_proba(given),
+        lambda a, b: np.allclose(a.cpu(), b, atol=1e-4),
+    )
+    yield Race(
+        "Viterbi, the same",
+        "hmmlearn",
+        lambda: RF.viterbi(*inputs).path[0],
+        lambda: peer.predict(given),
+        lambda a, b: (a.cpu().numpy() == b).mean() > 0.9999,
+    )
+    shapes = (64, 200, 50), (50, 50), (50,)
+    leaves = [
+        torch.randn(shape, device=work.device).log_softmax(-1).requires_grad_() for shape in shapes
+    ]
+
+    def plain_loop() -> torch.Tensor:
+        first, *rest = leaves[0].unbind(1)
+        alpha = leaves[2] + first
+        for emission in rest:
+            alpha = (alpha[:, :, None] + leaves[1]).logsumexp(1) + emission
+        return alpha.logsumexp(1)
+
+    yield Race(
+        "Likelihood and gradient, 64 x 200 frames, 50 states",
+        "autograd through `logsumexp`",
+        lambda: torch.autograd.grad(RF.forward_backward(*leaves).log_likelihood.sum(), leaves),
+        lambda: torch.autograd.grad(plain_loop().sum(), leaves),
+        lambda a, b: all(
+            torch.allclose(*pair, rtol=1e-2, atol=1e-4) for pair in zip(a, b, strict=True)
+        ),
+    )
+
+
+def frontends(work: Workload) -> Iterator[Race]:
+    def batches(function: torch.nn.Module) -> list[torch.Tensor]:
+        return [function(waveforms) for waveforms, _ in work.batches]
+
+    def ours(name: str) -> Callable[[], object]:
+        front = frontend.build(name).to(work.device)
+        return lambda: [front(*batch) for batch in work.batches]
+
+    def typical(ours: list, theirs: list[torch.Tensor]) -> torch.Tensor:
+        """Both results on one frame of each clip."""
+        return torch.stack(
+            [torch.cat([x[:, 5] for x in side]) for side in ([x for x, _ in ours], theirs)]
+        )
+
+    lpc = torch.nn.Sequential(
+        diffsptk.Frame(240, 80, center=False),
+        diffsptk.Window(240, window="hamming", norm="none"),
+        diffsptk.LPC(240, 12, eps=1e-12),
+    ).to(work.device)
+    yield Race(
+        "Order-12 LP cepstra",
+        "diffsptk, as far as the LPC",
+        ours("lp-c"),
+        lambda: batches(lpc),
+        lambda a, b: (
+            typical(a, [RF.lpc_to_cepstrum(x[..., 1:], 12) for x in b]).diff(dim=0).abs().median()
+            < 1e-3
+        ),
+    )
+    window = {"window_fn": torch.hamming_window, "wkwargs": {"periodic": False}}
+    options = {"n_fft": 256, "win_length": 240, "hop_length": 80, "n_mels": 20, "center": False}
+    mfcc = torchaudio.transforms.MFCC(8000, 13, log_mels=True, melkwargs=options | window).to(
+        work.device
+    )
+    yield Race(
+        "MFCC",
+        "torchaudio",
+        ours("mfcc"),
+        lambda: batches(mfcc),
+        # Its frames lie 8 samples later, its triangles are linear in hertz, and it has a floor.
+        lambda a, b: typical(a, [x.mT[..., 1:] for x in b]).flatten(1).corrcoef()[0, 1] > 0.99,
+    )
+
+
+def warping(work: Workload) -> Iterator[Race]:
+    step = math.ceil(len(work.train[0]) / 118)
+    sets = [
+        (x[::k, :, :12], n[::k], y[::k]) for (x, n, y), k in ((work.test, 1), (work.train, step))
+    ]
+    series, count = [token for part in sets for token in work.tokens(part)], len(sets[0][0])
+    block = (0, count), (count, len(series))
+    yield Race(
+        f"All-pairs DTW, {count} x {len(series) - count}",
+        "dtaidistance, C with threads",
+        lambda: RF.dtw_pairwise(sets[0][0], sets[1][0], sets[0][1], sets[1][1]),
+        lambda: dtw_ndim.distance_matrix_fast(series, block=block, compact=True, parallel=True),
+        lambda a, b: np.allclose(a.cpu().flatten(), np.square(b), rtol=1e-3),
+    )
+
+
+GROUPS = {group.__name__: group for group in (training, scoring, inference, frontends, warping)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("corpus", nargs="?", default="fsdd")
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--only", nargs="+", choices=[*GROUPS, "costs"], default=[*GROUPS, "costs"])
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+    torch.manual_seed(0)
+    work = Workload(args.corpus, args.device)
+    fused = _kernels.usable(torch.ones(1, device=args.device))
+    print(
+        f"{args.device}, {torch.get_num_threads()} threads, C kernels {'on' if fused else 'off'}\n"
+    )
+    print(
+        markdown([["work", "peer", "ours", "theirs", "ratio", "peak MB, ours / theirs", "agree"]]),
+        end="",
+    )
+    agreed = True
+    for each in (each for name in args.only if name in GROUPS for each in GROUPS[name](work)):
+        row = race(each, args.device)
+        agreed &= row[-1] == "yes"
+        print(markdown([row]).splitlines()[0], flush=True)
+    if "costs" in args.only:
+        print_costs(work)
+    raise SystemExit(not agreed)
+
+
+if __name__ == "__main__":
+    main()
