@@ -26,12 +26,10 @@ def library() -> ctypes.CDLL | None:
         return None
 
 
-def usable(*tensors: Tensor) -> bool:
+def usable(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
     """Whether a kernel may stand in for tensor operations on these. None has a gradient."""
     taped = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    suited = not taped and all(
-        on_host(x) and x.dtype == torch.float32 and x.numel() for x in tensors
-    )
+    suited = not taped and all(on_host(x) and x.dtype == dtype and x.numel() for x in tensors)
     return suited and os.environ.get("ROBUSTASR_KERNELS") != "0" and library() is not None
 
 
@@ -61,6 +59,15 @@ def lagged_products(frames: Tensor, max_lag: int) -> Tensor:
     count = frames.numel() // size
     _call("lagged_products", frames.contiguous(), count, size, lags, scratch, sums, threads)
     return sums
+
+
+def levinson(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`frontend.prediction.levinson` in float64."""
+    shape, lags, threads = r.shape[:-1], r.shape[-1], torch.get_num_threads()
+    results = r.new_empty(*shape, lags - 1), r.new_empty(*shape, lags - 1), r.new_empty(shape)
+    scratch = r.new_empty(threads, 3 * lags, 8)
+    _call("levinson", r.contiguous(), shape.numel(), lags, scratch, *results, threads)
+    return results
 
 
 @cache

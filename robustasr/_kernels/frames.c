@@ -1,4 +1,4 @@
-/* The passes over every sample of every frame in frontend/. */
+/* The passes over every frame in frontend/. */
 #include "vector.h"
 
 /* `normalize_level` of a (rows, count, size) view whose last axis is contiguous. */
@@ -89,6 +89,52 @@ WIDEST void band_energies(const float *frames, int64_t count, int64_t size, cons
                     sum += filters[k * bands + band] * power[k];
                 for (int64_t lane = 0; lane < used; lane++)
                     energies[(first + lane) * bands + band] = sum[lane];
+            }
+        }
+    }
+}
+
+/* `levinson`, eight frames side by side. `scratch` is (threads, 3 lags, 8). */
+WIDEST void levinson(const double *r, int64_t count, int64_t lags, double *scratch,
+                     double *coefficients, double *reflections, double *errors, int64_t threads) {
+    int64_t order = lags - 1;
+#pragma omp parallel for num_threads(threads) if (count > 256)
+    for (int64_t thread = 0; thread < threads; thread++) {
+        double(*lag)[8] = (double(*)[8])scratch + thread * 3 * lags, (*a)[8] = lag + lags;
+        double(*k)[8] = a + lags, error[8], alive[8], residual[8];
+        for (int64_t first = thread * 8; first < count; first += threads * 8) {
+            int64_t used = count - first < 8 ? count - first : 8;
+            for (int64_t n = 0; n < 8; n++) {
+                const double *own = r + (first + n % used) * lags;
+                double scale = own[0] > 0 ? 1 / own[0] : 1;
+                for (int64_t m = 0; m < lags; m++) lag[m][n] = own[m] * scale;
+                error[n] = 1, alive[n] = own[0] > 0;
+            }
+            for (int64_t m = 1; m < lags; m++) {
+                EACH(n, 8) residual[n] = lag[m][n];
+                for (int64_t i = 1; i < m; i++) {
+                    EACH(n, 8) residual[n] += a[i][n] * lag[m - i][n];
+                }
+                EACH(n, 8) {
+                    double reflection = -residual[n] / error[n];
+                    double remaining = error[n] + residual[n] * reflection;
+                    alive[n] = remaining > 1e-13 ? alive[n] : 0;
+                    a[m][n] = k[m][n] = alive[n] ? reflection : 0;
+                    error[n] = alive[n] ? remaining : error[n];
+                }
+                for (int64_t i = 1; 2 * i <= m; i++) {
+                    EACH(n, 8) {
+                        double low = a[i][n], high = a[m - i][n];
+                        a[i][n] = low + k[m][n] * high, a[m - i][n] = high + k[m][n] * low;
+                    }
+                }
+            }
+            for (int64_t n = 0; n < used; n++) {
+                errors[first + n] = error[n] * r[(first + n) * lags];
+                for (int64_t m = 0; m < order; m++) {
+                    coefficients[(first + n) * order + m] = a[m + 1][n] + 0.0;
+                    reflections[(first + n) * order + m] = k[m + 1][n];
+                }
             }
         }
     }

@@ -107,15 +107,23 @@ INLINE void step_back(const Job *job, Work w, int64_t t) {
 INLINE void add_frame(const Job *job, Work w, const int64_t *states, int64_t t) {
     int64_t mixtures = job->mixtures;
     const float *x = w.expanded + t * w.padded;
-    for (int64_t s = 0; s < job->positions; s++)
-        for (int64_t m = 0; m < mixtures && w.posterior[s] > 1e-6f; m++) {
-            float share = mixtures > 1 ? w.components[(t * mixtures + m) * w.n + s] : 1.0f;
-            float weight = share * w.posterior[s];
-            float *sum = w.sums + (states[s] * mixtures + m) * w.padded;
-            if (weight > 1e-6f) {
-                EACH(f, w.padded) sum[f] += weight * x[f];
+    for (int64_t first = 0; first < w.n; first += LANES) {
+        /* Few positions hold any posterior; a mask of them saves a branch for each. */
+        int32_t held = 0;
+#pragma omp simd reduction(| : held)
+        for (int32_t lane = 0; lane < LANES; lane++)
+            held |= (w.posterior[first + lane] > 1e-6f) << lane;
+        for (; held && first + __builtin_ctz(held) < job->positions; held &= held - 1) {
+            int64_t s = first + __builtin_ctz(held);
+            for (int64_t m = 0; m < mixtures; m++) {
+                float share = mixtures > 1 ? w.components[(t * mixtures + m) * w.n + s] : 1.0f;
+                float weight = share * w.posterior[s];
+                float *sum = w.sums + (states[s] * mixtures + m) * w.padded;
+                for (int64_t f = 0; f < w.padded && weight > 1e-6f; f += LANES)
+                    *(Lanes *)(sum + f) += weight * *(const Lanes *)(x + f);
             }
         }
+    }
 }
 
 INLINE void expand(const Job *job, Work w, int64_t item) {
@@ -136,7 +144,7 @@ INLINE void expand(const Job *job, Work w, int64_t item) {
     }
 }
 
-static WIDEST void utterance(const Job *job, Work w, int64_t item) {
+INLINE void any_utterance(const Job *job, Work w, int64_t item) {
     int64_t n = w.n, positions = job->positions, bands = job->bands, length = job->lengths[item];
     const int64_t *states = job->states + item * positions;
 #define AT(row, s) (((row) * positions + (s)) * job->batch + item)
@@ -183,6 +191,16 @@ static WIDEST void utterance(const Job *job, Work w, int64_t item) {
             int64_t target = s + job->offsets[k];
             if (target >= 0 && target < n) job->counts[AT(k, s)] = w.used[k * n + target];
         }
+    }
+}
+
+/* Most words fit one vector, and told so, the compiler drops the loops over the positions. */
+static WIDEST void utterance(const Job *job, Work w, int64_t item) {
+    if (w.n == LANES) {
+        w.n = LANES;
+        any_utterance(job, w, item);
+    } else {
+        any_utterance(job, w, item);
     }
 }
 

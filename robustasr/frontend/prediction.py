@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from robustasr import _kernels
 from robustasr._tensor import at_least_float32, exact_matmul, precise
 from robustasr.frontend.spectrum import floored, power_spectrum
 
@@ -37,6 +38,8 @@ def levinson(r: Tensor) -> Prediction:
     >>> levinson(torch.tensor([1.0, 0.5, 0.25])).coefficients
     tensor([-0.5000,  0.0000])
     """
+    if _kernels.usable(r, dtype=torch.float64):
+        return Prediction(*_kernels.levinson(r))
     r = at_least_float32(r)
     order = r.shape[-1] - 1
     # With lags on the first axis, each step works on whole contiguous rows of frames.

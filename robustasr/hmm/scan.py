@@ -80,9 +80,9 @@ def _sweep(
     emissions: Tensor, transitions: Transitions, scores: Tensor, best: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The scores and shifts of each frame, and the scores of the frame after the last."""
-    history, tops = [], []
-    for time, emission in enumerate(emissions, 1):
-        history.append(scores)
+    history, tops = emissions.new_empty(emissions.shape), []
+    for time, (emission, row) in enumerate(zip(emissions, history, strict=True), 1):
+        row.copy_(scores)
         scores = scores + emission
         if time % _RESCALE_EVERY == 0 and time < len(emissions):
             tops.append(peak(scores))
@@ -91,7 +91,7 @@ def _sweep(
     shifts = emissions.new_zeros(len(emissions), 1, emissions.shape[-1])
     if tops:
         shifts[_RESCALE_EVERY::_RESCALE_EVERY] = torch.stack(tops)
-    return torch.stack(history), shifts, scores
+    return history, shifts, scores
 
 
 def _entries_by_forgetting(

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from robustasr._tensor import NEG_INF, exact_matmul, has_data
 
-_CHUNK_ELEMENTS = 2**21
+_CHUNK_ELEMENTS = 2**19
 
 
 def peak(scores: Tensor) -> Tensor:
