@@ -56,7 +56,7 @@ class Report:
         paper: Mapping[str, str] | None = None,
         plot: bool = False,
     ) -> None:
-        """A row for each system; `paper` has the paper's figures, and their heading under "column"."""
+        """A row for each system; `paper` has the paper's figures, headed by its "column"."""
         first = next(iter(results.values()))
         names = [
             f"{s.condition.noise_name} " * bool(s.condition.noise) + s.condition.snr_name

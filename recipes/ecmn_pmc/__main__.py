@@ -31,7 +31,7 @@ class Speakers:
         clean: bool = False,
         pmc: bool = False,
     ) -> list[Score]:
-        """Adapt to `words` of each speaker, `clean` or as noisy as the test, and by `pmc` to the noise."""
+        """Adapt to `words` of each speaker, `clean` or noisy, and by `pmc` to the noise."""
         return pooled(
             [self._test(model, clips, each, words, clean, pmc) for each in conditions]
             for clips in self.clips

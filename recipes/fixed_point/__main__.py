@@ -19,10 +19,8 @@ def speakers(recipe: Recipe) -> Iterator[tuple[Clips, Clips]]:
     for name in dict.fromkeys(item.speaker for item in recipe.corpus.train):
         own = Corpus(
             "",
-            *(
-                [u for u in part if u.speaker == name]
-                for part in (recipe.corpus.train, recipe.corpus.test)
-            ),
+            [item for item in recipe.corpus.train if item.speaker == name],
+            [item for item in recipe.corpus.test if item.speaker == name],
         )
         own, seen, tokens = own if own.test else own.split(), Counter[str](), []
         for item in own.train:

@@ -11,7 +11,8 @@ from robustasr.evaluation import Score
 def experiment(recipe: Recipe) -> Recognizer:
     """Hybrids of LP and the filter bank, as cepstra and frequency-filtered, for M from 8 to 20."""
     settings, report, car = recipe.settings, recipe.report, recipe.car
-    forms = {"c": {}} | {f"f {taps}": {"taps": taps} for taps in settings["taps"]}
+    forms: dict[str, dict[str, str]] = {"c": {}}
+    forms |= {f"f {taps}": {"taps": taps} for taps in settings["taps"]}
     results: dict[str, dict[int, list[Score]]] = {}
     for form, estimator, size in product(forms, settings["estimators"], settings["sizes"]):
         name, frontend = f"{estimator}-{form}", {"name": f"{estimator}-{form[0]}", "order": size}

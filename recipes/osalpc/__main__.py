@@ -24,7 +24,7 @@ def experiment(recipe: Recipe) -> Recognizer:
             name, {"frontend": frontend, "model": multilabel if labels == "ML" else {}}
         )
         combined[name] = recipe.test(model)
-    changes = {
+    changes: dict[str, dict[str, object]] = {
         "projection": {"model.metric": "projection"},
         "no pre-emphasis": {"frontend.preemphasis": 0},
     }

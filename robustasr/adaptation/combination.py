@@ -54,7 +54,7 @@ def _propagate(
 def _log_spectra(
     clean: Gaussian, noise: Gaussian, space: CepstralSpace, channel: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Of the speech through the channel, `(batch or 1, bands, G)`, and the noise, `(batch, bands, 1)`."""
+    """Of speech and channel, `(batch or 1, bands, G)`, and of noise, `(batch, bands, 1)`."""
     speech = space.log_spectrum(clean.mean).T.contiguous()[None]
     if channel is not None:
         speech = speech + space.log_spectrum(channel)[..., None]
@@ -82,10 +82,10 @@ def vts(
     channel: Tensor | None = None,
     exponent: float = 1.0,
 ) -> Gaussian:
-    """First-order vector Taylor series: `(G, dim)` clean, `(batch, dim)` noise, to `(batch, G, dim)`.
+    """First-order vector Taylor series: `(G, dim)` clean, `(B, dim)` noise, to `(B, G, dim)`.
 
     In each band, y = log(exp(g (x + h)) + exp(g n)) / g is expanded about the means. `channel`
-    is h, `(batch, coefficients)`. An `exponent` g of 1 adds powers, and 0.5 magnitudes.
+    is h, `(B, coefficients)`. An `exponent` g of 1 adds powers, and 0.5 magnitudes.
     """
     return linearize(clean, noise, space, channel, exponent).gaussian()
 

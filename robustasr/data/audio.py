@@ -185,7 +185,7 @@ def _resample_blocks(blocks: Iterable[Tensor], source: int, target: int) -> Iter
     """What `resample` gives for the whole, found from overlapping pieces."""
     ratio = _ratio(source, target)
     period = ratio.denominator
-    context = period * (int(40 * max(1, 1 / ratio)) // period + 1)
+    context = period * (int(40 * max(1.0, source / target)) // period + 1)
     pending, done = torch.zeros(0), 0
     for block in blocks:
         ready = (len(pending) - context) // period * period

@@ -26,7 +26,7 @@ def impulse_response(source: str | Path, sample_rate: int = 8000) -> Tensor:
 
 
 def _simulate_cabin(centimetres: int, sample_rate: int) -> Tensor:
-    """Direct sound, a windscreen reflection and a short diffuse tail, through a small microphone."""
+    """Direct sound, a windscreen reflection and a diffuse tail, through a small microphone."""
     metres, size = centimetres / 100, round(0.064 * sample_rate)
     time = torch.arange(size) / sample_rate
     tail = torch.randn(size, generator=torch.Generator().manual_seed(centimetres))

@@ -96,7 +96,8 @@ class Corpus:
         groups = defaultdict(list)
         for utterance in self.train:
             groups["" if connected else utterance.text].append(utterance)
-        train, test = [], []
+        train: list[Utterance] = []
+        test: list[Utterance] = []
         for _, group in sorted(groups.items()):
             random.Random(seed + len(train)).shuffle(group)
             held = max(len(group) // 5, min(1, len(group) - 1))

@@ -83,7 +83,7 @@ class Templates(nn.Module):
         return best.scatter_reduce(1, self.labels.expand_as(scores), scores, "amax")
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # The number of templates depends on the training data, so the buffers take the saved shapes.
+        # The number of templates depends on the data, so the buffers take the saved shapes.
         for name, buffer in list(self.named_buffers(recurse=False)):
             if prefix + name in state_dict:
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -42,7 +43,11 @@ def panels(
     texts: Iterable[str] = (),
 ) -> Iterator[list[Axes]]:
     """A grid of axes that is saved as a PNG on leaving. `texts` are the labels it must show."""
-    style = {"text.parse_math": False, "font.family": _fonts_for([title, *texts]), "font.size": 9}
+    style: Any = {
+        "text.parse_math": False,
+        "font.family": _fonts_for([title, *texts]),
+        "font.size": 9,
+    }
     with matplotlib.rc_context(style):
         columns = min(count, columns)
         rows = math.ceil(count / columns)
@@ -78,9 +83,8 @@ def plot_curves(path: Path, scores: Sequence[Score], title: str) -> None:
                 lines += axes.plot(x, y, style, color=f"C{n}", markersize=4)
                 if len(systems) <= 6:
                     bounds = [s.word_error_interval if s.connected else s.interval for s in own]
-                    axes.fill_between(
-                        x, *zip(*bounds, strict=True), color=f"C{n}", alpha=0.15, lw=0
-                    )
+                    low, high = np.transpose(bounds)
+                    axes.fill_between(x, low, high, color=f"C{n}", alpha=0.15, lw=0)
             axes.set_xticks(range(len(ticks)), ticks)
             measure = "word error rate" if scores[0].connected else "accuracy"
             axes.set(title=f"noise: {noise}", xlabel="SNR", ylabel=f"{measure} (%)")

@@ -33,7 +33,7 @@ class Emissions(nn.Module, ABC):
     def evaluate(
         self, encoded: list[Tensor], states: Tensor, mixtures: int
     ) -> tuple[Tensor, Accumulator]:
-        """The `(batch, frames, positions)` scores of each item's own `(batch, positions)` states."""
+        """The `(batch, frames, positions)` scores of the `(batch, positions)` states."""
 
     @abstractmethod
     def no_statistics(self) -> Statistics:

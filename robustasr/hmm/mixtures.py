@@ -16,7 +16,7 @@ _SPLIT_DEVIATIONS = 0.2
 
 
 def component_scores(coefficients: Tensor, expanded: Tensor) -> Tensor:
-    """`([batch,] states, mixtures, F)` and `(batch, frames, F)` to `(batch, states, mixtures, frames)`."""
+    """`([B,] states, mixtures, F)` and `(B, frames, F)` to `(B, states, mixtures, frames)`."""
     scores = exact_matmul(coefficients.flatten(-3, -2), expanded.mT)
     return scores.unflatten(1, coefficients.shape[-3:-1])
 

@@ -39,7 +39,7 @@ def _finite(features: Tensor) -> Tensor:
 
 
 class HMM(Bank):
-    """What the four families share. `fit` is `initialize`, then `accumulate` and `update` by turns."""
+    """What the families share. `fit` is `initialize`, then `accumulate` and `update` by turns."""
 
     def __init__(self, topology: Topology, dim: int, emissions: Emissions) -> None:
         super().__init__(topology, dim)

@@ -65,10 +65,10 @@ class WordNetwork(NamedTuple):
 
 
 def phrase_network(topology: Topology, phrases: Sequence[Sequence[int]]) -> WordNetwork:
-    """Exactly one of the phrases, with optional silence around its words. An empty one is silence."""
+    """Exactly one of the phrases, with optional silence around its words."""
     device = topology.first.device
-    labels, counts = pad_batch([torch.tensor([*phrase, 0], device=device) for phrase in phrases])
-    chain = topology.chain(labels, counts - 1)
+    labels, counts = pad_batch([torch.tensor(phrase, device=device) for phrase in phrases])
+    chain = topology.chain(labels, counts)
     transitions, initial, final = topology.network(chain)
     used = (chain.bias[0] > NEG_INF).T
 

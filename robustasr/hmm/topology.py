@@ -29,7 +29,7 @@ class Chain(NamedTuple):
     words: Tensor
     """`(batch, positions)`: which word of the row that state belongs to, or -1."""
     offsets: tuple[int, ...]
-    index: Tensor
+    parameters: Tensor
     """`(bands + 2, positions, batch)`: the parameter of each arc, initial and final score."""
     bias: Tensor
     """What is added to that parameter; -inf where there is no arc."""
@@ -146,7 +146,7 @@ class Topology(nn.Module):
 
     def scores(self, chain: Chain) -> Tensor:
         """The chain's arcs, initial and final scores under the current parameters, stacked."""
-        parameters = self._parameters_in_a_row().index_select(0, chain.index.flatten())
+        parameters = self._parameters_in_a_row().index_select(0, chain.parameters.flatten())
         return parameters.view_as(chain.bias) + chain.bias
 
     def network(self, chain: Chain) -> Network:
@@ -160,7 +160,7 @@ class Topology(nn.Module):
 
     def add_counts(self, total: Tensor, chain: Chain, counts: Tensor) -> None:
         """Add the use of each of a chain's `scores` to that of the parameter behind it."""
-        total.index_add_(0, chain.index.flatten(), counts.flatten().to(total.dtype))
+        total.index_add_(0, chain.parameters.flatten(), counts.flatten().to(total.dtype))
 
     @torch.no_grad()
     def update(self, counts: Tensor) -> None:

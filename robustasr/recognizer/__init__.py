@@ -1,6 +1,6 @@
 """Front-end, model and adaptation as one module; named systems; the model file."""
 
-from robustasr.recognizer.adapt import adapt
+from robustasr.recognizer.adapting import adapt
 from robustasr.recognizer.options import System
 from robustasr.recognizer.recognizer import Recognizer
 from robustasr.recognizer.results import Alternative, Result, Word

@@ -12,7 +12,7 @@ _RUN_SECONDS = 0.005
 
 
 def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Cut each item to the span of its `(batch, time)` mask; also the new lengths and the starts."""
+    """Cut each item to the span of its `(batch, time)` mask; also its length and start."""
     size = keep.shape[1]
     time = torch.arange(size, device=keep.device)
     end = ((time + 1) * keep).amax(1)

@@ -20,7 +20,7 @@ def audibility(excess: Tensor) -> float:
 
 
 class PathConfidence:
-    """Confidences of the words on one path, from `(frames, states)` scores and `(frames,)` states."""
+    """Confidences of the words on a path of `(frames,)` states, under all the states' scores."""
 
     def __init__(self, topology: Topology, scores: Tensor, states: Tensor, excess: Tensor) -> None:
         along, words = scores.gather(1, states[:, None])[:, 0], sum(topology.sizes)

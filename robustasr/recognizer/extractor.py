@@ -88,9 +88,8 @@ class Extractor(nn.Module):
         frontend = self.template_frontend if templates and self.template_frontend else self.frontend
         values, lengths = frontend(waveforms, samples)
         with torch.no_grad():
-            speech, excess = detect(
-                *self.detector.bands(waveforms, samples), self.detector.range_db
-            )
+            bands, _ = self.detector.bands(waveforms, samples)
+            speech, excess = detect(bands, lengths, self.detector.range_db)
         features = Features(values, lengths, speech, excess, start / frontend.config.sample_rate)
         if not (self.conditioning.endpoint and trim):
             return features

@@ -47,10 +47,10 @@ def recognize(
                 start, end
             )
         confidence *= alternatives[0].probability
-        times = (
+        begins, ends = (
             seconds(recognizer, n * frames / size, features.offset[item]) for n in (start, end)
         )
-        word = Word(alternatives[0].text, *times, confidence=confidence)
+        word = Word(alternatives[0].text, begins, ends, confidence)
         accepted = confidence >= threshold
         results.append(Result(word.text * accepted, confidence, [word] * accepted, alternatives))
     return results

@@ -1,6 +1,7 @@
 """Building the model that a system's options describe."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from robustasr.dtw import DTW, Templates
 from robustasr.errors import InputError, check_range
@@ -60,7 +61,9 @@ def build_model(
         )
         topology = Topology(sizes, options.topology, options.silence_states, 1e-3)
         return NeuralHMM(topology, dim, options.channels, options.layers)
-    arguments = options.model_dump(exclude=_TRAINING_KEYS) | {"num_models": len(sizes)}
+    arguments: dict[str, Any] = options.model_dump(exclude=_TRAINING_KEYS) | {
+        "num_models": len(sizes)
+    }
     if isinstance(options, GaussianOptions):
         check_range(name, 2 * states * options.num_mixtures * dim, 1, limit)
         return GaussianHMM(sizes, dim, **arguments)

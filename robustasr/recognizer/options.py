@@ -17,18 +17,18 @@ class Options(BaseModel):
 
 
 class HMMOptions(Options):
-    num_states: int | None = Field(None, ge=2, le=200)
-    state_ms: float = Field(32.0, ge=5)
+    num_states: int | None = Field(default=None, ge=2, le=200)
+    state_ms: float = Field(default=32.0, ge=5)
     topology: Literal["left-to-right", "skip"] = "left-to-right"
-    silence_states: int = Field(1, ge=0, le=20)
-    iterations: int = Field(8, ge=1, le=1000)
+    silence_states: int = Field(default=1, ge=0, le=20)
+    iterations: int = Field(default=8, ge=1, le=1000)
 
 
 class GaussianOptions(HMMOptions):
     type: Literal["gaussian"] = "gaussian"
-    num_mixtures: int = Field(4, ge=1, le=256)
+    num_mixtures: int = Field(default=4, ge=1, le=256)
     variance_floor: Probability = 0.01
-    variance_prior: float = Field(30.0, ge=0)
+    variance_prior: float = Field(default=30.0, ge=0)
 
 
 class CodebookOptions(HMMOptions):
@@ -40,40 +40,40 @@ class CodebookOptions(HMMOptions):
 class DiscreteOptions(CodebookOptions):
     type: Literal["discrete"]
     metric: Metric = "euclidean"
-    parzen: float = Field(0.0, ge=0)
+    parzen: float = Field(default=0.0, ge=0)
 
 
 class MultilabelOptions(CodebookOptions):
     type: Literal["multilabel"]
     metric: Metric = "euclidean"
-    top_k: int = Field(5, ge=1)
-    exponent: float = Field(1.0, gt=0)
+    top_k: int = Field(default=5, ge=1)
+    exponent: float = Field(default=1.0, gt=0)
     update: Literal["smooth", "likelihood"] = "smooth"
 
 
 class SemicontinuousOptions(CodebookOptions):
     type: Literal["semicontinuous"]
-    top_k: int = Field(5, ge=1)
+    top_k: int = Field(default=5, ge=1)
     joint: bool = False
     variance_floor: Probability = 0.01
 
 
 class NeuralOptions(HMMOptions):
     type: Literal["neural"]
-    channels: int = Field(128, ge=4, le=2048)
-    layers: int = Field(5, ge=0, le=32)
-    steps: int = Field(3000, ge=1)
-    learning_rate: float = Field(3e-3, gt=0)
+    channels: int = Field(default=128, ge=4, le=2048)
+    layers: int = Field(default=5, ge=0, le=32)
+    steps: int = Field(default=3000, ge=1)
+    learning_rate: float = Field(default=3e-3, gt=0)
 
 
 class TemplateOptions(Options):
     type: Literal["dtw"]
-    num_templates: int = Field(2, ge=1, le=400)
+    num_templates: int = Field(default=2, ge=1, le=400)
     per_speaker: bool = False
     template_frontend: str | None = None
     metric: Metric = "euclidean"
     steps: Literal["symmetric", "itakura"] = "symmetric"
-    band: int | None = Field(None, ge=0)
+    band: int | None = Field(default=None, ge=0)
 
 
 ModelOptions = Annotated[
@@ -100,17 +100,17 @@ class Normalization(Options):
 
 class Compensation(Options):
     method: Literal["none", "vts", "pmc"] = "none"
-    iterations: int = Field(1, ge=0, le=20)
-    exponent: float = Field(0.5, gt=0, le=2)
-    noise_share: float = Field(0.35, gt=0, le=1)
-    channel_deviation: float = Field(0.6, gt=0)
+    iterations: int = Field(default=1, ge=0, le=20)
+    exponent: float = Field(default=0.5, gt=0, le=2)
+    noise_share: float = Field(default=0.35, gt=0, le=1)
+    channel_deviation: float = Field(default=0.6, gt=0)
 
 
 class Decoding(Options):
-    acoustic_scale: float = Field(1.0, gt=0, le=100)
+    acoustic_scale: float = Field(default=1.0, gt=0, le=100)
     viterbi: bool = False
     insertion_penalty: float = 6.0
-    threshold: float = Field(0.1, ge=0, le=1)
+    threshold: float = Field(default=0.1, ge=0, le=1)
 
 
 class System(Options):
@@ -118,7 +118,9 @@ class System(Options):
 
     name: str = "custom"
     units: Literal["auto", "labels", "words"] = "auto"
-    string_speeds: tuple[Annotated[float, Field(ge=0.5, le=2)], ...] = Field((), max_length=8)
+    string_speeds: tuple[Annotated[float, Field(ge=0.5, le=2)], ...] = Field(
+        default=(), max_length=8
+    )
     conditioning: Conditioning = Conditioning()
     frontend: FrontendConfig = FrontendConfig()
     normalization: Normalization = Normalization()

@@ -23,7 +23,7 @@ from robustasr.training.preparation import Preparation
 from robustasr.training.running import run
 
 BATCH_SIZE = 32
-_MOST_EPOCHS = 150
+_MOST_EPOCHS = 400
 
 
 class NeuralHybrid(MMI):

@@ -116,7 +116,8 @@ class Preparation:
         values, speech = both[..., :-1], both[..., -1] > 0
         prepared = model.prepare(values, lengths, batch.labels, batch.label_lengths, speech)
         size = sum(
-            part.nbytes for part in (*prepared.encoded, prepared.chain.index, prepared.chain.bias)
+            part.nbytes
+            for part in (*prepared.encoded, prepared.chain.parameters, prepared.chain.bias)
         )
         if key is not None and size <= self._room:
             self.cache[key], self._room = prepared, self._room - size

@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+SOURCES := pyproject.toml setup.py $(wildcard robustasr/_kernels/*.[ch])
+
+.PHONY: run test lint
+
+run: .venv/installed
+	$(BIN)/robustasr compare
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install -e .
+	touch $@
+
+.venv/installed-dev: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install -e ".[dev]"
+	touch $@ .venv/installed

@@ -1,0 +1,103 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from robustasr import InputError, Recognizer, data
+from robustasr.recognizer import load_system
+from robustasr.recognizer.storage import Description, write_model
+
+VERSION_1 = Path(__file__).parent / "version1"
+EXPECTED = json.loads((VERSION_1 / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_models_of_format_version_1_still_give_their_output(name):
+    model = Recognizer.load(VERSION_1 / f"{name}.safetensors")
+    audio = data.read_audio(VERSION_1 / "seven.flac", model.sample_rate)
+    assert model.recognize(audio)[0].text == EXPECTED[name]["text"]
+    assert_close(
+        model(audio[None])[0], torch.tensor(EXPECTED[name]["scores"]), rtol=2e-3, atol=0.02
+    )
+
+
+@given(
+    words=st.lists(st.text(min_size=1), min_size=1, max_size=4, unique=True),
+    name=st.sampled_from(["robust", "osalpc", "dhmm", "schmm", "neural", "dtw"]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_saving_and_loading_keeps_everything(tmp_path_factory, words, name, dtype):
+    description = Description(system=load_system(name), words=words, num_states=[3] * len(words))
+    model, path = Recognizer(description).to(dtype), tmp_path_factory.mktemp("model") / "m"
+    for parameter in model.parameters():
+        parameter.data += torch.randn_like(parameter)
+    model.save(path)
+    loaded = Recognizer.load(path)
+    assert loaded.description == description
+    assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
+def test_a_full_disk_leaves_the_previous_model_and_nothing_else(trained, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    trained("mfcc").save(tmp_path / "model")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="model: No space left"):
+        trained("robust").save(tmp_path / "model")
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+    assert Recognizer.load(tmp_path / "model").system.name == "mfcc"
+
+
+def test_a_kill_during_a_save_leaves_the_previous_model(trained, model_file, tmp_path):
+    trained("mfcc").save(tmp_path / "model")
+    script = (
+        "import os, sys, robustasr; os.fsync = lambda _: os.kill(os.getpid(), 9); "
+        "robustasr.Recognizer.load(sys.argv[1]).save(sys.argv[2])"
+    )
+    status = subprocess.run(
+        [sys.executable, "-c", script, model_file, tmp_path / "model"]
+    ).returncode
+    assert status == -signal.SIGKILL
+    assert Recognizer.load(tmp_path / "model").system.name == "mfcc"
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda b: b[: len(b) // 2], "damaged"),
+        (lambda b: b[:-9] + bytes([b[-9] ^ 1]) + b[-8:], "checksum"),
+        (
+            lambda b: b.replace(b'"format_version":"1"', b'"format_version":"2"'),
+            "version 2.*upgrade",
+        ),
+        (lambda b: b"\xff" * 8 + b[8:], "damaged"),
+        (lambda b: b"", "damaged"),
+        (lambda b: safetensors.torch.save({"x": torch.ones(1)}), "not a robustasr model"),
+    ],
+)
+def test_a_damaged_or_newer_model_is_named(damage, message, model_file, tmp_path):
+    (tmp_path / "bad").write_bytes(damage(model_file.read_bytes()))
+    with pytest.raises(InputError, match=f"bad: .*{message}"):
+        Recognizer.load(tmp_path / "bad")
+
+
+def test_a_header_that_claims_more_than_the_file_holds_is_refused(trained, tmp_path):
+    system = load_system("robust", {"model.num_mixtures": 256})
+    huge = Description(
+        system=system, words=[str(n) for n in range(50_000)], num_states=[200] * 50_000
+    )
+    write_model(tmp_path / "huge", huge, trained("robust").state_dict())
+    with pytest.raises(InputError, match="huge: .*the number of states"):
+        Recognizer.load(tmp_path / "huge")

@@ -1,0 +1,200 @@
+"""What can be shown about GPUs without one; where there is one, CUDA against the CPU as well."""
+
+import copy
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from robustasr import Recognizer, adaptation, dtw, frontend, hmm, vq
+from robustasr import functional as RF
+from robustasr.recognizer import SYSTEMS, load_system
+from robustasr.recognizer.storage import Description
+from robustasr.training.examples import Waveforms
+from robustasr.training.mmi import mmi_loss
+
+FULL = {
+    "energy": "c0",
+    "delta_ms": 40,
+    "delta_delta_ms": 40,
+    "preemphasis": 0.9,
+    "max_iterations": 1,
+}
+WAVES, FRAMES = (2, 1000), (2, 12, 4)
+
+
+def recognizer(name):
+    return Recognizer(Description(system=load_system(name), words=["a", "b"], num_states=[3, 4]))
+
+
+def varied(module):
+    for value in module.state_dict().values():
+        if value.is_floating_point():
+            value += 0.1 * torch.rand_like(value)
+    return module
+
+
+# Each case: how to make the module, the shapes of its inputs, and whether it takes their lengths.
+CASES = {
+    **{
+        n: (lambda n=n: frontend.build(n, **FULL), [WAVES], True)
+        for n in (*frontend.NAMES, "plp", "htk-mfcc")
+    },
+    **{n: (lambda n=n: recognizer(n), [WAVES], True) for n in SYSTEMS if n != "dtw"},
+    "detector": (frontend.SpeechDetector, [WAVES], True),
+    "autocorrelation": (lambda: frontend.Autocorrelation(3), [FRAMES], False),
+    "ecmn module": (lambda: frontend.ECMN(4, variance=True), [FRAMES], True),
+    "labeler": (lambda: vq.Labeler(4, 8, 3), [FRAMES], False),
+    "gaussian labeler": (lambda: vq.GaussianLabeler(4, 8), [FRAMES], False),
+    "forward-backward": (
+        lambda: hmm.ForwardBackward(torch.randn(4, 4), torch.randn(4)),
+        [FRAMES],
+        True,
+    ),
+    "long": (lambda: hmm.ForwardBackward(torch.randn(4, 4), torch.randn(4)), [(1, 1000, 4)], True),
+    "viterbi": (lambda: hmm.Viterbi(torch.randn(4, 4), torch.randn(4)), [FRAMES], True),
+    "warp": (lambda: dtw.DTW(steps="itakura", band=5), [FRAMES, FRAMES], True),
+    "soft": (lambda: dtw.SoftDTW(divergence=True), [FRAMES, FRAMES], True),
+}
+FAMILIES = {
+    "gaussian": lambda: hmm.GaussianHMM(3, 4, 2, 2, silence_states=1),
+    "discrete": lambda: hmm.DiscreteHMM(3, 4, 8, 2, parzen=1.0),
+    "multilabel": lambda: hmm.MultilabelHMM(3, [2, 2], 8, 2),
+    "semicontinuous": lambda: hmm.SemicontinuousHMM(3, 4, 8, 2, joint=True),
+}
+CASES |= {name: (make, [FRAMES], True) for name, make in FAMILIES.items()}
+
+
+def call(module, inputs, with_lengths):
+    lengths = [torch.full(x.shape[:1], x.shape[1] - 1, device=x.device) for x in inputs]
+    return [x for x in tree_leaves(module(*inputs, *lengths * with_lengths)) if x is not None]
+
+
+class Operators(TorchDispatchMode):
+    """Counts operator calls, and as CUDA would, refuses one that mixes devices."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        self.count += not operator.is_view
+        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim]
+        assert len({x.device for x in tensors}) <= 1, operator
+        return operator(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_no_stray_cpu_tensor_and_no_host_synchronisation(name):
+    """The meta device has no values, so any attempt to read one raises."""
+    make, shapes, with_lengths = CASES[name]
+    module = make().to("meta")
+    inputs = [torch.empty(shape, device="meta", requires_grad=True) for shape in shapes]
+    with Operators():
+        outputs = call(module, inputs, with_lengths)
+        outputs[0].sum().backward()
+    assert all(x.is_meta for x in outputs)
+    assert inputs[0].grad.shape == inputs[0].shape
+
+
+def test_the_guard_catches_a_stray_tensor():
+    with pytest.raises(AssertionError), Operators():
+        torch.ones(2, device="meta") + torch.ones(2)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_baum_welch_step_of_each_kind_on_the_meta_device(name):
+    bank = FAMILIES[name]().to("meta")
+    integers = torch.ones(2, dtype=torch.long, device="meta")
+    with Operators():
+        batch = bank.prepare(torch.empty(FRAMES, device="meta"), integers, integers)
+        for step in bank.schedule(1):
+            statistics = bank.no_statistics()
+            bank.accumulate(batch, step, statistics)
+            bank.update(step, statistics)
+    assert all(value.is_meta for value in statistics.values())
+
+
+def test_an_mmi_step_templates_and_pmc_on_the_meta_device():
+    model, audio = recognizer("robust").to("meta"), torch.empty(WAVES, device="meta")
+    ones = torch.ones(2, dtype=torch.long, device="meta")
+    templates = dtw.Templates(39, 2)
+    templates.fit(torch.randn(4, 9, 39), None, torch.arange(4) % 2)
+    templates.to("meta")
+    with Operators():
+        features = model.extractor(audio)
+        speech = Waveforms(audio, ones, ones[:, None], ones, ones)
+        mmi_loss(model, model.state_scores(features), features.lengths, speech).backward()
+        torch.optim.Adam(model.parameters()).step()
+        space = adaptation.cepstral_space(model.frontend)
+        assert (
+            adaptation.Compensator(39, "pmc")
+            .to("meta")(model.model, space, features.values)
+            .is_meta
+        )
+        assert templates(features.values).shape == (2, 2)
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
+
+
+def test_functions_on_fake_tensors():
+    with FakeTensorMode():
+        scores = torch.empty(FRAMES), torch.empty(4, 4), torch.empty(4)
+        assert RF.forward_backward(*scores).posteriors.shape == FRAMES
+        assert RF.dtw_pairwise(scores[0], scores[0]).shape == (2, 2)
+
+
+def count(function, *shapes):
+    inputs = [torch.empty(shape, device="meta") for shape in shapes]
+    with torch.no_grad(), Operators() as operators:
+        function(*inputs)
+    return operators.count
+
+
+@pytest.mark.parametrize(("name", "most"), [("mfcc", 60), ("lpcc", 300), ("osalpc", 320)])
+def test_a_front_end_makes_few_calls_whatever_the_batch(name, most):
+    front = frontend.build(name).to("meta")
+    assert count(front, (2, 1000)) == count(front, (128, 16000)) <= most
+
+
+def test_recursions_make_few_calls_a_frame_and_fewer_in_blocks():
+    def scoring(words, frames):
+        return count(hmm.GaussianHMM(10, 4, 4, words).to("meta"), (8, frames, 4))
+
+    assert scoring(2, 100) == scoring(50, 100)
+    assert scoring(2, 200) - scoring(2, 100) <= 600
+    assert count(RF.forward_backward, (1, 20_000, 4), (4, 4), (4,)) < 20_000 / 3
+
+
+@pytest.mark.parametrize("name", ["mfcc", "osalpc", "gaussian", "forward-backward", "warp"])
+def test_autocast_and_rounded_products_change_nothing(name, device, monkeypatch):
+    monkeypatch.setenv("ROBUSTASR_KERNELS", "0")
+    make, shapes, with_lengths = CASES.get(name) or (lambda: frontend.build(name), [WAVES], True)
+    module, inputs = (
+        varied(make()).to(device),
+        [5 * torch.randn(shape, device=device) for shape in shapes],
+    )
+    expected = call(module, inputs, with_lengths)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device.type, torch.bfloat16):
+            assert_close(call(module, inputs, with_lengths), expected, atol=1e-4, rtol=1e-5)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("name", ["lp-c", "fb-c", "osa-lp-fb-f", "lsmywe-c", "fixed-point-c"])
+def test_front_ends_compile_as_one_graph(name):
+    torch.compiler.reset()
+    front, audio = frontend.build(name, order=4, **FULL), torch.randn(WAVES)
+    compiled = torch.compile(front, fullgraph=True, backend="aot_eager")
+    assert_close(call(compiled, [audio], True), call(front, [audio], True), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_float32_on_the_device_agrees_with_float64_on_the_cpu(name, device):
+    make, shapes, with_lengths = CASES[name]
+    module, inputs = varied(make()), [torch.randn(shape) for shape in shapes]
+    expected = call(copy.deepcopy(module).double(), [x.double() for x in inputs], with_lengths)
+    result = call(module.to(device), [x.to(device) for x in inputs], with_lengths)
+    assert_close(result, expected, atol=5e-3, rtol=5e-3, check_dtype=False, check_device=False)

@@ -1,0 +1,120 @@
+"""The public interface, the order of imports, and what importing loads."""
+
+import ast
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import robustasr
+from robustasr.cli import make_parser
+
+ORDER = [
+    "frontend",
+    "vq",
+    "hmm",
+    "dtw",
+    "adaptation",
+    "data",
+    "recognizer",
+    "training",
+    "evaluation",
+    "cli",
+]
+RECORD = Path(__file__).with_name("interface.txt")
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare)))
+
+
+def describe(name, value):
+    if inspect.isfunction(value):
+        yield name + signature(value)
+    elif inspect.isclass(value) and not issubclass(value, Exception):
+        yield (
+            f"{name}({', '.join(value.model_fields)})"
+            if hasattr(value, "model_fields")
+            else name + signature(value)
+        )
+        for member in ("forward", *DOCUMENTED):
+            if inspect.isroutine(method := getattr(value, member, None)) and "robustasr" in (
+                getattr(method, "__module__", "") or ""
+            ):
+                yield f"{name}.{member}{signature(method)}"
+    else:
+        yield name
+
+
+DOCUMENTED = [
+    *(
+        "fit",
+        "sample",
+        "split",
+        "estimate",
+        "pairwise",
+        "part",
+        "read",
+        "draw",
+        "record",
+        "from_corpus",
+    ),
+    *("recognize", "transcribe", "align", "save", "load", "for_validation", "state_scores"),
+]
+
+
+def interface():
+    for package in ("", ".functional", *(f".{name}" for name in ORDER[:-1])):
+        module = importlib.import_module(f"robustasr{package}")
+        for name in module.__all__:
+            yield from describe(f"robustasr{package}.{name}", getattr(module, name))
+    commands = next(action for action in make_parser()._actions if action.choices).choices
+    for name, parser in commands.items():
+        yield from (
+            f"robustasr {name} {(a.option_strings or [a.dest])[-1]}" for a in parser._actions
+        )
+
+
+def test_nothing_recorded_in_the_interface_has_changed_or_gone():
+    """After adding to the interface, record it with `python tests/test_package.py`."""
+    assert RECORD.read_text().splitlines() == list(interface())
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_a_package_imports_only_from_those_above_it(package):
+    imported = set()
+    for path in (Path(robustasr.__file__).parent / package).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("robustasr."):
+                imported.add(node.module.split(".")[1])
+    allowed = [package] if package == "data" else ORDER[: ORDER.index(package) + 1]
+    assert imported & set(ORDER) <= set(allowed)
+
+
+@pytest.mark.parametrize(
+    ("statement", "absent"),
+    [
+        ("from robustasr.cli import make_parser; make_parser().format_help()", "torch numpy"),
+        (
+            "from robustasr import functional, hmm, dtw, vq",
+            "lightning torchaudio soundfile pydantic scipy",
+        ),
+        ("from robustasr import Recognizer, train, evaluation", "lightning matplotlib"),
+    ],
+)
+def test_imports_stay_light(statement, absent):
+    script = f"{statement}; import sys; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert not set(absent.split()) & set(loaded.stdout.split())
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in interface()))
