@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import random
 import subprocess
 import sys
@@ -24,6 +23,8 @@ from robustasr.evaluation.conditions import Degradation
 from robustasr.evaluation.tables import cell, markdown
 
 RATE, PAD = 8000, 0.25
+GAUGED = "from robustasr.cli import main; main(); print(open('/proc/self/status').read())"
+"""The command line, then its own peak memory as Linux reports it."""
 
 
 class String(NamedTuple):
@@ -79,17 +80,16 @@ def long_recording(model: Recognizer, clips: Clips, minutes: float) -> str:
         started = time.perf_counter()
         command = [
             sys.executable,
-            "-m",
-            "robustasr",
+            "-c",
+            GAUGED,
             "recognize",
             stored,
             audio,
             "--continuous",
             "--json",
         ]
-        process = subprocess.Popen(command, stdout=subprocess.PIPE)
-        heard = json.load(process.stdout)["text"]
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss / 1024
+        result, status = subprocess.check_output(command, text=True).split("\n", 1)
+        heard, peak = json.loads(result)["text"], int(status.split("VmHWM:")[1].split()[0]) / 1024
         seconds = time.perf_counter() - started
     errors = Score("", Condition(), [" ".join(said)], [heard], connected=True).word_error_rate
     return (

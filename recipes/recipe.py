@@ -51,7 +51,7 @@ class Recipe:
         if not self.corpus.test:
             self.corpus = self.corpus.split(self.config.seed)
         self.rate = self.system("base").frontend.sample_rate
-        self.train_clips = Clips(self.corpus.train, self.rate)
+        self.train_clips = Clips(self.corpus.train, self.rate, training=True)
         self.test_clips = Clips(self.corpus.test, self.rate)
         self.noises = {
             args.car if name == "car" else name: snrs for name, snrs in self.config.noises.items()

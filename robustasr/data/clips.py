@@ -23,6 +23,7 @@ class Clips:
     """The utterances that can be read, with their lengths in samples.
 
     Each is read once to check it. The first `cache_mb` of audio stay in memory.
+    Digital silence can be tested, but for `training` it is no example of a word.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Clips:
         sample_rate: int,
         on_error: OnError = None,
         cache_mb: float = 256,
+        training: bool = False,
     ) -> None:
         self.sample_rate = sample_rate
         self.utterances: list[Utterance] = []
@@ -40,6 +42,8 @@ class Clips:
         for utterance in utterances:
             try:
                 waveform = utterance.read(sample_rate)
+                if training and waveform.min() == waveform.max():
+                    raise InputError(f"{utterance.path}: holds only digital silence")
             except InputError as error:
                 report(error, on_error)
                 continue

@@ -41,6 +41,8 @@ def _guess(path: Path, content: bytes) -> str:
         line = content.count(b"\n", 0, error.start) + 1
     else:
         return "utf-8"
+    if _is_mostly_utf8(content):
+        raise InputError(f"{path}, line {line}: a stray byte in UTF-8 text; retype that line")
     # Western text has accents among plain letters; whole words of other bytes are another script.
     if re.search(rb"[\x80-\xff]{3}|(?<![A-Za-z\x80-\xff])[\x80-\xff]{2}(?![A-Za-z])", content):
         raise InputError(
@@ -52,3 +54,8 @@ def _guess(path: Path, content: bytes) -> str:
         stacklevel=2,
     )
     return "cp1252"
+
+
+def _is_mostly_utf8(content: bytes) -> bool:
+    beyond_ascii = re.findall(r"[^\x00-\x7f]", content.decode("utf-8", "replace"))
+    return 2 * beyond_ascii.count("\ufffd") <= len(beyond_ascii)

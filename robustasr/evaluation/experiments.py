@@ -106,7 +106,8 @@ def compare(
     rates = sorted({system.frontend.sample_rate for system in loaded})
     degradations = [Degradation(condition, rates[-1], seed) for condition in conditions]
     training = {
-        rate: Clips(track(corpus.part("train"), "Reading"), rate, on_error) for rate in rates
+        rate: Clips(track(corpus.part("train"), "Reading"), rate, on_error, training=True)
+        for rate in rates
     }
     test = Clips(track(corpus.part("test"), "Reading"), rates[-1], on_error)
     scores = []

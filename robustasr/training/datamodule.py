@@ -62,7 +62,9 @@ class CorpusDataModule(LightningDataModule):
         """The data module for training `system`. Up to `cache_mb` of audio stay in memory."""
         system = load_system(system)
         corpus = corpus if isinstance(corpus, Corpus) else load_corpus(corpus)
-        clips = Clips(corpus.part("train"), system.frontend.sample_rate, on_error, cache_mb)
+        clips = Clips(
+            corpus.part("train"), system.frontend.sample_rate, on_error, cache_mb, training=True
+        )
         return cls(Examples(clips, system, seed), batch_size, augmentation, num_workers)
 
     def batches(self, epoch: int) -> list[list[int]]:

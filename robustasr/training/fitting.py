@@ -44,7 +44,9 @@ def train(
     """
     system = load_system(system)
     corpus = corpus if isinstance(corpus, Corpus) else load_corpus(corpus)
-    clips = Clips(track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error)
+    clips = Clips(
+        track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error, training=True
+    )
     return fit(clips, system, seed, device, [*corpus.noises, *noises], on_error, track)
 
 

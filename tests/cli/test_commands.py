@@ -46,6 +46,13 @@ def test_train_recognise_and_evaluate_name_bad_files_and_go_on(cli, folder):
     assert [(row["snr"], row["count"]) for row in tested.rows] == [("clean", 15), (-5, 15)]
 
 
+def test_digital_silence_is_not_trained_on(cli, folder):
+    soundfile.write(folder / "007" / "muted.wav", np.zeros(8000), 8000)
+    result = cli("train", folder, "--out", "model", "--system", "mfcc", "--json")
+    assert "muted.wav: holds only digital silence" in result.err
+    assert (result.status, result.rows[0]["recordings"]) == (1, 15)
+
+
 def test_compare_splits_says_so_and_writes_its_files(cli, folder):
     result = cli(
         "compare",

@@ -49,6 +49,9 @@ def test_code_pages_are_never_guessed_in_silence(tmp_path):
     path.write_bytes("file;word\n1.wav;zéro\n".encode("cp1252"))
     with pytest.warns(UserWarning, match="line 2.*Windows-1252"):
         assert data.load_corpus(path).train[0].text == "zéro"
+    path.write_bytes(ROWS.encode() + b"d.wav,a\xa0b,y\n")
+    with pytest.raises(InputError, match="line 6: a stray byte"):
+        data.load_corpus(path)
     path.write_bytes(ROWS.encode("cp1256"))
     with pytest.raises(InputError, match="line 5.*--encoding"):
         data.load_corpus(path)

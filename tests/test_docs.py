@@ -1,0 +1,74 @@
+"""Runs the manual's examples: every `python` and `sh` block of a page in turn, and its YAML."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import soundfile
+import torch
+
+from robustasr.recognizer import load_system
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("recipes/*/README.md")),
+]
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(python|sh|yaml)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M
+    )
+
+
+@pytest.fixture
+def users_files(small, speech, model_file, cli):
+    """The files that the examples speak of, in the working folder."""
+    for item in small.train[:15]:
+        Path("words", item.text).mkdir(parents=True, exist_ok=True)
+        shutil.copy(item.path, Path("words", item.text))
+    shutil.copy(model_file, "words.safetensors")
+    soundfile.write("new.wav", speech, 8000)
+    soundfile.write("fan.wav", 0.01 * torch.randn(16000), 8000)
+    soundfile.write("long.wav", speech.repeat(2), 8000)
+    Path("phrases.txt").write_text("seven seven\none\n")
+    Path("transcripts.csv").write_text("file,text\nlong.wav,seven seven\n")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_examples_run(page, users_files, cli):
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "yaml":
+            Path("mine.yaml").write_text(text)
+            assert load_system("mine.yaml").name == "mine"
+        else:
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                result = cli(*arguments)
+                assert (program, result.status) == ("robustasr", 0), result.err
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_table_of_equations_names_real_code():
+    places = re.findall(
+        r"`(\w+/\w+\.py)`, `(\w+)`", (ROOT / "docs/equations.md").read_text(encoding="utf-8")
+    )
+    assert len(places) > 20
+    for file, name in places:
+        assert re.search(
+            rf"(def|class) {name}\b", (ROOT / "robustasr" / file).read_text(encoding="utf-8")
+        )
