@@ -6,6 +6,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 from robustasr import InputError, hmm
+from robustasr import functional as RF
 
 
 def words(count=30, dim=4, dtype=torch.float64):
@@ -98,6 +99,21 @@ def test_multilabel_with_one_label_is_discrete(update):
     if update == "likelihood":
         assert_close(one.state_dict(), discrete.state_dict())
     assert_close(one(*data[:2]), discrete(*data[:2]))
+
+
+@pytest.mark.parametrize("update", ["smooth", "likelihood"])
+def test_the_multilabel_updates_follow_their_equations(update):
+    features = torch.randn(5, 20, 3, dtype=torch.float64)
+    options = {"topology": "ergodic", "floor": 0, "top_k": 3, "update": update}
+    bank = hmm.MultilabelHMM(2, 3, 8, **options).double()
+    bank.fit(features, iterations=1)
+    table = bank.emissions.log_probabilities[0]
+    b, w = table.detach().exp(), RF.multilabel(features, bank.emissions.labelers[0].codebook, 3)
+    initial, matrix = (torch.tensor(part).log() for part in as_matrices(bank))
+    gamma = RF.forward_backward((w @ b.T).log(), matrix, initial).posteriors[..., None]
+    shares = w[:, :, None] * (b / (w @ b.T)[..., None] if update == "likelihood" else 1)
+    bank.fit(features, iterations=1, initialize=False)
+    assert_close(table.detach().exp(), (gamma * shares).sum((0, 1)) / gamma.sum((0, 1)))
 
 
 @pytest.mark.parametrize("name", ["silence", "multilabel", "joint"])

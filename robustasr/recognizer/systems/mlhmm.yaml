@@ -1,3 +1,3 @@
 # A multilabel HMM with a codebook for each stream.
 base: dhmm
-model: {type: multilabel, codebook_size: [128, 128, 32], iterations: 5}
+model: {type: multilabel, update: likelihood, codebook_size: [128, 128, 32], iterations: 5}
