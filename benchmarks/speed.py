@@ -66,15 +66,17 @@ def fit_hmmlearn(tokens: list[np.ndarray], mixtures: int, implementation: str) -
 
 
 def fit_pomegranate(tokens: list[np.ndarray], device: torch.device) -> float:
-    """Returns the log-likelihood. Tokens of equal length are batched, as it wants them."""
+    """Returns the log-likelihood. Tokens of equal length are batched, as it wants them.
+
+    It runs in float64, because in float32 half of FSDD's words end in NaN.
+    """
     start, matrix = left_to_right()
-    parts = [torch.tensor(x, dtype=torch.float32) for x in flat_start(tokens)]
+    parts = [torch.tensor(x) for x in flat_start(tokens)]
     normals = [Normal(x.mean(0), x.var(0), covariance_type="diag", check_data=False) for x in parts]
-    edges = torch.tensor(matrix, dtype=torch.float32)
-    model = DenseHMM(normals, edges, start.astype("f"), check_data=False).to(device)
+    model = DenseHMM(normals, matrix, start, check_data=False).to(device, torch.float64)
     lengths = sorted({len(x) for x in tokens})
     batches = [np.stack([x for x in tokens if len(x) == length]) for length in lengths]
-    batches = [torch.tensor(batch, dtype=torch.float32, device=device) for batch in batches]
+    batches = [torch.tensor(batch, device=device) for batch in batches]
     total = 0.0
     for _ in range(ITERATIONS):
         total = sum(float(model.summarize(batch).sum()) for batch in batches)
