@@ -82,6 +82,8 @@ class Score:
         if not self.connected:
             return 100 - self.interval[1], 100 - self.interval[0]
         words, errors = self._edits[:, 0], self._edits[:, 1:].sum(1)
+        if not errors.any():  # Resampling would find no spread at all.
+            return wilson_interval(0, int(words.sum()))
         draws = np.random.default_rng(0).integers(len(words), size=(1000, len(words)))
         low, high = np.percentile(100 * errors[draws].sum(1) / words[draws].sum(1), [2.5, 97.5])
         return float(low), float(high)
