@@ -91,3 +91,15 @@ def test_gaussian_statistics(sizes, dim, mixtures, silence, topology, alignment)
 def test_warping(sizes):
     x, y = torch.randn(*sizes[:2], 3), torch.randn(*sizes[2:], 3)
     assert_close(*both(lambda: (RF.dtw_pairwise(x, y), RF.dtw(x[:1], y[:1]).distance)))
+
+
+def test_function_transforms_take_the_tensor_path():
+    front, waveforms = frontend.build("lpcc"), torch.randn(3, 1, 800)
+
+    def features(x):
+        return front(x)[0]
+
+    assert_close(torch.vmap(features)(waveforms)[:, 0], features(waveforms[:, 0]))
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(waveforms[0], waveforms[1])
+        assert torch.autograd.forward_ad.unpack_dual(features(dual)).tangent.any()

@@ -11,6 +11,7 @@ from importlib.util import find_spec
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn.functional import pad
 
 from robustasr._tensor import NEG_INF, on_host
@@ -28,9 +29,18 @@ def library() -> ctypes.CDLL | None:
 
 def usable(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
     """Whether a kernel may stand in for tensor operations on these. None has a gradient."""
-    taped = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    suited = not taped and all(on_host(x) and x.dtype == dtype and x.numel() for x in tensors)
+    suited = all(on_host(x) and x.dtype == dtype and x.numel() and _plain(x) for x in tensors)
     return suited and os.environ.get("ROBUSTASR_KERNELS") != "0" and library() is not None
+
+
+def _plain(tensor: Tensor) -> bool:
+    """Whether no tape, trace or function transform would miss what a kernel does to it."""
+    return not (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or torch.jit.is_tracing()
+        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
 
 
 def _words(arguments: Sequence[Tensor | int]) -> list[int]:

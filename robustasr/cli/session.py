@@ -46,6 +46,9 @@ class Session:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._end_progress()
+
+    def _end_progress(self) -> None:
         if not self._progress.disable:
             self._progress.stop()
 
@@ -56,6 +59,7 @@ class Session:
             yield item
             self._progress.advance(task)
         self._progress.remove_task(task)
+        self._progress.refresh()
 
     def say(self, message: str) -> None:
         print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
@@ -81,6 +85,7 @@ class Session:
         """Print scores as a table, or as JSON lines."""
         from robustasr.evaluation.tables import caption, pivot
 
+        self._end_progress()
         if self.args.json:
             for score in scores:
                 self.emit(
