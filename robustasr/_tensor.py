@@ -22,6 +22,15 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and has_data(tensor)
 
 
+def check_waveforms(waveforms: Tensor) -> None:
+    """Refuse anything but floating-point `(batch, samples)`."""
+    if waveforms.ndim != 2 or not waveforms.is_floating_point():
+        raise InputError(
+            "waveforms must be floating point, of shape (batch, samples); "
+            f"got {waveforms.dtype} of shape {tuple(waveforms.shape)}"
+        )
+
+
 def resolve_lengths(padded: Tensor, lengths: Tensor | None) -> Tensor:
     """The `(batch,)` lengths of a `(batch, time, ...)` tensor, on its device."""
     batch, size = padded.shape[:2]

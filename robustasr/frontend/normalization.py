@@ -17,6 +17,10 @@ class Moments(NamedTuple):
     """`(..., 2, dim)`."""
     second: Tensor
 
+    def pooled(self) -> "Moments":
+        """Those of a batch's items as one."""
+        return Moments(*(part.sum(0) for part in self))
+
     def mean_and_variance(self, separate: bool = True) -> tuple[Tensor, Tensor]:
         """Each `(..., 2, dim)`. Both classes get the common values unless `separate`.
 
@@ -106,7 +110,7 @@ class ECMN(nn.Module):
         self, features: Tensor, lengths: Tensor | None = None, speech: Tensor | None = None
     ) -> None:
         """Replace the means with those of this batch."""
-        pooled = Moments(*(part.sum(0) for part in moments(features, lengths, speech)))
+        pooled = moments(features, lengths, speech).pooled()
         self.mean, self.variance = pooled.mean_and_variance(self.separate)
 
     def forward(

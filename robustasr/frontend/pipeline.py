@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import length_mask, resolve_lengths, zero_padding
-from robustasr.errors import InputError
+from robustasr._tensor import check_waveforms, length_mask, resolve_lengths, zero_padding
 from robustasr.frontend.config import FrontendConfig, with_defaults
 from robustasr.frontend.deltas import Deltas
 from robustasr.frontend.estimators import HTK_LEVEL, estimator_stages, level_exponent, output_form
@@ -102,11 +101,7 @@ class Frontend(nn.Module):
 
     def _statics(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         """Unliftered coefficients, then the energy."""
-        if waveforms.ndim != 2 or not waveforms.is_floating_point():
-            raise InputError(
-                "waveforms must be floating point, of shape (batch, samples); "
-                f"got {waveforms.dtype} of shape {tuple(waveforms.shape)}"
-            )
+        check_waveforms(waveforms)
         waveforms = waveforms.to(torch.promote_types(waveforms.dtype, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
         # Frames on the padding are dropped in the end, but a NaN in them would spoil gradients.

@@ -81,9 +81,8 @@ class HMM(Bank):
         batches = []
         for bucket in length_buckets(sizes, overhead=150, max_size=2**17):
             rows = torch.tensor(bucket, device=lengths.device)
-            rows = rows[
-                labels[rows, 0].argsort(stable=True)
-            ]  # Neighbours then share their weights.
+            # In the order of their words, neighbours share the kernel's weights.
+            rows = rows[labels[rows, 0].argsort(stable=True)]
             frames = max(sizes[bucket[0]], 1)
             part = features[:, :frames].index_select(0, rows)
             mask = None if speech is None else speech[rows, :frames]
@@ -100,6 +99,10 @@ class HMM(Bank):
         mixtures = self.emissions.num_mixtures
         passes = reestimation.schedule(mixtures, iterations)
         return passes if initialize else passes[-iterations:]
+
+    def is_iteration(self, step: Pass) -> bool:
+        """Whether a pass is Baum-Welch with all the mixtures, the kind that `History` records."""
+        return step.alignment == "posterior" and step.mixtures == self.emissions.num_mixtures
 
     def initialize(self, frames: Tensor, seed: int = 0) -> None:
         """Start afresh from unlabelled `(frames, dim)`: their moments, or codebooks."""
@@ -145,7 +148,7 @@ class HMM(Bank):
             for batch in batches:
                 self.accumulate(batch, step, statistics)
             self.update(step, statistics)
-            if step.alignment == "posterior" and step.mixtures == self.emissions.num_mixtures:
+            if self.is_iteration(step):
                 history.record(statistics, tolerance)
                 if history.converged:
                     break

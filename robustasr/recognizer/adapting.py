@@ -12,7 +12,6 @@ from robustasr._tensor import length_mask
 from robustasr.adaptation import Gaussian, adapt_model, cepstral_space, estimate_noise
 from robustasr.adaptation.environment import noise_model
 from robustasr.errors import InputError
-from robustasr.frontend.normalization import Moments
 from robustasr.hmm import HMM, GaussianHMM
 from robustasr.recognizer.extractor import Features
 from robustasr.recognizer.recognizer import Recognizer
@@ -89,7 +88,7 @@ def _rebuilt(recognizer: Recognizer, changes: dict[str, Any], adapted: bool) -> 
 def _channel(recognizer: Recognizer, features: Features) -> Tensor:
     """What must be added to the model's static means to give this speaker's."""
     if recognizer.compensator is None:
-        pooled = Moments(*(part.sum(0) for part in recognizer.extractor.moments(features)))
+        pooled = recognizer.extractor.moments(features).pooled()
         return pooled.mean_and_variance()[0][0] - recognizer.speech_mean
     # The compensator can see the channel through noise, and finds the level anew each time.
     assert isinstance(recognizer.model, GaussianHMM)

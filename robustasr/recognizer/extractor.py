@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import length_mask, resolve_lengths
+from robustasr._tensor import check_waveforms, length_mask, resolve_lengths
 from robustasr.errors import InputError
 from robustasr.frontend import ECMN, Frontend, SpeechDetector
 from robustasr.frontend.detection import detect, fill_pauses
@@ -55,11 +55,9 @@ class Extractor(nn.Module):
         self, waveforms: Tensor, lengths: Tensor | None, trim: bool = True
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`condition`, leaving at least one frame."""
-        if waveforms.ndim != 2 or not waveforms.is_floating_point() or not len(waveforms):
-            raise InputError(
-                "waveforms must be floating point, of shape (batch, samples); "
-                f"got {waveforms.dtype} of shape {tuple(waveforms.shape)}"
-            )
+        check_waveforms(waveforms)
+        if not len(waveforms):
+            raise InputError("the batch holds no waveforms")
         config = self.frontend.config
         waveforms = waveforms.to(self.speaker.mean)
         waveforms, lengths, start = condition(

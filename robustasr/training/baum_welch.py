@@ -62,7 +62,7 @@ class BaumWelch(RecognizerModule):
         self.hmm.update(step, self.statistics)
         optimizer: Any = self.optimizers()
         optimizer.step()
-        if step.alignment == "posterior" and step.mixtures == self.hmm.emissions.num_mixtures:
+        if self.hmm.is_iteration(step):
             self.history.record(self.statistics, tolerance=0.0)
             per_frame = self.history.log_likelihoods[-1] / max(self.history.frames, 1)
             self.log(

@@ -10,7 +10,6 @@ from robustasr._batching import length_buckets, pad_batch
 from robustasr.data.clips import Clips, SpeedPerturbed
 from robustasr.data.noise import mix
 from robustasr.data.utterance import are_word_strings
-from robustasr.errors import InputError
 from robustasr.recognizer.options import HMMOptions, System
 
 _MARGIN_SECONDS = 0.1
@@ -35,9 +34,7 @@ class Waveforms(NamedTuple):
 class Examples:
     """The vocabulary, speakers and batches of some clips."""
 
-    def __init__(
-        self, clips: Clips, system: System, seed: int = 0, words: Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, clips: Clips, system: System, seed: int = 0) -> None:
         self.margins = isinstance(system.model, HMMOptions) and system.model.silence_states > 0
         self.connected = system.units == "words" or (
             system.units == "auto" and are_word_strings(clips.utterances)
@@ -46,13 +43,8 @@ class Examples:
             clips = SpeedPerturbed(clips, system.string_speeds)
         self.clips, self.seed = clips, seed
         texts = [item.text.split() if self.connected else [item.text] for item in clips.utterances]
-        self.words = list(words or sorted({word for text in texts for word in text}))
+        self.words = sorted({word for text in texts for word in text})
         index = {word: label for label, word in enumerate(self.words)}
-        for utterance, text in zip(clips.utterances, texts, strict=True):
-            if unknown := [word for word in text if word not in index]:
-                raise InputError(
-                    f"{utterance.path}: {unknown[0]!r} is not in the model's vocabulary"
-                )
         self.labels = [[index[word] for word in text] for text in texts]
         names = sorted({item.speaker for item in clips.utterances if item.speaker})
         numbers = {name: number for number, name in enumerate(names, 1)}
