@@ -28,7 +28,8 @@ def scan(
     """
     frames, states, batch = emissions.shape
     start = start.expand(states, batch)
-    if _kernels.usable(emissions):
+    # The kernels' maxima drop a NaN, which must reach the score and not be hidden.
+    if _kernels.usable(emissions) and not _any_nan(emissions, transitions.weights, start):
         if type(transitions) is Banded:
             into = transitions.reversed().weights
             return _kernels.banded_scan(emissions, into, transitions.offsets, start, best)
@@ -50,6 +51,10 @@ def scan(
                 return _from_blocks(scores, batch)[:frames], _from_blocks(shifts, batch)[:frames, 0]
     scores, shifts, _ = _sweep(emissions, transitions, start, best)
     return scores, shifts[:, 0]
+
+
+def _any_nan(*scores: Tensor) -> bool:
+    return any(bool(part.sum().isnan()) for part in scores)
 
 
 def _tolerance(scores: Tensor) -> float:

@@ -141,6 +141,14 @@ def test_fifty_thousand_frames_in_float32(kind, backend):
     assert_close(single.log_likelihood, double.log_likelihood.float())
 
 
+@pytest.mark.parametrize("kind", ["full", "banded"])
+@pytest.mark.parametrize("function", [RF.forward_backward, RF.viterbi])
+def test_a_nan_emission_shows_in_its_own_score_alone(kind, function, backend):
+    inputs = problem(kind, 2, 9, 4, torch.float32)
+    inputs[0][0, 3, 1] = torch.nan
+    assert function(*inputs)[0].isnan().tolist() == [True, False]
+
+
 def test_the_tape_does_not_grow_with_time():
     def saved(frames):
         emissions, *rest = problem("full", 1, frames, 3)
