@@ -7,6 +7,7 @@ from lightning.pytorch import LightningModule
 from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer
 from robustasr.recognizer.storage import FORMAT_VERSION, Description
+from robustasr.training.datamodule import CorpusDataModule
 
 
 class RecognizerModule(LightningModule):
@@ -15,6 +16,15 @@ class RecognizerModule(LightningModule):
     def __init__(self, recognizer: Recognizer) -> None:
         super().__init__()
         self.recognizer = recognizer.train()
+
+    def setup(self, stage: str) -> None:
+        # Labels are places in the corpus's own vocabulary, so another one would mislabel it all.
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, CorpusDataModule) and data.examples.words != self.recognizer.words:
+            odd = sorted(set(data.examples.words) ^ set(self.recognizer.words))
+            raise InputError(
+                f"the corpus and the model must have the same words; not shared: {odd}"
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         config = self.recognizer.description.model_dump_json()

@@ -114,6 +114,13 @@ def test_a_checkpoint_of_another_system_is_refused(small, tmp_path):
         run(BaumWelch("lpcc", data), data, 1, tmp_path)
 
 
+def test_mmi_refuses_a_corpus_of_other_words(small, trained):
+    fewer = replace(small, train=[item for item in small.train if item.text != "one"])
+    data = CorpusDataModule.from_corpus(fewer, "mfcc", batch_size=24)
+    with pytest.raises(InputError, match="same words.*'one'"):
+        run(MMI(copy.deepcopy(trained("mfcc"))), data, 1)
+
+
 def test_mmi_lowers_its_loss_and_moves_the_front_end(small):
     system = load_system("mfcc", {"frontend.learnable": ["filterbank"], "model.num_mixtures": 1})
     module = MMI(robustasr.train(small, system), sharpness=0.01)
