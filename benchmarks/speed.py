@@ -120,8 +120,7 @@ def scoring(work: Workload) -> Iterator[Race]:
     for word in range(work.words):
         own = slice(word * STATES, (word + 1) * STATES)
         stay = bank.topology.log_transitions[own].detach().cpu().double().softmax(-1)[:, 0].numpy()
-        # Scaling underflows on a wrong word's model, so the logarithms are its best setting here.
-        peer = hmmlearn.GaussianHMM(STATES, "diag", implementation="log")
+        peer = hmmlearn.GaussianHMM(STATES, "diag", implementation="scaling")
         peer.startprob_, peer.transmat_ = (
             left_to_right()[0],
             np.diag(stay) + np.diag(1 - stay[:-1], 1),
@@ -134,7 +133,7 @@ def scoring(work: Workload) -> Iterator[Race]:
     tokens = work.tokens(work.test)
     yield Race(
         "Scoring the test set against every word",
-        "hmmlearn",
+        "hmmlearn, scaling",
         torch.no_grad()(lambda: bank(features, lengths).argmax(1).cpu().numpy()),
         lambda: np.argmax([[peer.score(x) for peer in peers] for x in tokens], 1),
         # Its paths may end in any state, so a few decisions differ.
