@@ -1,6 +1,7 @@
 """The public interface, the order of imports, and what importing loads."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import re
@@ -20,6 +21,7 @@ ORDER = [
     "dtw",
     "adaptation",
     "data",
+    "decoding",
     "recognizer",
     "training",
     "evaluation",
@@ -95,6 +97,24 @@ def test_a_package_imports_only_from_those_above_it(package):
                 imported.add(node.module.split(".")[1])
     allowed = [package] if package == "data" else ORDER[: ORDER.index(package) + 1]
     assert imported & set(ORDER) <= set(allowed)
+
+
+def test_no_files_import_each_other_even_inside_a_function():
+    root = Path(robustasr.__file__).parent
+    files = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in root.rglob("*.py")
+    }
+    imports = {module: set() for module in files}
+    for module, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[module] |= {name if name in files else node.module for name in names}
+    graphlib.TopologicalSorter(imports).prepare()  # Raises an error that names any circle.
+    assert "robustasr.decoding.isolated" in imports["robustasr.recognizer.recognizer"]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from robustasr._batching import length_buckets, pad_batch
+from robustasr._progress import Track, untracked
 from robustasr.data import Corpus
 from robustasr.data.audio import resample
 from robustasr.data.clips import Clips, OnError
@@ -14,7 +15,7 @@ from robustasr.evaluation.conditions import Condition, Degradation
 from robustasr.evaluation.scores import Score
 from robustasr.recognizer import Recognizer, load_system
 from robustasr.recognizer.system import SystemLike
-from robustasr.training.fitting import Track, fit, untracked
+from robustasr.training.fitting import fit
 
 _BATCH_SECONDS = 150
 

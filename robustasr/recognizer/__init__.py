@@ -1,9 +1,9 @@
 """Front-end, model and adaptation as one module; named systems; the model file."""
 
+from robustasr.decoding.results import Alternative, Result, Word
 from robustasr.recognizer.adapting import adapt
 from robustasr.recognizer.options import System
 from robustasr.recognizer.recognizer import Recognizer
-from robustasr.recognizer.results import Alternative, Result, Word
 from robustasr.recognizer.system import SYSTEMS, load_system
 
 __all__ = [

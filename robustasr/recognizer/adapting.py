@@ -1,6 +1,5 @@
 """Adapting a recogniser to one speaker, channel and noise."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +8,9 @@ from torch import Tensor
 
 from robustasr._batching import pad_batch
 from robustasr._tensor import length_mask
-from robustasr.adaptation import Gaussian, adapt_model, cepstral_space, estimate_noise
+from robustasr.adaptation import Gaussian, adapt_model, cepstral_space
 from robustasr.adaptation.environment import noise_model
 from robustasr.errors import InputError
-from robustasr.hmm import HMM, GaussianHMM
-from robustasr.recognizer.extractor import Features
 from robustasr.recognizer.recognizer import Recognizer
 from robustasr.recognizer.system import load_system
 
@@ -42,20 +39,20 @@ def adapt(
     _check_composable(recognizer, bool(speech))
     space = cepstral_space(recognizer.frontend)
     changes = {"conditioning.normalize_level": False, "normalization.scope": "none"}
-    adapted = _rebuilt(
-        recognizer, changes, recognizer.compensator is not None and noise is not None
-    )
+    adapted = _rebuilt(recognizer, changes, recognizer.evidence.finds_level and noise is not None)
+    evidence = adapted.evidence
     background = None
     if noise is not None:
         values, lengths, *_ = adapted.extractor(noise[None])
         weights = length_mask(lengths, values.shape[1]).to(values)
         background = Gaussian(*(part[0] for part in noise_model(values, weights, space)))
-    channel = _channel(adapted, adapted.extractor(*pad_batch(speech))) if speech else None
-    if adapted.compensator is not None and background is not None:
-        adapted.compensator.known_noise.copy_(torch.stack(background))
+    channel = None
+    if speech:
+        channel = evidence.channel(adapted.extractor(*pad_batch(speech)), adapted.speech_mean)
+    if background is not None and evidence.keep_noise(background):
         background = None
-    assert isinstance(adapted.model, HMM)
-    adapted.model = adapt_model(adapted.model, space, background, channel)
+    assert evidence.hmm is not None
+    adapted.model = adapt_model(evidence.hmm, space, background, channel)
     if channel is not None:
         adapted.speech_mean += channel
     return adapted
@@ -64,7 +61,7 @@ def adapt(
 def _check_composable(recognizer: Recognizer, has_speech: bool) -> None:
     system = recognizer.system
     means = system.normalization
-    if system.model.type not in ("gaussian", "semicontinuous"):
+    if not recognizer.evidence.has_gaussians:
         raise InputError(f"a {system.model.type} model has no Gaussians to combine with noise")
     if means.scope != "none" and (means.variance or means.means == "separate"):
         raise InputError(
@@ -72,7 +69,7 @@ def _check_composable(recognizer: Recognizer, has_speech: bool) -> None:
             "variances, which lose the level of silence; use the system ecmn-pmc"
         )
     levelled = system.conditioning.normalize_level or means.scope != "none"
-    if levelled and not has_speech and recognizer.compensator is None:
+    if levelled and not has_speech and not recognizer.evidence.finds_level:
         raise InputError("this model has no level of its own; give speech as well as noise")
 
 
@@ -83,17 +80,3 @@ def _rebuilt(recognizer: Recognizer, changes: dict[str, Any], adapted: bool) -> 
     )
     rebuilt.load_state_dict(recognizer.state_dict())
     return rebuilt.eval()
-
-
-def _channel(recognizer: Recognizer, features: Features) -> Tensor:
-    """What must be added to the model's static means to give this speaker's."""
-    if recognizer.compensator is None:
-        pooled = recognizer.extractor.moments(features).pooled()
-        return pooled.mean_and_variance()[0][0] - recognizer.speech_mean
-    # The compensator can see the channel through noise, and finds the level anew each time.
-    assert isinstance(recognizer.model, GaussianHMM)
-    estimator, space = copy.copy(recognizer.compensator), cepstral_space(recognizer.frontend)
-    estimator.iterations, estimator.channel_deviation = 3, 5 * estimator.channel_deviation
-    noise = estimate_noise(features.values, features.lengths, space, estimator.noise_share)
-    _, found = estimator.estimate(recognizer.model, space, features.values, features.lengths, noise)
-    return torch.nn.functional.pad(found.channel.mean(0)[:-1], (0, 1))

@@ -31,6 +31,10 @@ class Features(NamedTuple):
         """A mask from the first speech frame to the last."""
         return fill_pauses(self.speech > 0.5, self.lengths)
 
+    def each_excess(self) -> list[Tensor]:
+        """The `excess` of each item, without padding."""
+        return [row[:n] for row, n in zip(self.excess, self.lengths.tolist(), strict=True)]
+
 
 class Extractor(nn.Module):
     """Conditioning, the front-end, speech detection and mean normalisation."""

@@ -7,44 +7,48 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import stretch
-from robustasr.adaptation import Compensator, cepstral_space, speech_level
+from robustasr.adaptation import Compensator
 from robustasr.data.utterance import clean_text
-from robustasr.dtw import Templates
-from robustasr.errors import InputError
+from robustasr.decoding.isolated import choose
+from robustasr.decoding.results import Result
+from robustasr.decoding.strings import sentence
+from robustasr.errors import InputError, check_range
 from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
-from robustasr.hmm import GaussianHMM
 from robustasr.hmm.bank import Bank
-from robustasr.recognizer import continuous, isolated
+from robustasr.recognizer.evidence import MAX_PARAMETERS, Evidence, kind_of
 from robustasr.recognizer.extractor import Extractor, Features
-from robustasr.recognizer.models import MAX_PARAMETERS, build_model
 from robustasr.recognizer.options import System
-from robustasr.recognizer.results import Result
 from robustasr.recognizer.storage import Description, read_model, write_model
-
-_QUIETER_DB = (10.0, 20.0)
+from robustasr.recognizer.transcriber import Transcriber, align, choose_phrase
 
 
 class Recognizer(nn.Module):
     """Waveforms at `sample_rate` to words. `robustasr.train` makes one, and `load` opens one."""
 
+    extractor: Extractor
+    model: nn.Module
+    compensator: Compensator | None
     speech_mean: Tensor
     """The mean static features of the training speech, as the model saw them."""
 
     def __init__(self, description: Description, limit: int = MAX_PARAMETERS) -> None:
         super().__init__()
-        system = description.system
         if len(description.words) != len(description.num_states):
             raise InputError("there must be a number of states for each word")
         self.description = description
-        self.extractor = Extractor(system)
-        self.model = build_model(system.model, self.frontend, description.num_states, limit)
         self.compensator = None
-        if system.compensation.method != "none":
-            cepstral_space(self.frontend)
-            self.compensator = Compensator(self.frontend.dim, **system.compensation.model_dump())
+        modules = kind_of(description.system).build(description, limit)
+        self._evidence_names = tuple(modules)
+        for name, module in modules.items():
+            setattr(self, name, module)
         self.register_buffer("speech_mean", torch.zeros(self.extractor.normalized))
+
+    @property
+    def evidence(self) -> Evidence:
+        """The modules, behind the one interface through which every kind of them is used."""
+        modules = {name: getattr(self, name) for name in self._evidence_names}
+        return kind_of(self.system)(self.description, **modules)
 
     @property
     def system(self) -> System:
@@ -66,51 +70,26 @@ class Recognizer(nn.Module):
     @property
     def bank(self) -> Bank:
         """The model, provided that it is made of HMMs."""
-        if not isinstance(self.model, Bank):
-            raise InputError("templates recognise isolated words only; train a system with HMMs")
-        return self.model
+        return self.evidence.bank
 
     def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
         """`(batch, samples)` to differentiable `(batch, words)` scores; the greatest wins."""
-        return self.word_scores(self.extractor(waveforms, lengths))[0]
+        return self.evidence.score(waveforms, lengths)
 
     def word_scores(self, features: Features) -> tuple[Tensor, Tensor | None, Tensor]:
         """The word scores, the state scores behind them if any, and the lengths of those."""
-        if isinstance(self.model, Templates):
-            values = self.extractor.normalize(features, adapted=self.description.adapted)
-            return self.model(values, features.lengths), None, features.lengths
-        # A word too short to reach the last state of every model has its frames repeated.
-        longest = max(self.description.num_states)
-        scores, lengths = stretch(self.state_scores(features), features.lengths, longest)
-        return (
-            self.model.word_scores(scores, lengths, self.system.decoding.viterbi),
-            scores,
-            lengths,
-        )
+        return self.evidence.word_scores(features)
 
     def state_scores(self, features: Features, strings: bool = False) -> Tensor:
         """The `(batch, frames, states)` scores that every search starts from.
 
         A model of isolated words saw each at one level, so in `strings` it allows lower ones.
         """
-        adapted = self.description.adapted
-        values = self.extractor.normalize(features, adapted=adapted)
-        if self.compensator is not None and isinstance(self.model, GaussianHMM):
-            space = cepstral_space(self.frontend)
-            quieter = _QUIETER_DB if strings and not self.description.connected else ()
-            scores = self.compensator(self.model, space, values, features.lengths, adapted, quieter)
-        else:
-            scores = self.bank.state_scores(values, features.lengths)
-        return scores * self.system.decoding.acoustic_scale
+        return self.evidence.state_scores(features, strings)
 
     def training_values(self, features: Features, speaker: Moments | None = None) -> Tensor:
         """The features of clean speech as the model is trained on them."""
-        values = self.extractor.normalize(features, speaker)
-        if self.compensator is None:
-            return values
-        space = cepstral_space(self.frontend)
-        level = speech_level(values, features.lengths, space)
-        return space.shift(values, -space.gain(level)[:, None])
+        return self.evidence.training_values(features, speaker)
 
     @torch.no_grad()
     def recognize(
@@ -125,8 +104,9 @@ class Recognizer(nn.Module):
 
         A result whose confidence is below `threshold`, by default the system's, has no text.
         """
-        features = self.extractor(torch.atleast_2d(waveforms), lengths)
-        return isolated.recognize(self, features, n_best, self._threshold(threshold))
+        check_range("n_best", n_best, 1, 100_000)
+        guesses = self.evidence.guess(torch.atleast_2d(waveforms), lengths)
+        return [choose(guess, self.words, n_best, self._threshold(threshold)) for guess in guesses]
 
     @torch.no_grad()
     def transcribe(
@@ -144,15 +124,17 @@ class Recognizer(nn.Module):
         blocks = [audio] if isinstance(audio, Tensor) else audio
         least = self._threshold(threshold)
         if phrases is not None:
-            return continuous.choose_phrase(self, blocks, self.labels_of_phrases(phrases), least)
+            return choose_phrase(self.evidence, blocks, self.labels_of_phrases(phrases), least)
         if insertion_penalty is None:
             insertion_penalty = self.system.decoding.insertion_penalty
-        return continuous.transcribe(self, blocks, insertion_penalty, least)
+        transcriber = Transcriber(self.evidence, insertion_penalty)
+        words = [word for block in blocks for word in transcriber.push(block)] + transcriber.flush()
+        return sentence([word for word in words if word.confidence >= least])
 
     @torch.no_grad()
     def align(self, waveform: Tensor, text: str) -> Result:
         """Where each word of `text` lies in `(samples,)`."""
-        return continuous.align(self, waveform, self.labels_of(text))
+        return align(self.evidence, waveform, self.labels_of(text))
 
     def labels_of(self, text: str) -> list[int]:
         """The index of each word of a text; a label of several words counts as one."""

@@ -9,7 +9,6 @@ from robustasr.errors import InputError
 from robustasr.hmm import HMM, History
 from robustasr.hmm.emissions import Statistics
 from robustasr.recognizer import load_system
-from robustasr.recognizer.options import HMMOptions
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
@@ -22,12 +21,13 @@ class BaumWelch(RecognizerModule):
     def __init__(self, system: SystemLike, data: CorpusDataModule) -> None:
         preparation = Preparation(load_system(system), data.examples)
         super().__init__(preparation.recognizer)
-        options = self.recognizer.system.model
-        if not isinstance(self.recognizer.model, HMM) or not isinstance(options, HMMOptions):
-            raise InputError(f"a {options.type} model is not trained by Baum-Welch")
+        if not preparation.courses:
+            kind = self.recognizer.system.model.type
+            raise InputError(f"a {kind} model is not trained by Baum-Welch")
         self.preparation = preparation
         self.fixed = data.batch_size is None and data.augmentation is None
-        self.passes = self.hmm.schedule(options.iterations)
+        self.passes = [step for course in preparation.courses for step in course.passes]
+        self._courses = [course for course in preparation.courses for _ in course.passes]
         self.epochs = len(self.passes)
         self.history = History()
         self.statistics: Statistics = {}
@@ -35,25 +35,29 @@ class BaumWelch(RecognizerModule):
 
     @property
     def hmm(self) -> HMM:
-        assert isinstance(self.recognizer.model, HMM)
-        return self.recognizer.model
+        """The bank that this epoch trains."""
+        return self._courses[self._pass].hmm
+
+    @property
+    def _pass(self) -> int:
+        return min(self.current_epoch, self.epochs - 1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Lightning saves no checkpoint unless an optimizer has stepped. This one changes nothing.
         return torch.optim.SGD(self.parameters(), lr=0.0)
 
     def on_fit_start(self) -> None:
-        self.preparation.cache.clear()  # The device or the number of processes may have changed.
+        for course in self.preparation.courses:
+            course.forget()  # The device or the number of processes may have changed.
 
     def on_train_epoch_start(self) -> None:
         self.statistics = self.hmm.no_statistics()
 
     def training_step(self, batch: TrainingBatch, index: int) -> None:
-        step = self.passes[min(self.current_epoch, self.epochs - 1)]
+        course, step = self._courses[self._pass], self.passes[self._pass]
         if batch.weight:
             speech, key = batch.speech._replace(samples=batch.noisy), index if self.fixed else None
-            prepared = self.preparation.cache.get(index) or self.preparation.batch(speech, key)
-            self.hmm.accumulate(prepared, step, self.statistics)
+            self.hmm.accumulate(course.batch(key, lambda: speech), step, self.statistics)
         if index + 1 < self.trainer.num_training_batches:
             return
         # The update belongs to the last step, so any checkpoint that follows it holds it.

@@ -7,7 +7,7 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
 from robustasr._tensor import NEG_INF, stretch
-from robustasr.hmm.networks import word_loop
+from robustasr.decoding.networks import word_loop
 from robustasr.recognizer import Recognizer
 from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import TrainingBatch

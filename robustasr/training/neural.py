@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Callback
 from torch import Tensor
 
+from robustasr._progress import Track
 from robustasr.data.clips import OnError
 from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer, System, load_system
@@ -17,7 +18,6 @@ from robustasr.recognizer.system import SystemLike
 from robustasr.training.augmentation import Augmentation, mask_patches
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
 from robustasr.training.examples import Examples
-from robustasr.training.fitting import Track, fit_prepared
 from robustasr.training.mmi import MMI, mmi_loss
 from robustasr.training.preparation import Preparation
 from robustasr.training.running import run
@@ -40,7 +40,7 @@ class NeuralHybrid(MMI):
         options = system.model
         if not isinstance(options, NeuralOptions):
             raise InputError(f"a {options.type} model has no network to train")
-        aligner = fit_prepared(Preparation(_aligner(system), data.examples, on_error=on_error))
+        aligner = Preparation(_aligner(system), data.examples, on_error=on_error).fit()
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(data.examples.seed)
             recognizer = Recognizer(aligner.description.model_copy(update={"system": system}))

@@ -1,13 +1,13 @@
 """What precedes the passes of training: sizing the model, and readying its batches."""
 
 import statistics
-import warnings
 from collections import defaultdict
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from robustasr._progress import Track, untracked
 from robustasr._tensor import length_mask, stretch
 from robustasr.data.clips import OnError, SpeedPerturbed, report
 from robustasr.errors import InputError
@@ -15,16 +15,14 @@ from robustasr.frontend.normalization import Moments, moments
 from robustasr.hmm import HMM
 from robustasr.hmm.reestimation import Batch
 from robustasr.recognizer import Recognizer, System, load_system
+from robustasr.recognizer.evidence import kind_of
+from robustasr.recognizer.evidence.base import Tokens
 from robustasr.recognizer.extractor import Extractor, Features
-from robustasr.recognizer.models import codebook_sizes
-from robustasr.recognizer.options import CodebookOptions, GaussianOptions, HMMOptions
 from robustasr.recognizer.storage import Description
+from robustasr.training.course import Course
 from robustasr.training.examples import Examples, Waveforms
 
-_CACHE_BYTES = 2**28
 _SAMPLE_SECONDS = 400
-_FRAMES_PER_GAUSSIAN = 25
-_FRAMES_PER_CODEWORD = 10
 
 
 class Preparation:
@@ -42,21 +40,20 @@ class Preparation:
         on_error: OnError = None,
     ) -> None:
         self.examples = examples
-        self.cache: dict[int, Batch] = {}
-        """Batches that are the same in every pass, up to a bounded size."""
-        self._room = _CACHE_BYTES
         extractor = Extractor(system).to(device)
         sample = self._sample(device)
         for frontend in filter(None, (extractor.frontend, extractor.template_frontend)):
             frontend.fit(*extractor.condition(sample.samples, sample.lengths)[:2])
         frames, speech_frames, self._speakers = _survey(extractor, examples, device)
-        sizes = _num_states(system, examples, speech_frames)
+        kind, usual = kind_of(system), partial(_usual_frames, examples, speech_frames)
+        sizes = kind.num_states(system, usual, examples.connected)
         if examples.connected:
             _drop_overfull(examples, sizes, frames, on_error)
         # Copies at other speeds are worth about half as much as new recordings.
         worth = sum(speech_frames) // (2 if isinstance(examples.clips, SpeedPerturbed) else 1)
+        changes = kind.supported(system.model, extractor.frontend, worth, sum(sizes))
         description = Description(
-            system=_fitted(system, extractor, worth, sum(sizes)),
+            system=load_system(system, changes),
             words=examples.words,
             num_states=sizes,
             connected=examples.connected,
@@ -70,9 +67,25 @@ class Preparation:
         statics = features.values[..., : extractor.normalized]
         sums = moments(statics, features.lengths, features.word_span())
         self.recognizer.speech_mean.copy_(sums.first[:, 0].sum(0) / sums.frames[:, 0].sum())
-        if isinstance(self.recognizer.model, HMM):
+        self.courses: list[Course] = []
+        """What Baum-Welch is to train, in order."""
+        if (hmm := self.recognizer.evidence.hmm) is not None:
             present = length_mask(features.lengths, features.values.shape[1])
-            self.recognizer.model.initialize(features.values[present], examples.seed)
+            hmm.initialize(features.values[present], examples.seed)
+            iterations = system.model.model_dump()["iterations"]
+            self.courses.append(Course(hmm, iterations, examples, partial(self._batch, hmm)))
+
+    def fit(self, track: Track = untracked) -> Recognizer:
+        """Train the recogniser in this process."""
+        for course in self.courses:
+            passes = track(course.passes, f"Training {self.recognizer.system.name}")
+            course.hmm.reestimate(course, passes).warn_of_skipped()
+            course.forget()
+        self.recognizer.evidence.memorize(
+            Tokens(self.features(batch), batch.labels[:, 0], batch.speakers)
+            for batch in self.examples
+        )
+        return self.recognizer.eval()
 
     def _sample(self, device: str | torch.device) -> Waveforms:
         """A seeded batch of bounded size, for lifters, codebooks and global moments."""
@@ -99,13 +112,9 @@ class Preparation:
             )
         return features._replace(values=recognizer.training_values(features, sums))
 
-    def batch(self, batch: Waveforms, key: int | None = None) -> Batch:
-        """The same, ready for `HMM.accumulate`, and cached under `key` if there is room.
-
-        A word with too few frames has them repeated.
-        """
-        model, features = self.recognizer.model, self.features(batch)
-        assert isinstance(model, HMM)
+    def _batch(self, model: HMM, batch: Waveforms) -> Batch:
+        """The same, ready for `HMM.accumulate`. A word with too few frames has them repeated."""
+        features = self.features(batch)
         batch = batch.to(features.values.device)
         sizes = model.topology.size[batch.labels] * length_mask(
             batch.label_lengths, batch.labels.shape[1]
@@ -114,14 +123,7 @@ class Preparation:
         both = torch.cat([features.values, speech[..., None]], -1)
         both, lengths = stretch(both, features.lengths, sizes.sum(1))
         values, speech = both[..., :-1], both[..., -1] > 0
-        prepared = model.prepare(values, lengths, batch.labels, batch.label_lengths, speech)
-        size = sum(
-            part.nbytes
-            for part in (*prepared.encoded, prepared.chain.parameters, prepared.chain.bias)
-        )
-        if key is not None and size <= self._room:
-            self.cache[key], self._room = prepared, self._room - size
-        return prepared
+        return model.prepare(values, lengths, batch.labels, batch.label_lengths, speech)
 
 
 def _survey(
@@ -145,24 +147,14 @@ def _survey(
     return frames, speech_frames, Moments(*totals)
 
 
-def _num_states(system: System, examples: Examples, speech_frames: list[int]) -> list[int]:
-    """The configured number for each word, or one for every `state_ms` of its usual length."""
-    options = system.model
-    if not isinstance(options, HMMOptions):
-        if examples.connected:
-            raise InputError("templates cannot be trained on word strings; use a system with HMMs")
-        return [2] * len(examples.words)
-    if options.num_states:
-        return [options.num_states] * len(examples.words)
+def _usual_frames(examples: Examples, speech_frames: list[int]) -> list[float]:
+    """The usual length of each word."""
     if examples.connected:
-        usual = _regress_lengths(examples, speech_frames)
-    else:
-        by_word = defaultdict(list)
-        for (label,), count in zip(examples.labels, speech_frames, strict=True):
-            by_word[label].append(count)
-        usual = [statistics.median(by_word[label]) for label in range(len(examples.words))]
-    frames_per_state = max(options.state_ms / system.frontend.hop_ms, 1.5)
-    return [min(max(round(length / frames_per_state), 4), 40) for length in usual]
+        return _regress_lengths(examples, speech_frames)
+    by_word = defaultdict(list)
+    for (label,), count in zip(examples.labels, speech_frames, strict=True):
+        by_word[label].append(count)
+    return [statistics.median(by_word[label]) for label in range(len(examples.words))]
 
 
 def _regress_lengths(examples: Examples, speech_frames: list[int]) -> list[float]:
@@ -196,20 +188,3 @@ def _drop_overfull(
     examples.indices = [index for index in examples.indices if items[index] not in wrong]
     if not examples.indices:
         raise InputError("every transcript is too long for its audio")
-
-
-def _fitted(system: System, extractor: Extractor, frames: int, states: int) -> System:
-    """The system with no more Gaussians or codewords than the frames can support."""
-    options, changes = system.model, dict[str, Any]()
-    if isinstance(options, GaussianOptions):
-        supported = max(frames // (states * _FRAMES_PER_GAUSSIAN), 1)
-        changes["model.num_mixtures"] = min(options.num_mixtures, supported)
-    elif isinstance(options, CodebookOptions):
-        sizes = codebook_sizes(options, extractor.frontend)
-        supported = max(frames // _FRAMES_PER_CODEWORD, 1)
-        if supported < max(sizes):
-            warnings.warn(
-                f"{frames} frames of speech support codebooks of {supported}", stacklevel=2
-            )
-            changes["model.codebook_size"] = [min(size, supported) for size in sizes]
-    return load_system(system, changes)

@@ -6,7 +6,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 from robustasr import hmm
-from robustasr.hmm.networks import Segment, phrase_network, word_loop
+from robustasr.decoding.networks import Segment, phrase_network, word_loop
 
 
 @pytest.fixture

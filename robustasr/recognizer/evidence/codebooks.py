@@ -1,0 +1,72 @@
+"""Evidence from discrete, multilabel and semicontinuous HMMs."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from robustasr.errors import InputError
+from robustasr.frontend import Frontend
+from robustasr.hmm import HMM, DiscreteHMM, MultilabelHMM, SemicontinuousHMM
+from robustasr.hmm.families import one_each
+from robustasr.recognizer.evidence.hmms import HMMEvidence, check_size, family_arguments
+from robustasr.recognizer.options import CodebookOptions, System
+
+_FAMILIES = {
+    "discrete": DiscreteHMM,
+    "multilabel": MultilabelHMM,
+    "semicontinuous": SemicontinuousHMM,
+}
+_FRAMES_PER_CODEWORD = 10
+
+
+@dataclass
+class CodebookEvidence(HMMEvidence):
+    """A front-end, a codebook for each stream of it, and HMMs that emit their codewords."""
+
+    model: HMM
+
+    @classmethod
+    def serves(cls, system: System) -> bool:
+        return system.model.type in _FAMILIES
+
+    @classmethod
+    def build_model(cls, options: Any, frontend: Frontend, sizes: Sequence[int], limit: int) -> HMM:
+        widths, codewords = _stream_widths(options, frontend), _codebook_sizes(options, frontend)
+        streams = zip(codewords, widths, strict=True)
+        check_size(sizes, sum(size * (sum(sizes) + width) for size, width in streams), limit)
+        return _FAMILIES[options.type](sizes, widths, **family_arguments(options, sizes))
+
+    @classmethod
+    def supported(
+        cls, options: CodebookOptions, frontend: Frontend, frames: int, states: int
+    ) -> dict[str, Any]:
+        sizes, most = _codebook_sizes(options, frontend), max(frames // _FRAMES_PER_CODEWORD, 1)
+        if most >= max(sizes):
+            return {}
+        warnings.warn(f"{frames} frames of speech support codebooks of {most}", stacklevel=2)
+        return {"model.codebook_size": [min(size, most) for size in sizes]}
+
+    @property
+    def hmm(self) -> HMM:
+        return self.model
+
+    @property
+    def has_gaussians(self) -> bool:
+        return isinstance(self.model, SemicontinuousHMM)
+
+
+def _stream_widths(options: CodebookOptions, frontend: Frontend) -> list[int]:
+    """How the feature vector is shared among the codebooks."""
+    if options.streams == "joint":
+        return [frontend.dim]
+    if options.streams == "separate":
+        return list(frontend.streams.values())
+    if sum(options.streams) != frontend.dim:
+        raise InputError(f"model.streams must add up to the front-end's {frontend.dim} features")
+    return list(options.streams)
+
+
+def _codebook_sizes(options: CodebookOptions, frontend: Frontend) -> list[int]:
+    streams = len(_stream_widths(options, frontend))
+    return one_each("model.codebook_size", options.codebook_size, streams)

@@ -1,0 +1,89 @@
+"""Word strings from samples: in windows under a word loop, as one of some phrases, or aligned."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from robustasr.data.utterance import MAX_UTTERANCE_SECONDS
+from robustasr.decoding.networks import WordNetwork, phrase_network, word_loop
+from robustasr.decoding.results import Result, Word
+from robustasr.decoding.strings import best_string, sentence, settle
+from robustasr.errors import InputError
+from robustasr.recognizer.evidence import Evidence
+
+_WINDOW = 6.0
+"""Seconds decoded at a time, each with its own estimate of the noise."""
+
+
+class Transcriber:
+    """Any words in any order, from the consecutive blocks of one recording, in bounded memory."""
+
+    def __init__(self, evidence: Evidence, insertion_penalty: float) -> None:
+        self.evidence, self.rate = evidence, evidence.sample_rate
+        self.network = word_loop(evidence.bank.topology, insertion_penalty)
+        self.pending, self.done = torch.zeros(0), 0
+
+    def push(self, samples: Tensor) -> list[Word]:
+        """The words that these `(samples,)` settle."""
+        self.pending = torch.cat([self.pending.to(samples), mono(samples)])
+        size, found = round(_WINDOW * self.rate), []
+        # The last window takes whatever is left, so it is never too short to show the noise.
+        while len(self.pending) > 1.5 * size:
+            start = self.done / self.rate
+            words = _decode(self.evidence, self.network, self.pending[:size], start, open_end=True)
+            settled, resume = settle(words, start, start + _WINDOW)
+            cut = round((resume - start) * self.rate)
+            self.pending, self.done = self.pending[cut:], self.done + cut
+            found += settled
+        return found
+
+    def flush(self) -> list[Word]:
+        """The remaining words, once the recording has ended."""
+        return _decode(self.evidence, self.network, self.pending, self.done / self.rate)
+
+
+def choose_phrase(
+    evidence: Evidence, blocks: Iterable[Tensor], phrases: Sequence[Sequence[int]], threshold: float
+) -> Result:
+    """The phrase that fits a recording best; no text if its confidence is below `threshold`."""
+    waveform = torch.zeros(0)
+    for block in blocks:
+        waveform = torch.cat([waveform.to(block), mono(block)])
+        if len(waveform) > MAX_UTTERANCE_SECONDS * evidence.sample_rate:
+            raise InputError(f"a single phrase is sought in at most {MAX_UTTERANCE_SECONDS} s")
+    network = phrase_network(evidence.bank.topology, phrases)
+    result = sentence(_decode(evidence, network, waveform))
+    return result if result.confidence >= threshold else Result("", result.confidence)
+
+
+def align(evidence: Evidence, waveform: Tensor, labels: Sequence[int]) -> Result:
+    """The times of known words."""
+    if not labels:
+        raise InputError("the transcript is empty")
+    network = phrase_network(evidence.bank.topology, [labels])
+    if not (words := _decode(evidence, network, mono(waveform))):
+        raise InputError(
+            f"the transcript of {len(labels)} word(s) is too long for "
+            f"{len(waveform) / evidence.sample_rate:.2f} s of audio"
+        )
+    return sentence(words)
+
+
+def mono(waveform: Tensor) -> Tensor:
+    """The waveform, provided that it is one recording."""
+    if waveform.ndim != 1:
+        raise InputError(f"one recording must have shape (samples,), not {tuple(waveform.shape)}")
+    return waveform
+
+
+def _decode(
+    evidence: Evidence,
+    network: WordNetwork,
+    waveform: Tensor,
+    offset: float = 0.0,
+    open_end: bool = False,
+) -> list[Word]:
+    frames = evidence.frames(waveform, offset, trim=not open_end)
+    words = evidence.description.words
+    return best_string(network, evidence.bank.topology, words, frames, open_end)
