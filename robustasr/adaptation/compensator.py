@@ -18,7 +18,7 @@ from robustasr.adaptation.environment import (
 from robustasr.adaptation.models import METHODS, flat_gaussians
 from robustasr.adaptation.space import CepstralSpace
 from robustasr.errors import check_choice
-from robustasr.frontend.detection import moving_average, quietest_frames
+from robustasr.frontend.loudness import moving_average, quietest_frames
 from robustasr.hmm import GaussianHMM
 from robustasr.hmm.mixtures import component_scores, mix
 from robustasr.vq.gaussians import expand, score_coefficients

@@ -8,7 +8,7 @@ from torch import Tensor
 from robustasr._tensor import exact_matmul, length_mask, weighted_mean, zero_padding
 from robustasr.adaptation.combination import Gaussian, Linearization
 from robustasr.adaptation.space import CepstralSpace
-from robustasr.frontend.detection import moving_average, quietest_frames
+from robustasr.frontend.loudness import moving_average, quietest_frames
 
 _VARIANCE_PRIOR_FRAMES = 5.0
 _LONGEST_STEP = 3.0

@@ -41,6 +41,8 @@ def run(args: Namespace, session: Session) -> None:
         config = load_system({"frontend": options | {"sample_rate": rate}}).frontend
         return Frontend(config).to(device).requires_grad_(False)
 
+    if args.frontend == "embedding":
+        frontend_at(fixed_rate or 8000)  # Missing weights are one error, not one for each file.
     taken: dict[Path, Path] = {}
     for path, name in session.track(session.audio_files(args.audio), "Extracting"):
         with session.one_of_many(path):

@@ -5,6 +5,7 @@ from typing import Any
 
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.frontend.autocorrelation import ESTIMATORS as AUTOCORRELATIONS
+from robustasr.frontend.encoder import INNER_OUTPUTS, OUTPUTS
 from robustasr.frontend.framing import WINDOWS
 from robustasr.frontend.lifter import LIFTERS
 from robustasr.frontend.spectrum import fft_size_for
@@ -18,10 +19,10 @@ NAMES = tuple(f"{estimator}-{form}" for form in "cf" for estimator in ESTIMATORS
 
 _ALIASES = {"lpcc": "lp-c", "mfcc": "fb-c", "osalpc": "osa-lp-c", "plp": "plp-c", "fbank": "fb-e"}
 _HTK = {"htk-mfcc": "fb-c", "htk-fbank": "fb-e"}
-ALL_NAMES = (*NAMES, *_ALIASES, *_HTK)
+ALL_NAMES = (*NAMES, *_ALIASES, *_HTK, "embedding")
 
 TAPS = {"1-z^-1": (1.0, -1.0), "z-z^-1": (1.0, 0.0, -1.0)}
-LEARNABLE = ("preemphasis", "lifter", "taps", "filterbank")
+LEARNABLE = ("preemphasis", "lifter", "taps", "filterbank", "encoder")
 _HTK_DEFAULTS = {"frame_ms": 25.0, "num_bands": 23}
 
 
@@ -56,6 +57,8 @@ class FrontendConfig:
     energy_delta_ms: float | None = None
     energy_delta_delta_ms: float | None = None
     learnable: tuple[str, ...] = ()
+    inner_layers: bool = False
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         self._check_choices()
@@ -70,6 +73,8 @@ class FrontendConfig:
             check_range(name, getattr(self, name) or 0, 0, 2000)
         if self.delta_delta_ms and not self.delta_ms:
             raise InputError("delta_delta_ms needs delta_ms")
+        if self.pretrained and self.sample_rate < 8000:
+            raise InputError("the front-end embedding needs a sample_rate of 8000 or more")
         self._check_sizes()
 
     def _check_choices(self) -> None:
@@ -83,6 +88,9 @@ class FrontendConfig:
         else:
             check_range("the number of taps", len(self.taps), 1, 64)
         absent = {"taps": self.form != "f", "filterbank": not self.has_bands}
+        absent["encoder"] = not self.pretrained
+        if not self.pretrained and (self.inner_layers or self.weights):
+            raise InputError(f"inner_layers and weights are options of embedding, not {self.name}")
         for part in self.learnable:
             valid = [name for name in LEARNABLE if not absent.get(name)]
             check_choice(f"learnable part of {self.name}:", part, valid)
@@ -127,6 +135,11 @@ class FrontendConfig:
         return self.name in _HTK
 
     @property
+    def pretrained(self) -> bool:
+        """Whether it is the speech embedding, which has no estimator and no form."""
+        return self.name == "embedding"
+
+    @property
     def has_bands(self) -> bool:
         return "fb" in self.estimator or self.estimator == "plp"
 
@@ -168,6 +181,8 @@ class FrontendConfig:
     @property
     def width(self) -> int:
         """The number of static coefficients, without energy."""
+        if self.pretrained:
+            return OUTPUTS + INNER_OUTPUTS * self.inner_layers
         return self.bands if self.ends_in_bands and self.form != "c" else self.coefficients
 
 
@@ -179,4 +194,6 @@ def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
     defaults: dict[str, Any] = dict(_HTK_DEFAULTS) if name in ("htk-mfcc", "htk-fbank") else {}
     if name == "htk-mfcc":
         defaults |= {"lifter": "bandpass", "lifter_length": 22}
+    if name == "embedding":
+        defaults = {"frame_ms": 25.0, "hop_ms": 40.0}
     return defaults | options

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 
 from robustasr._tensor import (
@@ -12,24 +11,10 @@ from robustasr._tensor import (
     weighted_mean,
     zero_padding,
 )
+from robustasr.frontend.loudness import moving_average, quietest_frames
 from robustasr.frontend.pipeline import build
 
 _DECIBEL = math.log(10) / 10
-
-
-def moving_average(values: Tensor, lengths: Tensor, width: int) -> Tensor:
-    """The mean of `(batch, frames)` over `width` frames each side, within each item's length."""
-    mask = length_mask(lengths, values.shape[1]).to(values.dtype)
-    both = torch.stack([zero_padding(values, lengths), mask])
-    sums = nn.functional.pad(both, (width, width)).unfold(-1, 2 * width + 1, 1).sum(-1)
-    return sums[0] / sums[1].clamp_min(1)
-
-
-def quietest_frames(loudness: Tensor, lengths: Tensor, share: float) -> Tensor:
-    """A `(batch, frames)` mask of the quietest `share` of each item's frames, at least one."""
-    mask = length_mask(lengths, loudness.shape[1])
-    rank = loudness.detach().masked_fill(~mask, math.inf).argsort(dim=1, stable=True).argsort(1)
-    return mask & (rank < (lengths * share).ceil().clamp_min(1)[:, None])
 
 
 def detect(log_energies: Tensor, lengths: Tensor, range_db: float) -> tuple[Tensor, Tensor]:

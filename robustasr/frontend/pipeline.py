@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from robustasr._tensor import check_waveforms, length_mask, resolve_lengths, zero_padding
 from robustasr.frontend.config import FrontendConfig, with_defaults
 from robustasr.frontend.deltas import Deltas
+from robustasr.frontend.embedding import Embedding
 from robustasr.frontend.estimators import HTK_LEVEL, estimator_stages, level_exponent, output_form
 from robustasr.frontend.framing import Framing, Preemphasis, log_energy, normalize_level
 from robustasr.frontend.lifter import Lifter
@@ -21,13 +22,20 @@ _BLOCK_SAMPLES = 2**20
 class Frontend(nn.Module):
     """Waveforms `(batch, samples)` to features `(batch, frames, dim)` and their lengths.
 
-    Frames past an item's length are zero. Make one with `build`.
+    Frames past an item's length are zero. Make one with `build`. Without `load_weights`, the
+    front-end `embedding` is left empty for `load_state_dict` to fill.
     """
 
-    def __init__(self, config: FrontendConfig) -> None:
+    def __init__(self, config: FrontendConfig, load_weights: bool = True) -> None:
         super().__init__()
         self.config = config
-        analysis, modelling = estimator_stages(config)
+        self.embedding = None
+        if config.pretrained:
+            learnable = "encoder" in config.learnable
+            self.embedding = Embedding(config.sample_rate, config.inner_layers, learnable)
+            if load_weights:
+                self.embedding.encoder.load_pretrained(config.weights)
+        analysis, modelling = ([], []) if config.pretrained else estimator_stages(config)
         self.preemphasis: nn.Module = nn.Identity()
         if config.preemphasis or "preemphasis" in config.learnable:
             stage = Preemphasis(config.preemphasis, "preemphasis" in config.learnable, config.htk)
@@ -38,7 +46,7 @@ class Frontend(nn.Module):
         self.framing = Framing(config.frame_size, config.hop_size)
         self.analysis = nn.Sequential(*analysis)
         self.modelling = nn.Sequential(*modelling)
-        self.form = output_form(config)
+        self.form = nn.Identity() if config.pretrained else output_form(config)
         self.lifter = Lifter(
             config.lifter, config.width, config.lifter_length, "lifter" in config.learnable
         )
@@ -108,10 +116,15 @@ class Frontend(nn.Module):
         taped = torch.is_grad_enabled() and (waveforms.requires_grad or self.config.learnable)
         if lengths is not None and taped:
             waveforms = zero_padding(waveforms, samples)
-        frames, counts = self.framing(self.preemphasis(waveforms), samples)
+        waveforms = self.preemphasis(waveforms)
+        frames, counts = self.framing(waveforms, samples)
         shape = (*frames.shape[:2], self.config.width + 1)
         if frames.numel() == 0:
             return frames.new_zeros(shape), counts
+        if self.embedding is not None:
+            timing = frames.shape[1], self.config.frame_size, self.config.hop_size
+            values = self.embedding.at_frames(waveforms, samples, *timing)
+            return torch.cat([values, log_energy(frames)[..., None]], -1), counts
 
         level, energy, *estimate = _in_blocks(self._analyse, frames)
         offset = HTK_LEVEL if self.config.htk else 0.0
@@ -152,4 +165,6 @@ def build(name: str, sample_rate: int = 8000, **options: Any) -> Frontend:
             options[key] = tuple(options[key])
     if isinstance(options.get("learnable"), str):
         options["learnable"] = (options["learnable"],)
+    if options.get("weights") is not None:
+        options["weights"] = str(options["weights"])
     return Frontend(FrontendConfig(**options))

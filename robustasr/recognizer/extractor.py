@@ -39,14 +39,15 @@ class Features(NamedTuple):
 class Extractor(nn.Module):
     """Conditioning, the front-end, speech detection and mean normalisation."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, load_weights: bool = True) -> None:
         super().__init__()
         config = system.frontend
         self.conditioning, self.normalization = system.conditioning, system.normalization
-        self.frontend = Frontend(config)
+        self.frontend = Frontend(config, load_weights)
         self.template_frontend = None
         if isinstance(system.model, TemplateOptions) and system.model.template_frontend:
-            self.template_frontend = Frontend(replace(config, name=system.model.template_frontend))
+            other = replace(config, name=system.model.template_frontend)
+            self.template_frontend = Frontend(other, load_weights)
             if self.template_frontend.dim != self.frontend.dim:
                 raise InputError("template_frontend must give as many features as the front-end")
         self.detector = SpeechDetector(config.sample_rate, config.frame_ms, config.hop_ms)

@@ -19,7 +19,7 @@ from robustasr.training.augmentation import Augmentation, mask_patches
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
 from robustasr.training.examples import Examples
 from robustasr.training.mmi import MMI, mmi_loss
-from robustasr.training.preparation import Preparation
+from robustasr.training.preparation import Preparation, fitted_extractor
 from robustasr.training.running import run
 
 BATCH_SIZE = 32
@@ -44,6 +44,7 @@ class NeuralHybrid(MMI):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(data.examples.seed)
             recognizer = Recognizer(aligner.description.model_copy(update={"system": system}))
+        recognizer.extractor.load_state_dict(fitted_extractor(system, data.examples).state_dict())
         recognizer.bank.topology.load_state_dict(aligner.bank.topology.state_dict())
         recognizer.bank.topology.requires_grad_(False)
         super().__init__(recognizer, options.learning_rate, sharpness=0.2, weight_decay=0.1)

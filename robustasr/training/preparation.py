@@ -40,10 +40,8 @@ class Preparation:
         on_error: OnError = None,
     ) -> None:
         self.examples = examples
-        extractor = Extractor(system).to(device)
-        sample = self._sample(device)
-        for frontend in filter(None, (extractor.frontend, extractor.template_frontend)):
-            frontend.fit(*extractor.condition(sample.samples, sample.lengths)[:2])
+        sample = _sample(examples).to(device)
+        extractor = fitted_extractor(system, examples, sample)
         frames, speech_frames, self._speakers = _survey(extractor, examples, device)
         kind, usual = kind_of(system), partial(_usual_frames, examples, speech_frames)
         sizes = kind.num_states(system, usual, examples.connected)
@@ -87,16 +85,6 @@ class Preparation:
         )
         return self.recognizer.eval()
 
-    def _sample(self, device: str | torch.device) -> Waveforms:
-        """A seeded batch of bounded size, for lifters, codebooks and global moments."""
-        clips, generator = self.examples.clips, torch.Generator().manual_seed(self.examples.seed)
-        limit = _SAMPLE_SECONDS * clips.sample_rate
-        longest = min(4 * round(statistics.median(clips.lengths)), limit)
-        order = torch.randperm(len(clips), generator=generator).tolist()
-        count = max(1, limit // round(statistics.mean(clips.lengths)))
-        waveforms = [self.examples.waveform(index)[:longest] for index in order[:count]]
-        return self.examples.collate(order[:count], waveforms).to(device)
-
     @torch.no_grad()
     def features(self, batch: Waveforms) -> Features:
         """The features that the model is trained on."""
@@ -124,6 +112,28 @@ class Preparation:
         both, lengths = stretch(both, features.lengths, sizes.sum(1))
         values, speech = both[..., :-1], both[..., -1] > 0
         return model.prepare(values, lengths, batch.labels, batch.label_lengths, speech)
+
+
+def fitted_extractor(
+    system: System, examples: Examples, sample: Waveforms | None = None
+) -> Extractor:
+    """An extractor with its pretrained weights and fitted lifters, on the sample's device."""
+    sample = sample or _sample(examples)
+    extractor = Extractor(system).to(sample.samples.device)
+    for frontend in filter(None, (extractor.frontend, extractor.template_frontend)):
+        frontend.fit(*extractor.condition(sample.samples, sample.lengths)[:2])
+    return extractor
+
+
+def _sample(examples: Examples) -> Waveforms:
+    """A seeded batch of bounded size, for lifters, codebooks and global moments."""
+    clips, generator = examples.clips, torch.Generator().manual_seed(examples.seed)
+    limit = _SAMPLE_SECONDS * clips.sample_rate
+    longest = min(4 * round(statistics.median(clips.lengths)), limit)
+    order = torch.randperm(len(clips), generator=generator).tolist()
+    count = max(1, limit // round(statistics.mean(clips.lengths)))
+    waveforms = [examples.waveform(index)[:longest] for index in order[:count]]
+    return examples.collate(order[:count], waveforms)
 
 
 def _survey(

@@ -55,7 +55,7 @@ class Evidence(ABC):
     def build(cls, description: Description, limit: int) -> dict[str, nn.Module]:
         """The untrained modules by name, refused if they would pass `limit` numbers."""
         system, sizes = description.system, description.num_states
-        extractor = Extractor(system)
+        extractor = Extractor(system, load_weights=False)
         model = cls.build_model(system.model, extractor.frontend, sizes, limit)
         return {"extractor": extractor, "model": model}
 

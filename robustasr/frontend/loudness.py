@@ -1,0 +1,23 @@
+"""Smoothing the loudness of frames, and finding the quiet ones."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._tensor import length_mask, zero_padding
+
+
+def moving_average(values: Tensor, lengths: Tensor, width: int) -> Tensor:
+    """The mean of `(batch, frames)` over `width` frames each side, within each item's length."""
+    mask = length_mask(lengths, values.shape[1]).to(values.dtype)
+    both = torch.stack([zero_padding(values, lengths), mask])
+    sums = nn.functional.pad(both, (width, width)).unfold(-1, 2 * width + 1, 1).sum(-1)
+    return sums[0] / sums[1].clamp_min(1)
+
+
+def quietest_frames(loudness: Tensor, lengths: Tensor, share: float) -> Tensor:
+    """A `(batch, frames)` mask of the quietest `share` of each item's frames, at least one."""
+    mask = length_mask(lengths, loudness.shape[1])
+    rank = loudness.detach().masked_fill(~mask, math.inf).argsort(dim=1, stable=True).argsort(1)
+    return mask & (rank < (lengths * share).ceil().clamp_min(1)[:, None])
