@@ -73,16 +73,16 @@ def mix(
 ) -> Tensor:
     """A `(samples,)` recording of mean power P under the evaluation protocol.
 
-    `pad` seconds are added at each end, and with them a white floor 50 dB below P. Then a
-    stretch of `noise` with power P / 10^(snr / 10) is added over the whole length.
+    `pad` seconds are added at each end, and with them a white floor 50 dB below P. Any DC offset
+    is removed first, or it would become a step. Then a stretch of `noise` with power
+    P / 10^(snr / 10) is added over the whole length.
     """
     check_range("pad", pad, 0, 60)
     level, margin = _level(speech), round(pad * sample_rate)
     if margin:
-        speech = torch.nn.functional.pad(speech, (margin, margin))
-        speech = speech + torch.randn(len(speech), generator=generator) * level * 10 ** (
-            -FLOOR_DB / 20
-        )
+        speech = torch.nn.functional.pad(speech - speech.mean(), (margin, margin))
+        floor = torch.randn(len(speech), generator=generator)
+        speech = speech + floor * level * 10 ** (-FLOOR_DB / 20)
     if noise is None or snr is None:
         return speech
     check_range("the SNR", snr, -100, 200)

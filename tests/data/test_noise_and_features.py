@@ -84,3 +84,9 @@ def test_a_real_htk_file_is_written_back_byte_for_byte(real, tmp_path):
     source = real / "formats" / "speech.mfcc_0_d_a.htk"
     data.write_htk(tmp_path / "copy.htk", *data.read_htk(source))
     assert (tmp_path / "copy.htk").read_bytes() == source.read_bytes()
+
+
+def test_margins_do_not_turn_a_dc_offset_into_a_step(speech):
+    padded = data.mix(speech + 0.2, 8000, torch.Generator().manual_seed(0), pad=0.25)
+    margins, word = torch.cat([padded[:2000], padded[-2000:]]), padded[2000:-2000]
+    assert word.mean().item() == pytest.approx(margins.mean().item(), abs=1e-3)
