@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from robustasr import __version__
-from robustasr.cli import adapt, align, compare, evaluate, features, plot, recognize, train
+from robustasr.cli import adapt, align, compare, evaluate, features, plot, recognize, spot, train
 from robustasr.cli.session import Session
 from robustasr.errors import InputError
 
@@ -17,7 +17,7 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="robustasr", description="Speech recognition in noise.")
     parser.add_argument("--version", action="version", version=f"robustasr {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (train, recognize, evaluate, compare, adapt, align, features, plot):
+    for module in (train, recognize, spot, evaluate, compare, adapt, align, features, plot):
         name = module.__name__.rpartition(".")[2]
         # Abbreviated flags would stop working whenever a similar flag was added.
         command = commands.add_parser(

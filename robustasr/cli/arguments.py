@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from robustasr.errors import InputError
+from robustasr.errors import InputError, check_range
 
 if TYPE_CHECKING:
     from robustasr.evaluation import Condition
@@ -39,6 +39,27 @@ def conditions(args: Namespace) -> list["Condition"]:
     from robustasr.evaluation import grid
 
     return grid(args.noise or ["white"], args.snr or [None, 20, 10, 0], args.pad, args.channel)
+
+
+def add_recordings(parser: ArgumentParser, flag: str, purpose: str) -> None:
+    text = f"files, folders or manifests {purpose}"
+    parser.add_argument(flag, type=Path, nargs="+", default=[], metavar="DIR", help=text)
+
+
+def add_detection(parser: ArgumentParser) -> None:
+    add_recordings(parser, "--impostors", "of other words and sounds, which should be refused")
+    add_recordings(parser, "--background", "without the words, to count false alarms in")
+
+
+def add_threshold(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--threshold", type=float, help="refuse below this confidence, 0 to 1; 0 refuses nothing"
+    )
+
+
+def threshold(args: Namespace) -> float | None:
+    check_range("--threshold", args.threshold or 0, 0, 1)
+    return args.threshold
 
 
 def add_changes(parser: ArgumentParser, example: str) -> None:

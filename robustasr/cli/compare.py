@@ -24,6 +24,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("results"), metavar="DIR", help="for CSV files and plots"
     )
+    arguments.add_detection(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
@@ -49,6 +50,8 @@ def run(args: Namespace, session: Session) -> None:
         device=session.device,
         on_error=session.report,
         track=session.track,
+        impostors=session.recordings(args.impostors),
+        background=session.recordings(args.background),
     )
     session.emit_scores(scores, corpus)
     write_report(args.out, scores, corpus.title)

@@ -16,6 +16,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--continuous", action="store_true", help="decode word strings")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write CSV files and plots there")
+    arguments.add_detection(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
@@ -36,6 +37,8 @@ def run(args: Namespace, session: Session) -> None:
         continuous=args.continuous,
         on_error=session.report,
         track=session.track,
+        impostors=session.recordings(args.impostors),
+        background=session.recordings(args.background),
     )
     session.emit_scores(scores, corpus)
     if args.out:

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from pathlib import Path
 
+from robustasr.cli import arguments
 from robustasr.cli.session import Session
 from robustasr.errors import InputError, check_range
 
@@ -21,9 +22,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--phrases", type=Path, metavar="FILE", help="allow only these, one a line")
     parser.add_argument("--insertion-penalty", type=float, help="raise it to get fewer words")
     parser.add_argument("--n-best", type=int, default=1, metavar="N", help="list the N best words")
-    parser.add_argument(
-        "--threshold", type=float, help="refuse below this confidence, 0 to 1; 0 refuses nothing"
-    )
+    arguments.add_threshold(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
@@ -33,7 +32,7 @@ def run(args: Namespace, session: Session) -> None:
     from robustasr.recognizer import Recognizer
 
     check_range("--n-best", args.n_best, 1, 100_000)
-    check_range("--threshold", args.threshold or 0, 0, 1)
+    threshold = arguments.threshold(args)
     check_range("--insertion-penalty", args.insertion_penalty or 0, -1e6, 1e6)
     recognizer = Recognizer.load(args.model, session.device)
     rate, phrases = recognizer.sample_rate, None
@@ -56,7 +55,7 @@ def run(args: Namespace, session: Session) -> None:
                     stream_audio(path, rate, raw_rate=args.raw_rate),
                     phrases=phrases,
                     insertion_penalty=args.insertion_penalty,
-                    threshold=args.threshold,
+                    threshold=threshold,
                 )
             else:
                 try:
@@ -65,9 +64,7 @@ def run(args: Namespace, session: Session) -> None:
                     )
                 except TooLongError as error:
                     raise InputError(f"{error}; use --continuous") from error
-                (result,) = recognizer.recognize(
-                    audio, n_best=args.n_best, threshold=args.threshold
-                )
+                (result,) = recognizer.recognize(audio, n_best=args.n_best, threshold=threshold)
             others = [f"{other.text} {other.probability:.3f}" for other in result.alternatives]
             columns = [str(path), result.text, *(others if args.n_best > 1 else [])]
             session.emit({"file": str(path), **asdict(result)}, "\t".join(columns))

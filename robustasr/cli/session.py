@@ -18,10 +18,17 @@ from robustasr.errors import InputError, check_range
 if TYPE_CHECKING:
     import torch
 
-    from robustasr.data import Corpus
+    from robustasr.data import Corpus, Utterance
     from robustasr.evaluation import Score
 
 Item = TypeVar("Item")
+
+
+def _print_table(rows: Sequence[Sequence[str]]) -> None:
+    table = Table(*rows[0], box=None, pad_edge=False)
+    for row in rows[1:]:
+        table.add_row(*map(Text, row))
+    Console(width=10_000).print(table)
 
 
 class Session:
@@ -83,7 +90,7 @@ class Session:
 
     def emit_scores(self, scores: Sequence["Score"], corpus: "Corpus") -> None:
         """Print scores as a table, or as JSON lines."""
-        from robustasr.evaluation.tables import caption, pivot
+        from robustasr.evaluation.tables import caption, detection_tables, pivot
 
         self._end_progress()
         if self.args.json:
@@ -92,14 +99,13 @@ class Session:
                     {"corpus": corpus.name, "synthetic": corpus.synthetic} | score.record(), ""
                 )
             return
-        header, *rows = pivot(scores)
-        table = Table(*header, box=None, pad_edge=False)
-        for row in rows:
-            table.add_row(*map(Text, row))
         print(f"{corpus.title}\n{caption(scores)}")
         if any(score.condition.noise == "car" for score in scores):
             print("The noise `car` is a simulated cabin.")
-        Console(width=10_000).print(table)
+        _print_table(pivot(scores))
+        for text, rows in detection_tables(scores):
+            print(f"\n{text}")
+            _print_table(rows)
 
     @property
     def device(self) -> "torch.device":
@@ -116,6 +122,12 @@ class Session:
         from robustasr.data import load_corpus
 
         return load_corpus(source, encoding=self.args.encoding, raw_rate=self.args.raw_rate)
+
+    def recordings(self, sources: Sequence[Path]) -> list["Utterance"]:
+        """Those in files, folders and manifests."""
+        from robustasr.data.corpus import list_recordings
+
+        return list_recordings(sources, encoding=self.args.encoding, raw_rate=self.args.raw_rate)
 
     def audio_files(self, sources: Sequence[Path]) -> list[tuple[Path, Path]]:
         """Each file, and each in the folders, with its path from the folder that was named."""

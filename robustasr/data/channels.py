@@ -4,9 +4,10 @@ import math
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from robustasr.data.audio import read_audio
+from robustasr.data.noise import shaped_noise
 from robustasr.errors import InputError
 
 CABINS = {f"cabin-{cm}": cm for cm in (26, 34, 42, 66, 71, 76)}
@@ -35,17 +36,40 @@ def _simulate_cabin(centimetres: int, sample_rate: int) -> Tensor:
     response[0] += 1 / metres
     response[round(0.25 / 343 * sample_rate)] += 0.7 / (metres + 0.25)
     # A second-order high-pass at 250 Hz, and a resonance near 2.5 kHz.
-    s = 1j * torch.fft.rfftfreq(2 * size, 1 / sample_rate)
-    low, high = s / 250, s / 2500
-    microphone = (
-        low**2 / (low**2 + math.sqrt(2) * low + 1) * (1 + 0.8 * high / (high**2 + 0.5 * high + 1))
-    )
+    hertz = torch.fft.rfftfreq(2 * size, 1 / sample_rate)
+    high = 1j * hertz / 2500
+    microphone = _high_pass(hertz, 250) * (1 + 0.8 * high / (high**2 + 0.5 * high + 1))
     return torch.fft.irfft(torch.fft.rfft(response, 2 * size) * microphone)[:size] * 0.26
 
 
-def convolve(waveform: Tensor, response: Tensor) -> Tensor:
-    """The waveform through a channel, with its length and timing kept."""
-    from torchaudio.functional import fftconvolve
+def simulated_room(sample_rate: int, generator: Generator) -> Tensor:
+    """A random room: direct sound, then a diffuse tail whose high frequencies die sooner.
 
-    delay = int(response.abs().argmax())
-    return fftconvolve(waveform, response)[delay : delay + len(waveform)]
+    The reverberation time is 0.15 to 1.15 s, and the direct sound has from 12 dB less energy
+    than the tail to 8 dB more. A microphone or a small loudspeaker takes some of the bass.
+    """
+    seconds, damping, delay, direct, bass = torch.rand(5, generator=generator).tolist()
+    size = 1 << round(math.log2(sample_rate))
+    time, hertz = torch.arange(size) / sample_rate, torch.fft.rfftfreq(size, 1 / sample_rate)
+    decay = -3 * math.log(10) * time / (0.15 + seconds)
+    white = torch.randn(size, generator=generator)
+    low = shaped_noise(white, (1 + (hertz / 1200) ** 2) ** -2)
+    tail = low * decay.exp() + (white - low) * (decay / (0.5 + 0.5 * damping)).exp()
+    tail = tail * (time > 0.002 + 0.015 * delay)
+    response = tail / tail.norm()
+    response[0] = 10 ** (direct - 0.6)
+    return torch.fft.irfft(torch.fft.rfft(response) * _high_pass(hertz, 20 + 480 * bass**2))
+
+
+def _high_pass(hertz: Tensor, corner: float) -> Tensor:
+    """The complex response of a second-order Butterworth filter."""
+    s = 1j * hertz / corner
+    return s**2 / (s**2 + math.sqrt(2) * s + 1)
+
+
+def convolve(waveform: Tensor, response: Tensor, tail: int = 0) -> Tensor:
+    """The waveform through a channel, with its timing kept, and at most `tail` samples longer."""
+    delay, size = int(response.abs().argmax()), len(waveform) + len(response) - 1
+    points = 1 << (size - 1).bit_length()
+    product = torch.fft.rfft(waveform, points) * torch.fft.rfft(response, points)
+    return torch.fft.irfft(product, points)[delay : min(delay + len(waveform) + tail, size)]

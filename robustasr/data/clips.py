@@ -26,6 +26,9 @@ class Clips:
     Digital silence can be tested, but for `training` it is no example of a word.
     """
 
+    worth = 1.0
+    """What a clip is worth to training, as a share of a new recording."""
+
     def __init__(
         self,
         utterances: Iterable[Utterance],
@@ -64,8 +67,22 @@ class Clips:
         return self.utterances[index].read(self.sample_rate)
 
 
+class Subset(Clips):
+    """Those of some clips that have these numbers."""
+
+    def __init__(self, clips: Clips, indices: Sequence[int]) -> None:
+        self.source, self.indices, self.sample_rate = clips, indices, clips.sample_rate
+        self.utterances = [clips.utterances[index] for index in indices]
+        self.lengths = [clips.lengths[index] for index in indices]
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self.source[self.indices[index]]
+
+
 class SpeedPerturbed(Clips):
     """Some clips, followed by all of them again at each of `speeds`, as if by other speakers."""
+
+    worth = 0.5
 
     def __init__(self, clips: Clips, speeds: Sequence[float]) -> None:
         self.source, self.sample_rate = clips, clips.sample_rate

@@ -1,6 +1,7 @@
 """Recognising how a corpus is laid out."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ SYNTHETIC = Path(__file__).parent / "synthetic"
 _PARTS = {"train": ("train",), "test": ("test",), "val": ("val", "valid", "validation", "dev")}
 _FSDD_NAME = re.compile(r"(.+)_([^_]+)_(\d+)")
 _BACKGROUND = "_background_noise_"
+Source = str | Path | Utterance
 
 
 def load_corpus(
@@ -45,6 +47,30 @@ def load_corpus(
     )
     noises = audio_files(path / _BACKGROUND)
     return Corpus(path.resolve().name, train, test, val, noises, path == SYNTHETIC)
+
+
+def list_recordings(
+    sources: Sequence[Source], *, encoding: str | None = None, raw_rate: int | None = None
+) -> list[Utterance]:
+    """Audio files, those in and below folders, and the rows of manifests, which bring a text."""
+    found = []
+    for source in sources:
+        if isinstance(source, Utterance):
+            found.append(source)
+            continue
+        path = Path(source)
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+        if path.suffix.lower() in (".csv", ".tsv") or path.name == "wav.scp":
+            items = _manifest(path, encoding)
+        else:
+            items = [
+                Utterance(file, "") for file in (audio_files(path) if path.is_dir() else [path])
+            ]
+        if not items:
+            raise InputError(f"{path}: holds no audio files")
+        found += [replace(item, raw_rate=raw_rate) for item in items]
+    return found
 
 
 def _manifest(path: Path, encoding: str | None) -> list[Utterance]:

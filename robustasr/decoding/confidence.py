@@ -1,6 +1,7 @@
 """How sure a recognised word is. The constants were chosen on validation data."""
 
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,29 +15,49 @@ _CONTEXT_FRAMES = 30
 """A short word borrows evidence from its neighbours."""
 
 
-def audibility(excess: Tensor) -> float:
-    """Whether anything stands out of the noise, from its `(frames,)` excess in decibels."""
-    return float((2 * (excess.max() - _AUDIBLE_DB)).sigmoid())
+def audibility(excess: float) -> float:
+    """Whether anything stands out of the noise, from its greatest excess in decibels."""
+    return (1 + math.tanh(excess - _AUDIBLE_DB)) / 2
 
 
-class PathConfidence:
-    """Confidences of the words on a path of `(frames,)` states, under all the states' scores."""
+class Measures(NamedTuple):
+    """How well a word fits its stretch of a recording."""
+
+    excess: float
+    """The most decibels by which it exceeds the noise."""
+    shortfall: float
+    """How far its states fall short of the best state of any word, as a foreign word's do."""
+    lead: float | None
+    """How much better it fits than silence, if there is a model of silence."""
+    frames: int
+
+    def confidence(self) -> float:
+        """The product of a part for each measure. It orders words, and is not calibrated."""
+        confidence = audibility(self.excess) / (1 + self.shortfall)
+        if self.lead is not None:
+            evidence = max(self.lead, 0) * max(self.excess, 0) / _EVIDENCE
+            confidence *= evidence**4 / (1 + evidence**4)
+        return confidence if math.isfinite(confidence) else 0.0
+
+    def compressed(self) -> list[float]:
+        """The four measures on the logarithmic scales that suit a regression."""
+        values = min(self.excess, 40), 10 * self.shortfall, self.lead or 0.0, self.frames
+        return [math.log1p(max(value, 0)) for value in values]
+
+
+class PathMeasures:
+    """Measures the words on a path of `(frames,)` states, under all the states' scores."""
 
     def __init__(self, topology: Topology, scores: Tensor, states: Tensor, excess: Tensor) -> None:
         along, words = scores.gather(1, states[:, None])[:, 0], sum(topology.sizes)
         self.excess, self.shortfall = excess, scores.amax(1) - along
         self.lead = along - scores[:, words:].amax(1) if topology.silence_states else None
 
-    def __call__(self, start: int, end: int) -> float:
-        """The product of three parts, each between 0 and 1.
-
-        The word must be audible; it must fit better than silence; and its states must fit
-        nearly as well as the best state of any word, which a foreign word's do not.
-        """
-        excess = self.excess[start:end]
-        confidence = audibility(excess) / (1 + float(self.shortfall[start:end].mean()))
-        if self.lead is not None:
-            lead = self.lead[max(start - _CONTEXT_FRAMES, 0) : end + _CONTEXT_FRAMES].sum()
-            evidence = float(lead.clamp_min(0) * excess.max().clamp_min(0)) / _EVIDENCE
-            confidence *= evidence**4 / (1 + evidence**4)
-        return confidence if math.isfinite(confidence) else 0.0
+    def __call__(self, start: int, end: int) -> Measures:
+        context = slice(max(start - _CONTEXT_FRAMES, 0), end + _CONTEXT_FRAMES)
+        return Measures(
+            float(self.excess[start:end].max()),
+            float(self.shortfall[start:end].mean()),
+            None if self.lead is None else float(self.lead[context].sum()),
+            end - start,
+        )

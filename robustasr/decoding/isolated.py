@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustasr.decoding.confidence import PathConfidence
+from robustasr.decoding.confidence import Measures, PathMeasures
 from robustasr.decoding.frames import Clock
 from robustasr.decoding.results import Alternative, Result, Word
 from robustasr.hmm.bank import Bank
@@ -24,6 +24,14 @@ class Guess(NamedTuple):
     """The confidence that any word of the vocabulary was said."""
 
 
+class Placed(NamedTuple):
+    """Where a word lies, in seconds, and how well it fits there."""
+
+    start: float
+    end: float
+    measures: Measures
+
+
 def choose(guess: Guess, words: Sequence[str], n_best: int, threshold: float) -> Result:
     """The best word and its alternatives; no text if its confidence is below `threshold`."""
     log_probabilities, labels = _finite(guess.scores).log_softmax(0).topk(min(n_best, len(words)))
@@ -35,15 +43,15 @@ def choose(guess: Guess, words: Sequence[str], n_best: int, threshold: float) ->
     return Result(word.text * accepted, confidence, [word] * accepted, alternatives)
 
 
-def guesses(
+def place(
     bank: Bank,
     word_scores: Tensor,
     state_scores: Tensor,
     lengths: Tensor,
     excess: Sequence[Tensor],
     clocks: Sequence[Clock],
-) -> list[Guess]:
-    """A `Guess` for each item, from the best path through the word that scores highest.
+) -> list[Placed]:
+    """The place of each item's word, from the best path through the word that scores highest.
 
     `word_scores` are `(batch, words)` and `state_scores` `(batch, frames, states)`. An item's
     `excess` has fewer frames than its `lengths` if they were repeated to fill the longest model.
@@ -55,9 +63,9 @@ def guesses(
         inside = (states < sum(bank.topology.sizes)).nonzero()[:, 0]
         span = int(inside[0]), int(inside[-1]) + 1
         repeated = excess[item][torch.arange(size) * frames // size]
-        confidence = PathConfidence(bank.topology, state_scores[item, :size], states, repeated)
+        measure = PathMeasures(bank.topology, state_scores[item, :size], states, repeated)
         start, end = (clocks[item].seconds(frame * frames / size) for frame in span)
-        found.append(Guess(word_scores[item], start, end, confidence(*span)))
+        found.append(Placed(start, end, measure(*span)))
     return found
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from robustasr.decoding.confidence import PathConfidence
+from robustasr.decoding.confidence import PathMeasures
 from robustasr.decoding.frames import Frames
 from robustasr.decoding.networks import WordNetwork
 from robustasr.decoding.results import Result, Word
@@ -24,10 +24,10 @@ def best_string(
     segments, states = network.decode(frames.scores, open_end)
     if not segments:
         return []
-    confidence = PathConfidence(topology, frames.scores, states, frames.excess)
+    measure = PathMeasures(topology, frames.scores, states, frames.excess)
     seconds = frames.clock.seconds
     return [
-        Word(words[label], seconds(start), seconds(end), confidence(start, end))
+        Word(words[label], seconds(start), seconds(end), measure(start, end).confidence())
         for label, start, end in segments
     ]
 

@@ -1,44 +1,84 @@
 """Testing recognisers under conditions, and comparing systems."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from robustasr._batching import length_buckets, pad_batch
 from robustasr._progress import Track, untracked
-from robustasr.data import Corpus
+from robustasr.data import Corpus, Utterance
 from robustasr.data.audio import resample
 from robustasr.data.clips import Clips, OnError
+from robustasr.data.corpus import Source, list_recordings
 from robustasr.errors import InputError
 from robustasr.evaluation.conditions import Condition, Degradation
+from robustasr.evaluation.detection import Rejection, false_alarms, spotting, without_words
 from robustasr.evaluation.scores import Score
-from robustasr.recognizer import Recognizer, load_system
+from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.fitting import fit
 
 _BATCH_SECONDS = 150
+Answer = TypeVar("Answer")
+
+
+def _heard(recognizer: Recognizer, clips: Clips, degrade: Degradation, index: int) -> Tensor:
+    return resample(degrade(clips[index], index), clips.sample_rate, recognizer.sample_rate)
+
+
+def _in_batches(
+    answer: Callable[[Tensor, Tensor], Sequence[Answer]],
+    recognizer: Recognizer,
+    clips: Clips,
+    degrade: Degradation,
+) -> list[Answer]:
+    """What a function of waveforms and lengths answers for each clip."""
+    margins = round(2 * degrade.condition.pad * clips.sample_rate)
+    lengths, answers = [length + margins for length in clips.lengths], dict[int, Answer]()
+    for bucket in length_buckets(lengths, 20, _BATCH_SECONDS * clips.sample_rate):
+        batch = pad_batch([_heard(recognizer, clips, degrade, index) for index in bucket])
+        answers |= zip(bucket, answer(*batch), strict=True)
+    return [answers[index] for index in range(len(clips))]
 
 
 @torch.no_grad()
-def score(recognizer: Recognizer, clips: Clips, degrade: Degradation, connected: bool) -> Score:
-    """Recognise every clip. Nothing is refused, so isolated words are a forced choice."""
-
-    def heard(index: int) -> torch.Tensor:
-        return resample(degrade(clips[index], index), clips.sample_rate, recognizer.sample_rate)
-
-    texts = [""] * len(clips)
+def score(
+    recognizer: Recognizer,
+    clips: Clips,
+    degrade: Degradation,
+    connected: bool,
+    impostors: Clips | None = None,
+) -> Score:
+    """Recognise every clip. Its accuracy refuses nothing, so isolated words are a forced choice."""
+    references, rejection = [utterance.text for utterance in clips.utterances], None
     if connected:
-        texts = [recognizer.transcribe(heard(n), threshold=0.0).text for n in range(len(clips))]
+        strings = (_heard(recognizer, clips, degrade, index) for index in range(len(clips)))
+        texts = [recognizer.transcribe(string, threshold=0.0).text for string in strings]
+    elif impostors is None:
+        labels = _in_batches(
+            lambda *x: recognizer(*x).argmax(1).tolist(), recognizer, clips, degrade
+        )
+        texts = [recognizer.words[label] for label in labels]
     else:
-        margins = round(2 * degrade.condition.pad * clips.sample_rate)
-        lengths = [length + margins for length in clips.lengths]
-        for bucket in length_buckets(lengths, 20, _BATCH_SECONDS * clips.sample_rate):
-            labels = recognizer(*pad_batch([heard(index) for index in bucket])).argmax(1)
-            for index, label in zip(bucket, labels.tolist(), strict=True):
-                texts[index] = recognizer.words[label]
-    references = [utterance.text for utterance in clips.utterances]
-    return Score(recognizer.system.name, degrade.condition, references, texts, connected)
+        recognize = partial(recognizer.recognize, threshold=0.0)
+        true, foreign = (_in_batches(recognize, recognizer, c, degrade) for c in (clips, impostors))
+        texts = [result.text for result in true]
+        # A system may have learnt the impostors' label as a word, which is its way to refuse them.
+        refusals = {item.text for item in impostors.utterances} - set(references)
+        rejection = Rejection(
+            [
+                r.confidence if r.text == text else -1.0
+                for r, text in zip(true, references, strict=True)
+            ],
+            [0.0 if result.text in refusals else result.confidence for result in foreign],
+            recognizer.system.decoding.threshold,
+        )
+    return Score(recognizer.system.name, degrade.condition, references, texts, connected, rejection)
 
 
 def needs_word_loop(recognizer: Recognizer, clips: Clips) -> bool:
@@ -46,6 +86,66 @@ def needs_word_loop(recognizer: Recognizer, clips: Clips) -> bool:
     known = set(recognizer.words)
     texts = {item.text for item in clips.utterances if not item.is_label} - known
     return recognizer.description.connected or any(set(text.split()) & known for text in texts)
+
+
+class _Test:
+    """Words, impostors and background, read once for any number of recognisers."""
+
+    def __init__(
+        self,
+        items: Sequence[Utterance],
+        systems: Sequence[System],
+        impostors: Sequence[Source],
+        background: Sequence[Source],
+        on_error: OnError,
+        track: Track,
+    ) -> None:
+        self.on_error, self.track = on_error, track
+        self.rate = max(system.frontend.sample_rate for system in systems)
+        foreign = {u.text for u in items if any(s.is_background(u.text) for s in systems)}
+        words = [item for item in items if item.text not in foreign]
+        self.words = sorted({item.text for item in words})
+        others = without_words(list_recordings(impostors), self.words)
+        if impostors and not others:
+            raise InputError("every impostor holds one of the words that are tested")
+        others += [item for item in items if item.text in foreign]
+        self.background = list_recordings(background)
+        self.clips = Clips(track(words, "Reading"), self.rate, on_error)
+        self.impostors = Clips(track(others, "Reading"), self.rate, on_error) if others else None
+
+    def run(
+        self, recognizer: Recognizer, degradations: Sequence[Degradation], continuous: bool = False
+    ) -> list[Score]:
+        connected = continuous or needs_word_loop(recognizer, self.clips)
+        if connected and (self.impostors or self.background):
+            raise InputError("impostors and background are for tests of single words, not strings")
+        said = {word for text in self.words for word in (text.split() if connected else [text])}
+        if unknown := sorted(said - {*recognizer.words, *" ".join(recognizer.words).split()}):
+            names = ", ".join(unknown[:5]) + ", ..." * (len(unknown) > 5)
+            message = f"words that the model does not know count as errors: {names}"
+            warnings.warn(message, stacklevel=3)
+        work = self.track(degradations, f"Testing {recognizer.system.name}")
+        scores = [score(recognizer, self.clips, each, connected, self.impostors) for each in work]
+        return list(self._spotted(recognizer, scores, degradations)) if self.background else scores
+
+    def _spotted(
+        self, recognizer: Recognizer, scores: list[Score], degradations: Sequence[Degradation]
+    ) -> Iterator[Score]:
+        spot, name = partial(recognizer.spot, threshold=0.0), recognizer.system.name
+        items = self.track(
+            without_words(self.background, recognizer.words), f"Spotting with {name}"
+        )
+        alarms = false_alarms(spot, recognizer.words, items, recognizer.sample_rate, self.on_error)
+        for each, degrade in zip(
+            scores, self.track(degradations, f"Spotting with {name}"), strict=True
+        ):
+            degrade = degrade.against_loudest()
+            tests = (
+                (_heard(recognizer, self.clips, degrade, index), text)
+                for index, text in enumerate(each.references)
+            )
+            threshold = recognizer.system.decoding.threshold
+            yield replace(each, spotting=spotting(spot, tests, alarms, threshold))
 
 
 def evaluate(
@@ -58,33 +158,18 @@ def evaluate(
     continuous: bool = False,
     on_error: OnError = None,
     track: Track = untracked,
+    impostors: Sequence[Source] = (),
+    background: Sequence[Source] = (),
 ) -> list[Score]:
-    """A `Score` for each condition on a part of a corpus."""
-    degradations = [
-        Degradation(condition, recognizer.sample_rate, seed) for condition in conditions
-    ]
-    clips = Clips(track(corpus.part(part), "Reading"), recognizer.sample_rate, on_error)
-    return _score_all(recognizer, clips, degradations, continuous, track)
+    """A `Score` for each condition on a part of a corpus.
 
-
-def _score_all(
-    recognizer: Recognizer,
-    clips: Clips,
-    degradations: Sequence[Degradation],
-    continuous: bool,
-    track: Track,
-) -> list[Score]:
-    connected = continuous or needs_word_loop(recognizer, clips)
-    said = {
-        word
-        for item in clips.utterances
-        for word in (item.text.split() if connected else [item.text])
-    }
-    if unknown := sorted(said - {*recognizer.words, *" ".join(recognizer.words).split()}):
-        names = ", ".join(unknown[:5]) + ", ..." * (len(unknown) > 5)
-        warnings.warn(f"words that the model does not know count as errors: {names}", stacklevel=3)
-    work = track(degradations, f"Testing {recognizer.system.name}")
-    return [score(recognizer, clips, degrade, connected) for degrade in work]
+    `impostors` are short recordings that should be refused, and give each score a `rejection`.
+    `background` is audio of any length in which nothing should be spotted, and gives each score
+    a `spotting`. Both are files, folders or manifests; rows whose text holds a word are left out.
+    """
+    degradations = [Degradation(each, recognizer.sample_rate, seed) for each in conditions]
+    test = _Test(corpus.part(part), [recognizer.system], impostors, background, on_error, track)
+    return test.run(recognizer, degradations, continuous)
 
 
 def compare(
@@ -96,8 +181,10 @@ def compare(
     device: str | torch.device = "cpu",
     on_error: OnError = None,
     track: Track = untracked,
+    impostors: Sequence[Source] = (),
+    background: Sequence[Source] = (),
 ) -> list[Score]:
-    """Train each system on the training part, and test all on the same noisy samples."""
+    """Train each system on the training part, and `evaluate` all on the same noisy samples."""
     loaded = [load_system(system) for system in systems]
     names = [system.name for system in loaded]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -110,10 +197,10 @@ def compare(
         rate: Clips(track(corpus.part("train"), "Reading"), rate, on_error, training=True)
         for rate in rates
     }
-    test = Clips(track(corpus.part("test"), "Reading"), rates[-1], on_error)
+    test = _Test(corpus.part("test"), loaded, impostors, background, on_error, track)
     scores = []
     for system in loaded:
         clips = training[system.frontend.sample_rate]
         recognizer = fit(clips, system, seed, device, corpus.noises, on_error, track)
-        scores += _score_all(recognizer, test, degradations, False, track)
+        scores += test.run(recognizer, degradations)
     return scores

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,49 @@ def plot_curves(path: Path, scores: Sequence[Score], title: str) -> None:
         grid[0].figure.legend(lines, systems, loc="outside right center", frameon=False)
 
 
+def plot_detection(path: Path, scores: Sequence[Score], title: str) -> None:
+    """Words missed against false alarms an hour, and against impostors accepted.
+
+    There is a panel for each system and kind of test, and a line for each condition.
+    """
+    systems = list(dict.fromkeys(score.system for score in scores))
+    draws = [_draw_spotting] * bool(scores[0].spotting) + [_draw_rejection] * bool(
+        scores[0].rejection
+    )
+    texts = [*systems, *(score.condition.name for score in scores)]
+    count, columns = len(systems) * len(draws), max(min(len(systems), 3), 2)
+    with panels(path, count, title, columns=columns, texts=texts) as grid:
+        for axes, (draw, system) in zip(grid, product(draws, systems), strict=True):
+            for score in scores:
+                if score.system == system:
+                    draw(axes, score)
+            axes.set_yscale("symlog", linthresh=2, linscale=0.5)
+            ticks = [0, 1, 2, 5, 10, 20, 50, 100]
+            axes.set_yticks(ticks, map(str, ticks))
+            axes.set(title=system, ylabel="words missed (%)", ylim=(-0.1, 110))
+            axes.grid(alpha=0.3)
+            axes.legend(frameon=False)
+
+
+def _draw_spotting(axes: Axes, score: Score) -> None:
+    assert score.spotting is not None
+    hours = score.spotting.alarms.hours
+    # Below one alarm in all the background, nothing can be told.
+    rates = np.unique(np.geomspace(1, max(30 * hours, 10), 60).round()) / hours
+    missed = [score.spotting.missed_at(rate).percent for rate in rates]
+    axes.step(rates, missed, where="post", label=score.condition.name)
+    axes.set(xscale="log", xlabel="false alarms an hour, for each word")
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _draw_rejection(axes: Axes, score: Score) -> None:
+    assert score.rejection is not None
+    (line,) = axes.plot(*score.rejection.curve(), label=score.condition.name)
+    point = 100 - score.rejection.refused.percent, 100 - score.rejection.right.percent
+    axes.plot(*point, "o", color=line.get_color())
+    axes.set(xlabel="impostors accepted (%); the dot is the system's threshold", xlim=(-1, 101))
+
+
 def plot_confusions(folder: Path, scores: Sequence[Score], title: str) -> None:
     """A picture for each system, with a confusion matrix of isolated words for each condition."""
     for system in dict.fromkeys(score.system for score in scores if not score.connected):
@@ -106,8 +150,7 @@ def plot_confusions(folder: Path, scores: Sequence[Score], title: str) -> None:
                 for said, heard in zip(score.references, score.hypotheses, strict=True):
                     counts[index[said], index[heard]] += 1
                 _draw_confusions(axes, counts, words)
-                noise = f"{score.condition.noise_name}, " * bool(score.condition.noise)
-                axes.set_title(f"{noise}{score.condition.snr_name}: {score.accuracy:.1f} %")
+                axes.set_title(f"{score.condition.name}: {score.accuracy:.1f} %")
 
 
 def _draw_confusions(axes: Axes, counts: np.ndarray, words: list[str]) -> None:

@@ -11,16 +11,8 @@ import jiwer
 import numpy as np
 
 from robustasr.evaluation.conditions import Condition
-
-
-def wilson_interval(correct: int, count: int) -> tuple[float, float]:
-    """Wilson's 95 % interval for a proportion, in percent."""
-    z = 1.959964
-    centre = correct + z * z / 2
-    half = z * math.sqrt(correct * (count - correct) / count + z * z / 4)
-    return max(100 * (centre - half) / (count + z * z), 0), min(
-        100 * (centre + half) / (count + z * z), 100
-    )
+from robustasr.evaluation.detection import Rejection, Spotting
+from robustasr.evaluation.intervals import wilson_interval
 
 
 def paired_p_value(first: Sequence[int], second: Sequence[int]) -> float:
@@ -44,6 +36,10 @@ class Score:
     hypotheses: list[str]
     connected: bool = False
     """Whether the recordings were decoded as word strings."""
+    rejection: Rejection | None = None
+    """If impostors were tested too."""
+    spotting: Spotting | None = None
+    """If the words were also spotted, and false alarms counted in background audio."""
 
     @property
     def right(self) -> list[bool]:
@@ -105,4 +101,6 @@ class Score:
             "count": len(self.references),
             **{name: round(rate, 2) for name, rate in sorted(rates.items())},
             **dict(zip(counts, self._edits.sum(0).tolist(), strict=True)),
+            **(self.rejection.record() if self.rejection else {}),
+            **(self.spotting.record() if self.spotting else {}),
         }

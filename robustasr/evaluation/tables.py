@@ -54,6 +54,37 @@ def pivot(scores: Sequence[Score]) -> list[list[str]]:
     return rows
 
 
+def detection_tables(scores: Sequence[Score]) -> list[tuple[str, list[list[str]]]]:
+    """A caption and a table for the impostors, and for the background, if they were tested."""
+    first, tables = scores[0], []
+    if first.rejection:
+        rows = [["system", "noise", "threshold", "words right", "impostors refused", "equal error"]]
+        for score in scores:
+            if r := score.rejection:
+                figures = f"{r.threshold:g}", str(r.right), str(r.refused)
+                rows.append(
+                    [score.system, score.condition.name, *figures, f"{r.equal_error_rate:.1f}"]
+                )
+        counts = f"{len(first.references)} words and {len(first.rejection.impostors)} impostors"
+        tables.append((f"At the system's threshold, in % of {counts}", rows))
+    if first.spotting:
+        alarms = ["false alarms an hour", "worst word", "missed at 1 an hour"]
+        rows = [["system", "noise", "threshold", "missed", *alarms]]
+        for score in scores:
+            if s := score.spotting:
+                counts_of, hours = s.alarms.counts(s.threshold).values(), s.alarms.hours
+                rates = (f"{n / hours:.2f} ({n})" for n in (sum(counts_of), max(counts_of)))
+                where = score.system, score.condition.name, f"{s.threshold:g}"
+                rows.append([*where, str(s.missed), *rates, str(s.missed_at(1))])
+        counts = f"{len(first.references)} words, and false alarms (their count) in"
+        hours = first.spotting.alarms.hours
+        text = (
+            f"Spotting: misses in % of {counts} {hours:.3g} hours; SNR of the loudest half second"
+        )
+        tables.append((text, rows))
+    return tables
+
+
 def markdown(rows: Sequence[Sequence[object]]) -> str:
     """A table whose first row is its header."""
     lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]

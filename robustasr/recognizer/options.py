@@ -8,6 +8,11 @@ from robustasr.frontend.config import FrontendConfig, with_defaults
 
 Probability = Annotated[float, Field(ge=0, lt=1)]
 Metric = Literal["euclidean", "projection"]
+BACKGROUND_LABELS = (
+    *("_unknown_", "_silence_", "_background_", "_noise_", "_other_", "_negative_"),
+    *("unknown", "background", "noise", "negative", "negatives"),
+    *("not-wake-word", "not-wakeword", "non-wake-word", "not-keyword"),
+)
 
 
 class Options(BaseModel):
@@ -113,6 +118,17 @@ class Decoding(Options):
     threshold: float = Field(default=0.1, ge=0, le=1)
 
 
+class EmbeddingOptions(Options):
+    weights: str | None = None
+    examples: int = Field(default=120, ge=1)
+    num_mixtures: int = Field(default=12, ge=1, le=64)
+    shrinkage: float = Field(default=0.35, ge=0.01, le=1)
+    iterations: int = Field(default=3, ge=1, le=100)
+    background_labels: tuple[str, ...] = BACKGROUND_LABELS
+    own_background: int = Field(default=0, ge=0, le=4096)
+    """Set by training: how many directions stand for the user's own background."""
+
+
 class System(Options):
     """A front-end, a model, and what adapts them to the speaker and the noise."""
 
@@ -127,6 +143,7 @@ class System(Options):
     model: ModelOptions = GaussianOptions()
     compensation: Compensation = Compensation()
     decoding: Decoding = Decoding()
+    embedding: EmbeddingOptions | None = None
 
     @field_validator("frontend", mode="before")
     @classmethod
@@ -141,3 +158,23 @@ class System(Options):
             if self.normalization.scope != "none":
                 raise ValueError("compensation estimates the channel itself; drop normalization")
         return self
+
+    @model_validator(mode="after")
+    def _embedding_needs_compensated_labels(self) -> Self:
+        if self.embedding is not None:
+            if self.compensation.method == "none" or not self.model.model_dump()["silence_states"]:
+                raise ValueError("embedding needs compensation and a silence state beside it")
+            if self.units != "labels":
+                raise ValueError("embedding learns whole commands, so units must be labels")
+            if self.frontend.sample_rate < 8000:
+                raise ValueError("embedding needs a sample_rate of 8000 or more")
+        return self
+
+    def is_background(self, label: str) -> bool:
+        """Whether a label stands for everything that is no word of the vocabulary."""
+        names = self.embedding.background_labels if self.embedding else ()
+        return _plain(label) in map(_plain, names)
+
+
+def _plain(label: str) -> str:
+    return label.casefold().replace("_", "-").replace(" ", "-")

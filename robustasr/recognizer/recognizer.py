@@ -10,17 +10,18 @@ from torch import Tensor, nn
 from robustasr.adaptation import Compensator
 from robustasr.data.utterance import clean_text
 from robustasr.decoding.isolated import choose
-from robustasr.decoding.results import Result
+from robustasr.decoding.results import Result, Word
 from robustasr.decoding.strings import sentence
 from robustasr.errors import InputError, check_range
 from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
 from robustasr.hmm.bank import Bank
 from robustasr.recognizer.evidence import MAX_PARAMETERS, Evidence, kind_of
+from robustasr.recognizer.evidence.base import Listener
 from robustasr.recognizer.extractor import Extractor, Features
 from robustasr.recognizer.options import System
 from robustasr.recognizer.storage import Description, read_model, write_model
-from robustasr.recognizer.transcriber import Transcriber, align, choose_phrase
+from robustasr.recognizer.transcriber import Transcriber, align, choose_phrase, mono
 
 
 class Recognizer(nn.Module):
@@ -34,7 +35,8 @@ class Recognizer(nn.Module):
 
     def __init__(self, description: Description, limit: int = MAX_PARAMETERS) -> None:
         super().__init__()
-        if len(description.words) != len(description.num_states):
+        words, sizes = description.words, description.embedding_states
+        if len(words) != len(description.num_states) or len(sizes) not in (0, len(words)):
             raise InputError("there must be a number of states for each word")
         self.description = description
         self.compensator = None
@@ -127,9 +129,23 @@ class Recognizer(nn.Module):
             return choose_phrase(self.evidence, blocks, self.labels_of_phrases(phrases), least)
         if insertion_penalty is None:
             insertion_penalty = self.system.decoding.insertion_penalty
-        transcriber = Transcriber(self.evidence, insertion_penalty)
-        words = [word for block in blocks for word in transcriber.push(block)] + transcriber.flush()
-        return sentence([word for word in words if word.confidence >= least])
+        return sentence(_listen(Transcriber(self.evidence, insertion_penalty), blocks, least))
+
+    @torch.no_grad()
+    def spot(
+        self, audio: Tensor | Iterable[Tensor], *, threshold: float | None = None
+    ) -> list[Word]:
+        """The vocabulary's words wherever they occur in a recording that holds other things too.
+
+        `audio` is `(samples,)`, or blocks of any length such as `data.stream_audio` gives; memory
+        stays bounded. Words whose confidence is below `threshold`, by default the system's, are
+        left out. Only `commands` has a model of other speech: any other system takes most talk
+        for its words, as `transcribe` does.
+        """
+        evidence, penalty = self.evidence, self.system.decoding.insertion_penalty
+        blocks = [audio] if isinstance(audio, Tensor) else audio
+        listener = evidence.spotter() or Transcriber(evidence, penalty)
+        return _listen(listener, blocks, self._threshold(threshold))
 
     @torch.no_grad()
     def align(self, waveform: Tensor, text: str) -> Result:
@@ -176,3 +192,10 @@ class Recognizer(nn.Module):
                 f"{path}: its tensors do not fit its configuration: {cause}"
             ) from error
         return recognizer.to(device).eval()
+
+
+def _listen(listener: Listener, blocks: Iterable[Tensor], threshold: float) -> list[Word]:
+    """The words of a whole recording that reach the threshold."""
+    heard = (word for block in blocks for word in listener.push(mono(block)))
+    words = [word for word in heard if word.confidence >= threshold]
+    return words + [word for word in listener.flush() if word.confidence >= threshold]

@@ -32,6 +32,8 @@ class Description(Options):
     """Whether it was trained on word strings."""
     adapted: bool = False
     """Whether it holds a speaker's means or a noise recording's model."""
+    embedding_states: list[Annotated[int, Field(ge=2, le=200)]] = Field(default_factory=list)
+    """For each word, if the system has models on the speech embedding too."""
 
 
 def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:

@@ -26,7 +26,7 @@ class Transcriber:
 
     def push(self, samples: Tensor) -> list[Word]:
         """The words that these `(samples,)` settle."""
-        self.pending = torch.cat([self.pending.to(samples), mono(samples)])
+        self.pending = torch.cat([self.pending.to(samples), samples])
         size, found = round(_WINDOW * self.rate), []
         # The last window takes whatever is left, so it is never too short to show the noise.
         while len(self.pending) > 1.5 * size:

@@ -47,16 +47,34 @@ class Augmentation:
         self, clips: Sequence[Tensor], generator: Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The `(batch, samples)` speech without noise, the same with noise, and the lengths."""
-        count = len(clips)
         speech, lengths = pad_batch([self._retime(clip, generator) for clip in clips])
-        size = speech.shape[1]
+        wide, speech = self._colour(speech, generator)
+        sizes = torch.tensor([len(clip) for clip in clips])
+        level = (speech.square().sum(1) / sizes).sqrt()[:, None]
+        return *self._add_noise(speech, wide, lengths, level, generator), lengths
+
+    def degrade(
+        self, speech: Tensor, lengths: Tensor, spoken: Tensor, generator: Generator
+    ) -> Tensor:
+        """The changes of timbre and the noise alone, which leave `(batch, samples)` in place.
+
+        `spoken` is how many samples of each item are speech.
+        """
+        wide, speech = self._colour(speech, generator)
+        level = (speech.square().sum(1) / spoken).sqrt()[:, None]
+        return self._add_noise(speech, wide, lengths, level, generator)[1]
+
+    def _colour(self, speech: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The speech padded to a size that keeps the FFTs fast, and the speech in a new timbre."""
+        wide = torch.nn.functional.pad(speech, (0, -speech.shape[1] % 1024))
+        return wide, shaped_noise(wide, self._timbre(wide, 3.0, generator))[:, : speech.shape[1]]
+
+    def _add_noise(
+        self, speech: Tensor, wide: Tensor, lengths: Tensor, level: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The speech over a faint floor, and that with noise."""
+        count, size = speech.shape
         mask = length_mask(lengths, size)
-        # A multiple of a power of two keeps the FFTs fast.
-        wide = torch.nn.functional.pad(speech, (0, -size % 1024))
-        speech = shaped_noise(wide, self._timbre(wide, 3.0, generator))[:, :size]
-        level = (speech.square().sum(1) / torch.tensor([len(clip) for clip in clips])).sqrt()[
-            :, None
-        ]
         floor = torch.randn(count, size, generator=generator) * 10 ** (-FLOOR_DB / 20)
         speech = (speech + floor * level) * mask
 
@@ -66,7 +84,7 @@ class Augmentation:
         noise = noise * power.clamp_min(1e-20).rsqrt()[:, None]
         chance, share = torch.rand(2, count, 1, generator=generator)
         snr = self.snr[0] + (self.snr[1] - self.snr[0]) * share**1.5
-        return speech, speech + noise * level * 10 ** (-snr / 20) * (chance > self.clean), lengths
+        return speech, speech + noise * level * 10 ** (-snr / 20) * (chance > self.clean)
 
     def _retime(self, clip: Tensor, generator: Generator) -> Tensor:
         """Up to 15 % faster or slower, with margins of up to 0.2 s, or none."""

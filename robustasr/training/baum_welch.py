@@ -12,14 +12,14 @@ from robustasr.recognizer import load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
-from robustasr.training.preparation import Preparation
+from robustasr.training.fitting import prepare
 
 
 class BaumWelch(RecognizerModule):
-    """Trains a Gaussian, discrete, multilabel or semicontinuous system in `epochs` epochs."""
+    """Trains any system of HMMs but `neural`, `commands` among them, in `epochs` epochs."""
 
     def __init__(self, system: SystemLike, data: CorpusDataModule) -> None:
-        preparation = Preparation(load_system(system), data.examples)
+        preparation = prepare(load_system(system), data.examples)
         super().__init__(preparation.recognizer)
         if not preparation.courses:
             kind = self.recognizer.system.model.type

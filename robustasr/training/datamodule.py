@@ -1,6 +1,6 @@
 """Any supported corpus as a Lightning data module."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -11,10 +11,12 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorData
 
 from robustasr.data import Corpus, load_corpus
 from robustasr.data.clips import Clips, OnError
+from robustasr.data.corpus import Source
 from robustasr.recognizer import load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.augmentation import Augmentation
 from robustasr.training.examples import Examples, Waveforms
+from robustasr.training.fitting import background_for
 
 
 class TrainingBatch(NamedTuple):
@@ -58,14 +60,21 @@ class CorpusDataModule(LightningDataModule):
         seed: int = 0,
         cache_mb: float = 0,
         on_error: OnError = None,
+        noises: Sequence[str | Path] = (),
+        background: Sequence[Source] = (),
     ) -> Self:
-        """The data module for training `system`. Up to `cache_mb` of audio stay in memory."""
+        """The data module for training `system`. Up to `cache_mb` of audio stay in memory.
+
+        `noises` and `background` are for `commands`, as in `robustasr.train`.
+        """
         system = load_system(system)
         corpus = corpus if isinstance(corpus, Corpus) else load_corpus(corpus)
         clips = Clips(
             corpus.part("train"), system.frontend.sample_rate, on_error, cache_mb, training=True
         )
-        return cls(Examples(clips, system, seed), batch_size, augmentation, num_workers)
+        others = background_for(system, background)
+        examples = Examples(clips, system, seed, [*corpus.noises, *noises], others)
+        return cls(examples, batch_size, augmentation, num_workers)
 
     def batches(self, epoch: int) -> list[list[int]]:
         """The clips of each batch of an epoch."""

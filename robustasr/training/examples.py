@@ -1,16 +1,19 @@
 """Training utterances as numbered words and length-bucketed batches."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from robustasr._batching import length_buckets, pad_batch
-from robustasr.data.clips import Clips, SpeedPerturbed
+from robustasr.data.clips import Clips, SpeedPerturbed, Subset
 from robustasr.data.noise import mix
-from robustasr.data.utterance import are_word_strings
+from robustasr.data.utterance import Utterance, are_word_strings
+from robustasr.errors import InputError
 from robustasr.recognizer.options import HMMOptions, System
+from robustasr.training.copies import Copies
 
 _MARGIN_SECONDS = 0.1
 _BATCH_SECONDS = 300
@@ -32,10 +35,32 @@ class Waveforms(NamedTuple):
 
 
 class Examples:
-    """The vocabulary, speakers and batches of some clips."""
+    """The vocabulary, speakers and batches of some clips.
 
-    def __init__(self, clips: Clips, system: System, seed: int = 0) -> None:
+    `noises` are recordings to train in, and `background` holds anything but the words, for the
+    systems that can use them.
+    """
+
+    def __init__(
+        self,
+        clips: Clips,
+        system: System,
+        seed: int = 0,
+        noises: Sequence[str | Path] = (),
+        background: Sequence[Utterance] = (),
+    ) -> None:
         self.margins = isinstance(system.model, HMMOptions) and system.model.silence_states > 0
+        self.noises, self.background = noises, list(background)
+        if system.embedding is not None:
+            items = clips.utterances
+            self.background += [item for item in items if system.is_background(item.text)]
+            kept = [n for n, item in enumerate(items) if not system.is_background(item.text)]
+            if not kept:
+                raise InputError("the corpus holds only background, and no word to learn")
+            clips, self.margins = (
+                Copies(Subset(clips, kept), system.embedding.examples, seed),
+                False,
+            )
         self.connected = system.units == "words" or (
             system.units == "auto" and are_word_strings(clips.utterances)
         )

@@ -8,9 +8,13 @@ import torch
 from robustasr._progress import Track, untracked
 from robustasr.data import Corpus, load_corpus
 from robustasr.data.clips import Clips, OnError
+from robustasr.data.corpus import Source, list_recordings
+from robustasr.data.utterance import Utterance
+from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.evidence import kind_of
 from robustasr.recognizer.system import SystemLike
+from robustasr.training.commands import CommandPreparation
 from robustasr.training.examples import Examples
 from robustasr.training.preparation import Preparation
 
@@ -24,18 +28,28 @@ def train(
     noises: Sequence[str | Path] = (),
     on_error: OnError = None,
     track: Track = untracked,
+    background: Sequence[Source] = (),
 ) -> Recognizer:
     """Train a system, given by name, YAML file or mapping, on a corpus's training part.
 
-    Only `neural` trains on noise: generated noises, those of the corpus, and `noises`.
-    With `on_error`, a file that cannot be used is passed to it and left out.
+    Only `commands` and `neural` train on noise: generated noises, those of the corpus, and
+    `noises`. `background` names files or folders of anything but the words, for `commands` to
+    refuse. With `on_error`, a file that cannot be used is passed to it and left out.
     """
     system = load_system(system)
     corpus = corpus if isinstance(corpus, Corpus) else load_corpus(corpus)
+    others = background_for(system, background)
     clips = Clips(
         track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error, training=True
     )
-    return fit(clips, system, seed, device, [*corpus.noises, *noises], on_error, track)
+    return fit(clips, system, seed, device, [*corpus.noises, *noises], on_error, track, others)
+
+
+def background_for(system: System, sources: Sequence[Source]) -> list[Utterance]:
+    """The recordings of everything else, provided that the system has a use for them."""
+    if sources and system.embedding is None:
+        raise InputError(f"{system.name} has no model of background; use the system commands")
+    return list_recordings(sources)
 
 
 def fit(
@@ -46,11 +60,20 @@ def fit(
     noises: Sequence[str | Path] = (),
     on_error: OnError = None,
     track: Track = untracked,
+    background: Sequence[Utterance] = (),
 ) -> Recognizer:
     """`train` on clips that have been read already."""
-    examples = Examples(clips, system, seed)
+    examples = Examples(clips, system, seed, noises, background)
     if kind_of(system).by_gradients:
         from robustasr.training.neural import fit_neural  # Only this system needs Lightning.
 
-        return fit_neural(system, examples, device, noises, on_error, track)
-    return Preparation(system, examples, device, on_error).fit(track)
+        return fit_neural(system, examples, device, on_error, track)
+    return prepare(system, examples, device, on_error).fit(track)
+
+
+def prepare(
+    system: System, examples: Examples, device: str | torch.device = "cpu", on_error: OnError = None
+) -> Preparation:
+    """The untrained recogniser of a system, and the courses that will train it."""
+    kind = Preparation if system.embedding is None else CommandPreparation
+    return kind(system, examples, device, on_error)

@@ -1,8 +1,6 @@
 """Multi-condition training of the neural hybrid."""
 
 import math
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -92,12 +90,11 @@ def fit_neural(
     system: System,
     examples: Examples,
     device: str | torch.device,
-    noises: Sequence[str | Path],
     on_error: OnError,
     track: Track,
 ) -> Recognizer:
     """Train on one device, without logs or checkpoints."""
-    augmentation = Augmentation(system.frontend.sample_rate, noises)
+    augmentation = Augmentation(system.frontend.sample_rate, examples.noises)
     data = CorpusDataModule(examples, BATCH_SIZE, augmentation)
     module = NeuralHybrid(system, data, on_error)
     device = torch.device(device)

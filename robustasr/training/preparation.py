@@ -3,13 +3,14 @@
 import statistics
 from collections import defaultdict
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from robustasr._progress import Track, untracked
 from robustasr._tensor import length_mask, stretch
-from robustasr.data.clips import OnError, SpeedPerturbed, report
+from robustasr.data.clips import OnError, report
 from robustasr.errors import InputError
 from robustasr.frontend.normalization import Moments, moments
 from robustasr.hmm import HMM
@@ -47,11 +48,10 @@ class Preparation:
         sizes = kind.num_states(system, usual, examples.connected)
         if examples.connected:
             _drop_overfull(examples, sizes, frames, on_error)
-        # Copies at other speeds are worth about half as much as new recordings.
-        worth = sum(speech_frames) // (2 if isinstance(examples.clips, SpeedPerturbed) else 1)
+        worth = int(sum(speech_frames) * examples.clips.worth)
         changes = kind.supported(system.model, extractor.frontend, worth, sum(sizes))
-        description = Description(
-            system=load_system(system, changes),
+        description = self.describe(
+            load_system(system, changes),
             words=examples.words,
             num_states=sizes,
             connected=examples.connected,
@@ -72,6 +72,10 @@ class Preparation:
             hmm.initialize(features.values[present], examples.seed)
             iterations = system.model.model_dump()["iterations"]
             self.courses.append(Course(hmm, iterations, examples, partial(self._batch, hmm)))
+
+    def describe(self, system: System, **fields: Any) -> Description:
+        """The description of the recogniser, once its sizes are known."""
+        return Description(system=system, **fields)
 
     def fit(self, track: Track = untracked) -> Recognizer:
         """Train the recogniser in this process."""

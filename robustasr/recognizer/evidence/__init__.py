@@ -2,6 +2,7 @@
 
 from robustasr.recognizer.evidence.base import MAX_PARAMETERS, Evidence
 from robustasr.recognizer.evidence.codebooks import CodebookEvidence
+from robustasr.recognizer.evidence.commands import CommandEvidence
 from robustasr.recognizer.evidence.compensated import CompensatedEvidence
 from robustasr.recognizer.evidence.gaussian import GaussianEvidence
 from robustasr.recognizer.evidence.neural import NeuralEvidence
@@ -11,6 +12,7 @@ from robustasr.recognizer.options import System
 __all__ = ["MAX_PARAMETERS", "Evidence", "kind_of"]
 
 _KINDS: tuple[type[Evidence], ...] = (
+    CommandEvidence,
     CompensatedEvidence,
     GaussianEvidence,
     CodebookEvidence,

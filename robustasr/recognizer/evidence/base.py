@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from torch import Tensor, nn
 
 from robustasr.adaptation import Gaussian
 from robustasr.decoding.frames import Clock, Frames
 from robustasr.decoding.isolated import Guess
+from robustasr.decoding.results import Word
 from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
 from robustasr.hmm import HMM
@@ -27,6 +28,16 @@ class Tokens(NamedTuple):
     features: Features
     labels: Tensor
     speakers: Tensor
+
+
+class Listener(Protocol):
+    """Finds words in the consecutive pieces of one recording."""
+
+    def push(self, samples: Tensor) -> list[Word]:
+        """The words that these `(samples,)` settle."""
+
+    def flush(self) -> list[Word]:
+        """The remaining words, once the recording has ended."""
 
 
 @dataclass
@@ -113,6 +124,10 @@ class Evidence(ABC):
         features = self.extractor(waveform[None], trim=trim)
         scores = self.state_scores(features, strings=True)[0, : int(features.lengths)]
         return Frames(scores, features.excess[0], self.clock(offset + float(features.offset)))
+
+    def spotter(self) -> Listener | None:
+        """A new listener, if this evidence can tell its words from other speech."""
+        return None
 
     def values(self, features: Features) -> Tensor:
         """The normalised features."""

@@ -1,16 +1,19 @@
 """Evidence from Gaussian HMMs that are adapted to the noise and channel of each recording."""
 
 import copy
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from robustasr.adaptation import Compensator, Gaussian, cepstral_space, estimate_noise, speech_level
+from robustasr.decoding.confidence import Measures, audibility
 from robustasr.frontend.normalization import Moments
 from robustasr.recognizer.evidence.gaussian import GaussianEvidence
 from robustasr.recognizer.extractor import Extractor, Features
 from robustasr.recognizer.options import System
+from robustasr.recognizer.statistics import calibration
 from robustasr.recognizer.storage import Description
 
 _QUIETER_DB = (10.0, 20.0)
@@ -43,6 +46,25 @@ class CompensatedEvidence(GaussianEvidence):
             self.model, space, self.values(features), features.lengths, adapted, quieter
         )
         return scores * self.description.system.decoding.acoustic_scale
+
+    def presence(self, measures: Measures) -> float:
+        if measures.lead is None:
+            return super().presence(measures)
+        # One regression tells speech from noise, and one the vocabulary from other speech.
+        weights = torch.tensor([calibration()["robust_speech"], calibration()["robust_word"]])
+        chances = (weights @ torch.tensor(self.regressors(measures))).sigmoid().nan_to_num(0.0)
+        return float(chances.prod()) * audibility(measures.excess)
+
+    def regressors(self, measures: Measures) -> list[float]:
+        """What the odds that a word of the vocabulary was said depend on.
+
+        More words give an impostor more to resemble, and more Gaussians a true word more to fit.
+        The products tell a faint word in steady noise from a loud moment of babble.
+        """
+        sizes = len(self.description.words), self.model.emissions.num_mixtures
+        excess, shortfall, lead, frames = single = measures.compressed()
+        products = [excess * x for x in single] + [lead * x for x in (shortfall, lead, frames)]
+        return [1.0, *single, *map(math.log, sizes), *products]
 
     def training_values(self, features: Features, speaker: Moments | None = None) -> Tensor:
         values = super().training_values(features, speaker)

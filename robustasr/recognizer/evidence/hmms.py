@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from robustasr._tensor import stretch
-from robustasr.decoding.isolated import Guess, guesses
+from robustasr.decoding.confidence import Measures
+from robustasr.decoding.isolated import Guess, Placed, place
 from robustasr.errors import check_range
 from robustasr.hmm.bank import Bank
 from robustasr.recognizer.evidence.base import Evidence
@@ -59,5 +60,20 @@ class HMMEvidence(Evidence):
 
     def guess(self, waveforms: Tensor, lengths: Tensor | None) -> list[Guess]:
         features = self.extractor(waveforms, lengths)
+        scores, state_scores, frames = self.word_scores(features)
+        places = self.place(features, scores, state_scores, frames)
+        return [
+            Guess(row, found.start, found.end, self.presence(found.measures))
+            for row, found in zip(scores, places, strict=True)
+        ]
+
+    def place(
+        self, features: Features, word_scores: Tensor, state_scores: Tensor, lengths: Tensor
+    ) -> list[Placed]:
+        """Where each item's best word lies, and how well it fits."""
         clocks = [self.clock(offset) for offset in features.offset.tolist()]
-        return guesses(self.model, *self.word_scores(features), features.each_excess(), clocks)
+        return place(self.model, word_scores, state_scores, lengths, features.each_excess(), clocks)
+
+    def presence(self, measures: Measures) -> float:
+        """The confidence that a word of the vocabulary was said."""
+        return measures.confidence()

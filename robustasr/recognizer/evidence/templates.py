@@ -59,7 +59,9 @@ class TemplateEvidence(Evidence):
         scores = _SHARPNESS * scores / scores.amax(1, keepdim=True).abs().clamp_min(1e-10)
         clocks = map(self.clock, features.offset.tolist())
         return [
-            Guess(row, clock.seconds(0), clock.seconds(len(excess)), audibility(excess))
+            Guess(
+                row, clock.seconds(0), clock.seconds(len(excess)), audibility(float(excess.max()))
+            )
             for row, clock, excess in zip(scores, clocks, features.each_excess(), strict=True)
         ]
 

@@ -1,0 +1,45 @@
+"""Spotting words in samples as they arrive."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from robustasr.decoding.frames import Clock
+from robustasr.decoding.results import Word
+from robustasr.decoding.spotting import Search
+from robustasr.frontend.embedding_stream import EmbeddingStream
+from robustasr.frontend.encoder import STRIDE
+from robustasr.recognizer.embedded import LEAD, EmbeddedWords, regressors
+
+_BLOCK_SECONDS = 8
+"""Long pieces are taken in blocks, which bounds the memory and keeps them in a CPU's cache."""
+
+
+class Spotter:
+    """The vocabulary's words in the consecutive pieces of one recording, however doubtful."""
+
+    def __init__(self, embedded: EmbeddedWords, words: Sequence[str], sample_rate: int) -> None:
+        self.embedded, self.score = embedded, embedded.scorer()
+        self.traits = embedded.traits(self.score)
+        self.embeddings = EmbeddingStream(embedded.embedding, LEAD)
+        self.block = _BLOCK_SECONDS * sample_rate
+        hop = STRIDE * embedded.embedding.hop
+        clock = Clock(sample_rate, hop, hop, -LEAD * hop / sample_rate)
+        self.search = Search(embedded.hmm.topology, words, self._log_odds, clock, LEAD - 1)
+
+    def push(self, samples: Tensor) -> list[Word]:
+        """The words that these `(samples,)` settle."""
+        blocks = map(self.embeddings.push, samples.split(self.block))
+        return [word for block in blocks for word in self._search(block)]
+
+    def flush(self) -> list[Word]:
+        """The remaining words, once the recording has ended."""
+        return self._search(self.embeddings.flush()) + self.search.flush()
+
+    def _log_odds(self, match: Tensor) -> Tensor:
+        return (regressors(match, self.traits) * self.embedded.spotting).sum(-1)
+
+    def _search(self, embeddings: Tensor) -> list[Word]:
+        if not len(embeddings):
+            return []
+        return self.search.push(self.score(self.embedded.project(embeddings)))

@@ -1,0 +1,167 @@
+"""What the system `commands` adds to training: the word models on the speech embedding."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from robustasr._batching import pad_batch
+from robustasr._tensor import stretch
+from robustasr.data.audio import read_audio
+from robustasr.data.clips import OnError, report
+from robustasr.errors import InputError
+from robustasr.frontend.embedding import REACH
+from robustasr.frontend.embedding_stream import LOOKAHEAD
+from robustasr.frontend.encoder import STRIDE, WINDOW
+from robustasr.hmm.reestimation import Batch
+from robustasr.recognizer import System, load_system
+from robustasr.recognizer.embedded import BACKGROUND, LEAD, EmbeddedWords
+from robustasr.recognizer.statistics import calibration, ordinary_speech
+from robustasr.recognizer.storage import Description
+from robustasr.training.augmentation import Augmentation
+from robustasr.training.copies import MARGIN_SECONDS, Copies
+from robustasr.training.course import Course
+from robustasr.training.examples import Examples, Waveforms
+from robustasr.training.preparation import Preparation
+from robustasr.vq import train_codebook
+
+_FRAME_SECONDS = 0.04
+_MARGIN_FRAMES = round(MARGIN_SECONDS / _FRAME_SECONDS)
+_TRAIL = 1
+"""A model ends this many frames after its word. More would delay a stream."""
+_BACKGROUND_SECONDS = 1800
+_FRAMES_PER_DIRECTION = 20
+
+
+class CommandPreparation(Preparation):
+    """The Gaussians are prepared as for `robust`, on copies without noise, which they compensate
+    for. The embedding's models get the same copies with noise, in a second course."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        system: System,
+        examples: Examples,
+        device: str | torch.device = "cpu",
+        on_error: OnError = None,
+    ) -> None:
+        assert system.embedding is not None
+        if not isinstance(examples.clips, Copies):
+            raise InputError(f"the data must be made for {system.name}, which trains on copies")
+        self.options, self.copies = system.embedding, examples.clips
+        rate = system.frontend.sample_rate
+        self.augmentation = Augmentation(rate, examples.noises, snr=(-5.0, 30.0), clean=0.25)
+        # A model without words, to fail early if the weights are missing and to hear background.
+        pretrained = _pretrained(EmbeddedWords(self.options, rate, [2]), self.options.weights)
+        self.own_background = _own_background(pretrained.to(device), examples, on_error)
+        super().__init__(system, examples, device, on_error)
+        embedded = self.recognizer.get_submodule("embedded")
+        assert isinstance(embedded, EmbeddedWords)
+        self.embedded = _pretrained(embedded, self.options.weights)
+        embedded.background[BACKGROUND:] = self.own_background
+        counts = [self.copies.recordings[word] for word in examples.words]
+        embedded.recordings.copy_(torch.tensor(counts))
+        self.courses.append(Course(embedded.hmm, self.options.iterations, examples, self._embed))
+
+    def describe(self, system: System, **fields: Any) -> Description:
+        seconds, rate = defaultdict(list), self.copies.sample_rate
+        for item, (start, end) in zip(
+            self.copies.source.utterances, self.copies.spans, strict=True
+        ):
+            seconds[item.text].append((end - start) / rate)
+        frames = (statistics.median(seconds[word]) / _FRAME_SECONDS for word in fields["words"])
+        sizes = [min(round((count + LEAD + _TRAIL + 1) / 2), 200) for count in frames]
+        usual = statistics.median(self.copies.recordings.values())
+        changes = {
+            "num_mixtures": min(self.options.num_mixtures, max(round(0.8 * math.sqrt(usual)), 2)),
+            "own_background": len(self.own_background),
+        }
+        system = load_system(system, {"embedding": changes})
+        return super().describe(system, embedding_states=sizes, **fields)
+
+    @torch.no_grad()
+    def _embed(self, batch: Waveforms) -> Batch:
+        """Half the copies as a recording of one word is heard, and half as a stream is."""
+        device, batch = self.embedded.centre.device, batch.to("cpu")
+        seed = hash((self.examples.seed, *batch.lengths.tolist(), *batch.labels[:, 0].tolist()))
+        generator = Generator().manual_seed(seed % 2**63)
+        streamed = torch.rand(len(batch.samples), generator=generator) < 0.5
+        found: dict[int, Tensor] = {}
+        for as_stream in (False, True):
+            if len(rows := (streamed == as_stream).nonzero()[:, 0]):
+                words = self._words(batch.samples[rows], batch.lengths[rows], as_stream, generator)
+                found |= zip(rows.tolist(), words, strict=True)
+        features, frames = pad_batch([found[row] for row in sorted(found)])
+        labels, hmm = batch.labels[:, 0].to(device), self.embedded.hmm
+        return hmm.prepare(*stretch(features, frames, hmm.topology.size[labels]), labels)
+
+    def _words(
+        self, samples: Tensor, lengths: Tensor, as_stream: bool, generator: Generator
+    ) -> list[Tensor]:
+        """The projected embeddings of the word in each copy, in noise."""
+        margin, device = self.copies.margin, self.embedded.centre.device
+        if as_stream:  # The noise goes on as far as the encoder sees.
+            samples = nn.functional.pad(samples, (margin, margin))
+            lengths, margin = lengths + 2 * margin, 2 * margin
+        noisy = self.augmentation.degrade(samples, lengths, lengths - 2 * margin, generator)
+        log_mel, frames = self.embedded.embedding.log_mel(
+            noisy.to(device), lengths.to(device), lookahead=LOOKAHEAD if as_stream else REACH
+        )
+        silent = _MARGIN_FRAMES * (1 + as_stream)
+        frames = frames - 2 * silent + LEAD + _TRAIL + 1
+        size = STRIDE * (int(frames.max()) - 1) + WINDOW
+        embeddings = self.embedded.embedding.encoder(
+            log_mel.narrow(1, STRIDE * (silent - LEAD), size)
+        )
+        projected = self.embedded.project(embeddings)
+        return [row[:count] for row, count in zip(projected, frames.tolist(), strict=True)]
+
+
+def _pretrained(embedded: EmbeddedWords, weights: str | None) -> EmbeddedWords:
+    """The module with all that does not depend on the user's words."""
+    embedded.embedding.encoder.load_pretrained(weights)
+    speech = ordinary_speech()
+    embedded.centre.copy_(speech["centre"])
+    embedded.projection.copy_(speech["projection"])
+    embedded.background[:BACKGROUND] = speech["background"]
+    for name in ("trust", "presence", "spotting"):
+        embedded.get_buffer(name).copy_(torch.tensor(calibration()[name]))
+    return embedded
+
+
+def _own_background(embedded: EmbeddedWords, examples: Examples, on_error: OnError) -> Tensor:
+    """`(directions, DIM)` that stand for the user's recordings of everything else."""
+    frames = []
+    for piece in _background_pieces(examples, on_error):
+        piece = piece.to(embedded.centre)[None]
+        embeddings, _ = embedded.embedding(
+            piece, torch.tensor([piece.shape[1]], device=piece.device)
+        )
+        frames.append(nn.functional.normalize(embedded.project(embeddings[0]), dim=1))
+    if not frames:
+        return embedded.background[:0]
+    every = torch.cat(frames)
+    size = min(max(len(every) // _FRAMES_PER_DIRECTION, 1), BACKGROUND)
+    return train_codebook(every, size, "kmeans", seed=examples.seed)
+
+
+def _background_pieces(examples: Examples, on_error: OnError) -> Iterator[Tensor]:
+    """Up to `_BACKGROUND_SECONDS` in all, from the files in a seeded order."""
+    items, rate, left = examples.background, examples.clips.sample_rate, float(_BACKGROUND_SECONDS)
+    order = torch.randperm(len(items), generator=Generator().manual_seed(examples.seed))
+    for number, index in enumerate(order.tolist()):
+        item, share = items[index], max(left / (len(items) - number), 10.0)
+        end = item.start + share if item.end is None else min(item.end, item.start + share)
+        try:
+            piece = read_audio(item.path, rate, raw_rate=item.raw_rate, start=item.start, end=end)
+        except InputError as error:
+            report(error, on_error)
+            continue
+        yield piece
+        left -= len(piece) / rate
+        if left <= 0:
+            return

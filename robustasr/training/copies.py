@@ -1,0 +1,103 @@
+"""A few clean recordings of words as many: at other speeds, and in simulated rooms."""
+
+import math
+import statistics
+from collections import Counter
+from itertools import groupby
+
+import torch
+from torch import Generator, Tensor, nn
+
+from robustasr.data.channels import convolve, simulated_room
+from robustasr.data.clips import Clips
+from robustasr.data.noise import FLOOR_DB
+from robustasr.frontend import Frontend, build
+
+MARGIN_SECONDS = 0.32
+"""Every copy has exactly this much before and after its word."""
+_FEWEST, _MOST = 4, 48
+_SPEED_RANGE = 0.15
+_IN_ROOMS = 0.5
+_CACHE_BYTES = 2**29
+
+
+def find_word(waveform: Tensor, bands: Frontend) -> tuple[int, int]:
+    """The first and last sample of the loudest stretch of speech, by a filter bank's energies.
+
+    Further stretches belong to it if they are near, and the louder they are the less near they
+    need be. So a phrase keeps its words, and a click or a breath is left out.
+    """
+    power, config = bands(waveform[None] - waveform.mean())[0][0].exp(), bands.config
+    if len(power) < 5:
+        return 0, len(waveform)
+    noise = power[power.sum(1).argsort()[: max(len(power) // 7, 1)]].mean(0)
+    weights = 1 / (noise + 0.01 * power.mean())
+    loudness = nn.functional.avg_pool1d((power @ weights)[None], 5, 1, 2, False, False)[0]
+    # A click is too short to outlast a median, however loud it is.
+    lasting = nn.functional.pad(power @ weights, (3, 3)).unfold(0, 7, 1).median(1).values
+    peak = float(lasting.max())
+    threshold = min(max(3 * float(noise @ weights), 0.002 * peak), 0.02 * peak)
+    runs, time = [], 0
+    for loud, group in groupby((loudness >= threshold).tolist()):
+        start, time = time, time + len(list(group))
+        runs += [(start, time, float(loudness[start:time].sqrt().sum()))] * loud
+    first, last, most = max(runs, key=lambda run: float(lasting[run[0] : run[1]].sqrt().sum()))
+    for start, end, size in sorted(runs, key=lambda run: max(first - run[1], run[0] - last)):
+        allowed = 80 if size > 0.3 * most and end - start > 12 else 35 if size > 0.15 * most else 12
+        if size > 0.01 * most and max(first - end, start - last) < allowed:
+            first, last = min(first, start), max(last, end)
+    centre = (config.frame_size - config.hop_size) // 2
+    return first * config.hop_size + centre, last * config.hop_size + centre
+
+
+class Copies(Clips):
+    """Each clip's word with fixed margins, followed by changed copies of them all.
+
+    There are enough copies to give the usual word about `examples`. Each depends only on the
+    seed and its number.
+    """
+
+    def __init__(self, clips: Clips, examples: int, seed: int) -> None:
+        self.source, self.sample_rate, self.seed = clips, clips.sample_rate, seed
+        self.recordings = Counter(item.text for item in clips.utterances)
+        usual = statistics.median(self.recordings.values())
+        self.copies = min(max(round(examples / usual), _FEWEST), _MOST)
+        self.worth = min(1.5 / math.sqrt(self.copies), 1.0)
+        self.margin = round(MARGIN_SECONDS * self.sample_rate)
+        bands = build("fbank", self.sample_rate, frame_ms=25, low_hz=60, high_hz=3800, order=1)
+        self.spans = [find_word(clips[number], bands) for number in range(len(clips))]
+        draws = torch.rand(self.copies, len(clips), generator=Generator().manual_seed(seed))
+        draws[0] = 0.5
+        self.stretches = (1 + _SPEED_RANGE * (2 * draws - 1)).flatten().tolist()
+        self.utterances = clips.utterances * self.copies
+        self.lengths = [
+            round((end - start) * stretch) + 2 * self.margin
+            for (start, end), stretch in zip(self.spans * self.copies, self.stretches, strict=True)
+        ]
+        self._made: dict[int, Tensor] = {}
+        self._room = _CACHE_BYTES
+
+    def __getitem__(self, index: int) -> Tensor:
+        if index in self._made:
+            return self._made[index]
+        waveform = self._make(index)
+        self._room -= waveform.nbytes
+        if self._room >= 0:
+            self._made[index] = waveform
+        return waveform
+
+    def _make(self, index: int) -> Tensor:
+        copy, number = divmod(index, len(self.source))
+        generator = Generator().manual_seed(self.seed * 1_000_003 + index)
+        clip, (start, _) = self.source[number], self.spans[number]
+        stretch, length = self.stretches[index], self.lengths[index]
+        before = round(self.margin / stretch)
+        # Cropping or padding the spectrum changes the speed. Round sizes keep the FFTs fast.
+        size = -(-round(length / stretch + 256) // 1024) * 1024
+        clip = nn.functional.pad(clip - clip.mean(), (before - start, size))[:size]
+        clip = torch.fft.irfft(torch.fft.rfft(clip), round(size * stretch / 32) * 32)[:length]
+        if copy and torch.rand((), generator=generator) < _IN_ROOMS:
+            clip = convolve(clip, simulated_room(self.sample_rate, generator))
+        level = clip[self.margin : -self.margin].square().mean().sqrt().clamp_min(1e-20)
+        floor = torch.randn(length, generator=generator) * 10 ** (-FLOOR_DB / 20)
+        return 0.1 * (clip / level + floor)

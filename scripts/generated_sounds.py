@@ -1,0 +1,53 @@
+"""Generated stand-ins for household sounds: knocks, beeps, cries, hums and rushing noise."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from robustasr.data.channels import convolve, simulated_room
+from robustasr.data.noise import shaped_noise
+
+RATE = 8000
+
+
+def _curve(size: int, points: int, generator: Generator) -> Tensor:
+    """A random line through `points` values of unit variance."""
+    knots = torch.randn(1, 1, points, generator=generator)
+    return torch.nn.functional.interpolate(knots, size, mode="linear", align_corners=True)[0, 0]
+
+
+def _event(size: int, generator: Generator) -> Tensor:
+    pitch, glide, harmonics, breath, decay, colour = torch.rand(6, generator=generator).tolist()
+    time = torch.arange(size) / RATE
+    hertz = 70 * 30**pitch * (0.4 * max(2 * glide - 0.6, 0) * _curve(size, 4, generator)).exp()
+    order = torch.arange(1, 2 + int(30 * harmonics**2))[:, None]
+    partials = (2 * math.pi / RATE * order * hertz.cumsum(0)).sin() * (order * hertz < RATE / 2)
+    tone = (partials / order.sqrt()).sum(0)
+    share = min(max(3 * breath - 1.2, 0), 1)
+    sound = (1 - share) * tone + share * torch.randn(size, generator=generator)
+    sound = shaped_noise(sound, (4 * colour * _curve(size // 2 + 1, 12, generator)).exp())
+    struck = (-time * 300**decay).exp()
+    swelling = (math.pi * time / time[-1]).sin().clamp_min(0).sqrt()
+    sound = sound * (struck if decay > 0.45 else swelling)
+    return sound / sound.abs().max().clamp_min(1e-9)
+
+
+def scene(generator: Generator, seconds: float = 4.0) -> Tensor:
+    """A few events, some of them repeated, over a little coloured noise and often in a room."""
+    size = round(seconds * RATE)
+    sound = torch.zeros(2 * size)
+    for _ in range(int(torch.randint(1, 4, (), generator=generator))):
+        length, start, repeats, pause = torch.rand(4, generator=generator).tolist()
+        event, position = _event(round(400 * 60**length), generator), round(0.7 * start * size)
+        for _ in range(1 + int(8 * repeats**3)):
+            if position < size:
+                sound[position : position + len(event)] += event[: 2 * size - position]
+            position += len(event) + round(0.5 * pause * RATE)
+    in_room, quiet = torch.rand(2, generator=generator).tolist()
+    if in_room < 0.5:
+        sound = convolve(sound, simulated_room(RATE, generator))
+    noise = torch.randn(size, generator=generator)
+    noise = shaped_noise(noise, (2 * _curve(size // 2 + 1, 6, generator)).exp())
+    sound = sound[:size] / sound[:size].std() + noise / noise.std() * 10 ** (-3 * quiet)
+    return 0.05 * sound
