@@ -23,6 +23,9 @@ class CodebookEmissions(Emissions):
     `joint` re-estimates Gaussian codebooks too, and `parzen` is the width of a smoothing kernel.
     """
 
+    slack: Tensor | None
+    """`(dim,)` factors for the variances of Gaussian codebooks, in scoring but not training."""
+
     def __init__(
         self,
         num_states: int,
@@ -37,6 +40,7 @@ class CodebookEmissions(Emissions):
         super().__init__()
         self.widths, self.sizes, self.floor = list(widths), list(sizes), floor
         self.likelihood_update, self.joint, self.parzen = likelihood_update, joint, parzen
+        self.register_buffer("slack", None, persistent=False)
         self.labelers = nn.ModuleList(labelers)
         self.log_probabilities = nn.ParameterList(
             torch.zeros(num_states, size).log_softmax(-1) for size in sizes
@@ -46,14 +50,15 @@ class CodebookEmissions(Emissions):
     def gaussian_labelers(self) -> list[GaussianLabeler]:
         return [labeler for labeler in self.labelers if isinstance(labeler, GaussianLabeler)]
 
-    def _label(self, features: Tensor) -> list[Tensor]:
+    def _label(self, features: Tensor, slack: Tensor | None = None) -> list[Tensor]:
         """Each stream's weights, then the `(batch, frames)` log of their common factor."""
         scale = self.log_probabilities[0].new_zeros(features.shape[:2])
         if not features.is_floating_point():
             return [*self._one_hot(features), scale]
         weights = []
-        for labeler, stream in zip(self.labelers, features.split(self.widths, -1), strict=True):
-            result = labeler(stream)
+        for n, stream in enumerate(features.split(self.widths, -1)):
+            factors = [] if slack is None else [slack.split(self.widths)[n]]
+            result = self.labelers[n](stream, *factors)
             if isinstance(result, tuple):
                 result, scale = result[0], scale + result[1]
             weights.append(result)
@@ -77,7 +82,7 @@ class CodebookEmissions(Emissions):
         ]
 
     def forward(self, features: Tensor) -> Tensor:
-        *weights, scale = self._label(features)
+        *weights, scale = self._label(features, self.slack)
         return sum((part.log() for part in self._likelihoods(weights, None)), scale[..., None])
 
     @torch.no_grad()

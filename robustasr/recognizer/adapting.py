@@ -39,6 +39,7 @@ def adapt(
     _check_composable(recognizer, bool(speech))
     space = cepstral_space(recognizer.frontend)
     changes = {"conditioning.normalize_level": False, "normalization.scope": "none"}
+    changes |= recognizer.evidence.with_noise() if noise is not None else {}
     adapted = _rebuilt(recognizer, changes, recognizer.evidence.finds_level and noise is not None)
     evidence = adapted.evidence
     background = None

@@ -36,6 +36,15 @@ class Features(NamedTuple):
         return [row[:n] for row, n in zip(self.excess, self.lengths.tolist(), strict=True)]
 
 
+def _widened(span: Tensor, frames: int) -> Tensor:
+    """A `(batch, frames)` span with more frames at each end, or fewer, down to half its length."""
+    if frames >= 0:
+        return nn.functional.max_pool1d(span[:, None].float(), 2 * frames + 1, 1, frames)[:, 0] > 0
+    rank, size = span.cumsum(1), span.sum(1, keepdim=True)
+    cut = (size // 4).clamp_max(-frames)
+    return span & (rank > cut) & (rank <= size - cut)
+
+
 class Extractor(nn.Module):
     """Conditioning, the front-end, speech detection and mean normalisation."""
 
@@ -96,8 +105,7 @@ class Extractor(nn.Module):
         features = Features(values, lengths, speech, excess, start / frontend.config.sample_rate)
         if not (self.conditioning.endpoint and trim):
             return features
-        # Two frames of margin keep the faint edges of a word.
-        keep = nn.functional.max_pool1d(features.word_span()[:, None].to(speech), 5, 1, 2)[:, 0] > 0
+        keep = _widened(features.word_span(), self.conditioning.endpoint_margin)
         keep = keep & length_mask(lengths, keep.shape[1])
         values, lengths, first = crop(values, keep)
         offset = features.offset + first * frontend.config.hop_ms / 1000

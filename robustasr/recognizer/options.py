@@ -60,6 +60,7 @@ class SemicontinuousOptions(CodebookOptions):
     type: Literal["semicontinuous"]
     top_k: int = Field(default=5, ge=1)
     joint: bool = False
+    level_slack: float = Field(default=1.0, ge=1)
     variance_floor: Probability = 0.01
 
 
@@ -95,6 +96,7 @@ ModelOptions = Annotated[
 class Conditioning(Options):
     normalize_level: bool = True
     endpoint: bool = False
+    endpoint_margin: int = Field(default=2, ge=-20, le=20)
 
 
 class Normalization(Options):

@@ -7,7 +7,7 @@ from robustasr._tensor import exact_matmul
 from robustasr.errors import check_choice, check_range
 from robustasr.vq.codebook import cell_sums, nearest_codeword, train_codebook
 from robustasr.vq.distances import METRICS, distances
-from robustasr.vq.gaussians import Gaussians
+from robustasr.vq.gaussians import Gaussians, score_coefficients
 
 
 def multilabel(
@@ -84,8 +84,12 @@ class GaussianLabeler(nn.Module):
         _, cells = nearest_codeword(standard, codebook, "euclidean")
         self.gaussians.update(cell_sums(self.gaussians.expand(frames), cells, size))
 
-    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        scores = exact_matmul(self.gaussians.expand(features), self.gaussians.coefficients().T)
+    def forward(self, features: Tensor, slack: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`slack`, `(dim,)`, multiplies the variances, so that some dimensions count for less."""
+        gaussians = self.gaussians
+        variances = gaussians.variances if slack is None else gaussians.variances * slack
+        coefficients = score_coefficients(gaussians.means - gaussians.centre, variances)
+        scores = exact_matmul(gaussians.expand(features), coefficients.T)
         return self.densities(scores)
 
     def densities(self, log_densities: Tensor) -> tuple[Tensor, Tensor]:

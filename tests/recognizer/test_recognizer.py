@@ -81,6 +81,19 @@ def test_compensation_works_where_a_plain_model_fails(method, small):
     assert accuracies[0] > 85 > 60 > accuracies[1]
 
 
+@pytest.mark.parametrize(
+    ("name", "old"),
+    [("dtw", {"conditioning.endpoint_margin": 2}), ("schmm", {"model.level_slack": 1})],
+)
+def test_presets_do_not_lose_to_their_margins_or_their_level(name, old, trained, small):
+    before = robustasr.train(small, load_system(name, old))
+    conditions = grid(["white"], [10, 5])
+    now, then = (
+        sum(s.accuracy for s in evaluate(m, small, conditions)) for m in (trained(name), before)
+    )
+    assert now > then + 5
+
+
 @pytest.mark.parametrize("name", ["robust", "mfcc", "neural", "dtw"])
 def test_silence_and_noise_are_refused(name, trained, speech):
     batch = pad_batch([torch.zeros(8000), torch.randn(9000), torch.zeros(0), speech])

@@ -163,6 +163,10 @@ class Evidence(ABC):
         """Whether a model of noise can be combined with it."""
         return False
 
+    def with_noise(self) -> dict[str, Any]:
+        """Changes to the system for when a noise has been combined with its model."""
+        return {}
+
     def channel(self, features: Features, speech_mean: Tensor) -> Tensor:
         """What must be added to the model's static means to give this speaker's."""
         pooled = self.extractor.moments(features).pooled()

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from robustasr.errors import InputError
 from robustasr.frontend import Frontend
 from robustasr.hmm import HMM, DiscreteHMM, MultilabelHMM, SemicontinuousHMM
@@ -35,7 +37,11 @@ class CodebookEvidence(HMMEvidence):
         widths, codewords = _stream_widths(options, frontend), _codebook_sizes(options, frontend)
         streams = zip(codewords, widths, strict=True)
         check_size(sizes, sum(size * (sum(sizes) + width) for size, width in streams), limit)
-        return _FAMILIES[options.type](sizes, widths, **family_arguments(options, sizes))
+        model = _FAMILIES[options.type](sizes, widths, **family_arguments(options, sizes))
+        if getattr(options, "level_slack", 1) > 1 and "energy" in frontend.streams:
+            model.emissions.slack = torch.ones(frontend.dim)
+            model.emissions.slack[frontend.config.width] = options.level_slack
+        return model
 
     @classmethod
     def supported(
@@ -50,6 +56,9 @@ class CodebookEvidence(HMMEvidence):
     @property
     def hmm(self) -> HMM:
         return self.model
+
+    def with_noise(self) -> dict[str, Any]:
+        return {"model.level_slack": 1.0}  # The level of the noise is now in the model.
 
     @property
     def has_gaussians(self) -> bool:

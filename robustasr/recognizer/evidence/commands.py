@@ -64,7 +64,7 @@ class CommandEvidence(CompensatedEvidence):
 
     @classmethod
     def build(cls, description: Description, limit: int) -> dict[str, nn.Module]:
-        system, sizes = description.system, description.embedding_states
+        system, sizes = description.system, description.embedding_states or description.num_states
         assert system.embedding is not None
         check_size(sizes, sum(sizes) * system.embedding.num_mixtures * DIM, limit)
         embedded = EmbeddedWords(system.embedding, system.frontend.sample_rate, sizes)

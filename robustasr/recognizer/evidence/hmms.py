@@ -15,7 +15,7 @@ from robustasr.recognizer.evidence.base import Evidence
 from robustasr.recognizer.extractor import Features
 from robustasr.recognizer.options import HMMOptions, System
 
-_TRAINING_KEYS = {"type", "num_states", "state_ms", "iterations", "streams"}
+_TRAINING_KEYS = {"type", "num_states", "state_ms", "iterations", "streams", "level_slack"}
 
 
 def check_size(sizes: Sequence[int], parameters: int, limit: int) -> None:
