@@ -11,6 +11,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("corpus", nargs="?", default="fsdd")
     parser.add_argument("--system", default="robust")
+    parser.add_argument("--every", type=int, default=1, help="train on every Nth recording only")
     args = parser.parse_args()
     items, conditions = load_corpus(args.corpus).part("all"), grid(["white"], [None, 10, 0])
     rows = [["left out", *(condition.snr_name for condition in conditions)]]
@@ -19,7 +20,7 @@ def main() -> None:
         parser.error("the corpus must name at least two speakers")
     for name in names:
         others, own = ([u for u in items if (u.speaker == name) == held] for held in (False, True))
-        scores = compare([args.system], Corpus(name, others, own), conditions)
+        scores = compare([args.system], Corpus(name, others[:: args.every], own), conditions)
         rows.append([name, *map(cell, scores)])
     print(f"{caption(scores)}\n\n{markdown(rows)}")
 

@@ -36,24 +36,28 @@ class EmbeddingStream:
 
     def push(self, samples: Tensor) -> Tensor:
         """The `(frames, dim)` embeddings that these `(samples,)` complete."""
-        self.samples = torch.cat([self.samples, samples.to(self.samples)])
-        if len(self.samples) >= self.embedding.size:
-            bands = self.embedding.bands(self.samples[None])
-            self.samples = self.samples[bands.shape[1] * self.embedding.hop :]
-            self.bands = torch.cat([self.bands, bands], 1)
+        self._analyse(samples)
         if not self.memory:
             if self.bands.shape[1] < EDGE_FRAMES:
                 return self._nothing()
             self.bands = torch.cat([self._silence(at_end=False), self.bands], 1)
         return self._encode(LOOKAHEAD)
 
-    def flush(self) -> Tensor:
-        """The rest, once the recording has ended."""
+    def finish(self, samples: Tensor) -> Tensor:
+        """All the remaining embeddings, if the recording ends with these `(samples,)`."""
+        self._analyse(samples)
         if not self.bands.shape[1]:
             return self._nothing()
         head = [] if self.memory else [self._silence(at_end=False)]
         self.bands = torch.cat([*head, self.bands, self._silence(at_end=True)], 1)
         return self._encode(0)
+
+    def _analyse(self, samples: Tensor) -> None:
+        self.samples = torch.cat([self.samples, samples.to(self.samples)])
+        if len(self.samples) >= self.embedding.size:
+            bands = self.embedding.bands(self.samples[None])
+            self.samples = self.samples[bands.shape[1] * self.embedding.hop :]
+            self.bands = torch.cat([self.bands, bands], 1)
 
     def _silence(self, at_end: bool) -> Tensor:
         lengths = torch.tensor([self.bands.shape[1]], device=self.bands.device)

@@ -196,6 +196,8 @@ class Recognizer(nn.Module):
 
 def _listen(listener: Listener, blocks: Iterable[Tensor], threshold: float) -> list[Word]:
     """The words of a whole recording that reach the threshold."""
-    heard = (word for block in blocks for word in listener.push(mono(block)))
-    words = [word for word in heard if word.confidence >= threshold]
-    return words + [word for word in listener.flush() if word.confidence >= threshold]
+    words, last = [], torch.zeros(0)
+    for block in blocks:  # Each waits for the next, as a short file is fastest in one step.
+        words += [word for word in listener.push(last) if word.confidence >= threshold]
+        last = mono(block)
+    return words + [word for word in listener.finish(last) if word.confidence >= threshold]

@@ -32,9 +32,10 @@ class Spotter:
         blocks = map(self.embeddings.push, samples.split(self.block))
         return [word for block in blocks for word in self._search(block)]
 
-    def flush(self) -> list[Word]:
-        """The remaining words, once the recording has ended."""
-        return self._search(self.embeddings.flush()) + self.search.flush()
+    def finish(self, samples: Tensor) -> list[Word]:
+        """All the remaining words, if the recording ends with these `(samples,)`."""
+        earlier, last = samples[: -self.block], samples[-self.block :]
+        return self.push(earlier) + self._search(self.embeddings.finish(last)) + self.search.flush()
 
     def _log_odds(self, match: Tensor) -> Tensor:
         return (regressors(match, self.traits) * self.embedded.spotting).sum(-1)

@@ -38,9 +38,10 @@ class Transcriber:
             found += settled
         return found
 
-    def flush(self) -> list[Word]:
-        """The remaining words, once the recording has ended."""
-        return _decode(self.evidence, self.network, self.pending, self.done / self.rate)
+    def finish(self, samples: Tensor) -> list[Word]:
+        """All the remaining words, if the recording ends with these `(samples,)`."""
+        words = self.push(samples)
+        return words + _decode(self.evidence, self.network, self.pending, self.done / self.rate)
 
 
 def choose_phrase(

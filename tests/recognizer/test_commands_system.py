@@ -89,7 +89,8 @@ def test_the_embedding_of_a_stream_is_that_of_the_whole(speech, size, cuts):
     embedding = frontend.build("embedding", inner_layers=True).embedding
     audio = (speech.repeat(9) * torch.logspace(0, -2, 9 * len(speech)))[:size]
     stream = EmbeddingStream(embedding, margin=2)
-    pieces = [stream.push(piece) for piece in audio.tensor_split(sorted(cuts))] + [stream.flush()]
+    *earlier, last = audio.tensor_split(sorted(cuts))
+    pieces = [*map(stream.push, earlier), stream.finish(last)]
     log_mel, _ = embedding.log_mel(audio[None], torch.tensor([size]), 2, LOOKAHEAD)
     assert_close(torch.cat(pieces), embedding.encoder(log_mel)[0], atol=2e-3, rtol=1e-4)
 

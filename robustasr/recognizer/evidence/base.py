@@ -36,8 +36,8 @@ class Listener(Protocol):
     def push(self, samples: Tensor) -> list[Word]:
         """The words that these `(samples,)` settle."""
 
-    def flush(self) -> list[Word]:
-        """The remaining words, once the recording has ended."""
+    def finish(self, samples: Tensor) -> list[Word]:
+        """All the remaining words, if the recording ends with these `(samples,)`."""
 
 
 @dataclass

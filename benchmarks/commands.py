@@ -1,0 +1,97 @@
+"""`commands` beside `robust` on other voices, in rooms and in noise, and against other words.
+
+DATA holds the corpora, noises and rooms of docs/results.md.
+"""
+
+import argparse
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import soundfile
+import torch
+
+from robustasr import train
+from robustasr.data import Corpus, Utterance, load_corpus
+from robustasr.evaluation import Condition, Score, evaluate
+from robustasr.evaluation.plots import plot_detection
+from robustasr.evaluation.tables import cell, detection_tables, markdown, write_csv
+
+TESTS = ("speech-commands-5", "speech-commands", "arabic-digits-5", "arabic-digits", "fsdd")
+"""A name that ends in 5 trains on five voices."""
+
+
+def first_five(corpus: Corpus) -> Corpus:
+    """For each word, the first recording of each of its first five speakers.
+
+    Where no speakers are named, they are its first five recordings.
+    """
+    chosen: dict[str, dict[object, Utterance]] = {}
+    for item in corpus.train:
+        voices = chosen.setdefault(item.text, {})
+        if len(voices) < 5:
+            voices.setdefault(item.speaker or item, item)
+    return replace(corpus, train=[item for voices in chosen.values() for item in voices.values()])
+
+
+def joined(items: list[Utterance], path: Path) -> str:
+    """Recordings at one level and in a row, as a noise file."""
+    waveforms = (item.read(8000) for item in items)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, torch.cat([0.03 * x / x.std() for x in waveforms]).numpy(), 8000, "FLOAT")
+    return str(path)
+
+
+def conditions(test: str, data: Path, out: Path) -> list[Condition]:
+    if test.startswith("speech-commands"):
+        return [Condition()]
+    plain = [Condition(), Condition("white", 0)]
+    if test != "arabic-digits":
+        return plain
+    rooms = [Condition(channel=str(path)) for path in sorted((data / "rooms").glob("*.wav"))]
+    talker = joined(load_corpus(data / "speechocean").test[::25], out / "talker.wav")
+    sounds = [Utterance(path, "") for path in sorted((data / "sounds").glob("*.opus"))]
+    noises = [talker, str(data / "noise/music.opus"), joined(sounds, out / "sounds.wav")]
+    noises.append(str(data / "noise/cafe.ogg"))
+    return plain + rooms + [Condition(noise, snr) for noise in noises for snr in (10, 0)]
+
+
+def measure(test: str, system: str, args: argparse.Namespace) -> list[Score]:
+    corpus = load_corpus(args.data / test.removesuffix("-5"))
+    corpus = corpus.for_validation() if args.validation else corpus
+    corpus = first_five(corpus) if test.endswith("-5") else corpus
+    started = time.perf_counter()
+    model = train(corpus, system)
+    print(f"{system} on {len(corpus.train)} recordings: {time.perf_counter() - started:.0f} s")
+    others = args.data / "speech-commands/other" / ("val.csv" if args.validation else "test.csv")
+    impostors = [others] * test.startswith("speech-commands")
+    return evaluate(model, corpus, conditions(test, args.data, args.out), impostors=impostors)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--tests", nargs="+", choices=TESTS, default=TESTS)
+    parser.add_argument("--systems", nargs="+", default=["commands", "robust"])
+    parser.add_argument("--validation", action="store_true")
+    parser.add_argument("--out", type=Path, default=Path("results/commands"))
+    args = parser.parse_args()
+    for test in args.tests:
+        print(f"\n## {test}\n")
+        by_system = [measure(test, system, args) for system in args.systems]
+        rows = [["condition", "count", *args.systems]]
+        for row in zip(*by_system, strict=True):
+            condition = row[0].condition
+            name = Path(condition.channel).stem if condition.channel else condition.name
+            rows.append([name, str(len(row[0].references)), *map(cell, row)])
+        print(f"\n{markdown(rows)}", flush=True)
+        scores = [score for each in by_system for score in each]
+        records = [score.record() for score in scores]
+        write_csv(args.out / f"{test}.csv", [records[0], *(each.values() for each in records)])
+        for caption, table in detection_tables(scores):
+            print(f"{caption}\n\n{markdown(table)}", flush=True)
+            plot_detection(args.out / f"{test}.png", scores, test)
+
+
+if __name__ == "__main__":
+    main()
