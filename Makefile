@@ -5,7 +5,7 @@ SOURCES := pyproject.toml setup.py $(wildcard robustasr/_kernels/*.[ch])
 .PHONY: run test lint
 
 run: .venv/installed
-	$(BIN)/robustasr compare
+	$(BIN)/robustasr compare --systems lpcc osalpc mfcc robust commands
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q
@@ -19,7 +19,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install -e .
+	$(BIN)/pip install -e ".[commands]"
 	touch $@
 
 .venv/installed-dev: $(SOURCES) | $(BIN)/python

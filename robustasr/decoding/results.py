@@ -27,7 +27,7 @@ class Result:
 
     text: str
     confidence: float
-    """Between 0 and 1; it orders results, and is not a calibrated probability."""
+    """Between 0 and 1. It is calibrated for single words of `commands` and `robust`."""
     words: list[Word] = field(default_factory=list)
     alternatives: list[Alternative] = field(default_factory=list)
     """The best words, best first. Word strings have none."""

@@ -118,6 +118,7 @@ class Decoding(Options):
     viterbi: bool = False
     insertion_penalty: float = 6.0
     threshold: float = Field(default=0.1, ge=0, le=1)
+    string_threshold: float | None = Field(default=None, ge=0, le=1)
 
 
 class EmbeddingOptions(Options):

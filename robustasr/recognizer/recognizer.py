@@ -124,7 +124,9 @@ class Recognizer(nn.Module):
         Any word may follow any other, in bounded memory; or the text is one of the `phrases`.
         """
         blocks = [audio] if isinstance(audio, Tensor) else audio
-        least = self._threshold(threshold)
+        least = self._threshold(
+            self.system.decoding.string_threshold if threshold is None else threshold
+        )
         if phrases is not None:
             return choose_phrase(self.evidence, blocks, self.labels_of_phrases(phrases), least)
         if insertion_penalty is None:
