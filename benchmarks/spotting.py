@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import librosa
@@ -22,9 +22,9 @@ from strings import GAUGED
 
 from robustasr import Recognizer, train
 from robustasr.data import Utterance, load_corpus
-from robustasr.data.audio import resample
 from robustasr.data.clips import Clips
 from robustasr.data.corpus import list_recordings
+from robustasr.data.resampling import resample
 from robustasr.evaluation import Condition, Score
 from robustasr.evaluation.conditions import Degradation
 from robustasr.evaluation.detection import Spot, false_alarms, spotting, without_words
@@ -76,26 +76,13 @@ class LocalWake:
         return librosa.sequence.dtw(C=cost, subseq=True, backtrack=False)[-1] / len(cost)
 
 
-class Timed:
-    """A spotter, and the seconds that it has taken without the reading of files."""
-
-    def __init__(self, spot: Spot) -> None:
-        self.spot, self.seconds = spot, 0.0
-
-    def __call__(self, blocks: Iterable[torch.Tensor]) -> list[Word]:
-        blocks = list(blocks)
-        started = time.perf_counter()
-        words = self.spot(blocks)
-        self.seconds += time.perf_counter() - started
-        return words
-
-
-def speed(spot: Spot, items: list[Utterance]) -> float:
-    """The seconds that it takes for an hour of audio, when the files are joined into minutes."""
-    audio, timed = torch.cat([item.read(RATE) for item in items[::10]]), Timed(spot)
-    for minute in audio.split(60 * RATE):
-        timed([minute])
-    return timed.seconds * 3600 * RATE / len(audio)
+def speed(spot: Spot, pieces: Sequence[torch.Tensor]) -> float:
+    """The seconds that it takes for an hour of audio."""
+    spot([pieces[0]])  # Whatever is compiled or loaded on first use is not timed.
+    started = time.perf_counter()
+    for piece in pieces:
+        spot([piece])
+    return (time.perf_counter() - started) * 3600 * RATE / sum(map(len, pieces))
 
 
 def long_recording(model: Recognizer, items: list[Utterance], hours: float) -> str:
@@ -119,6 +106,7 @@ def main() -> None:
     parser.add_argument("--validation", action="store_true")
     parser.add_argument("--margin", type=float, default=0.3, help="of the peer's templates, in s")
     parser.add_argument("--hours", type=float, help="instead, measure the memory of so long a file")
+    parser.add_argument("--speed", action="store_true", help="stop after the timing")
     parser.add_argument("--out", type=Path, default=Path("results/spotting.png"))
     args = parser.parse_args()
     corpus = first_five(load_corpus(args.data / "wake-words"))
@@ -135,16 +123,19 @@ def main() -> None:
 
     torch.set_num_threads(1)
     spotters = {
-        "commands": lambda x: model.spot(resample(torch.cat(x), RATE, 8000), threshold=0.0),
+        "commands": lambda x: model.spot(resample(torch.cat(list(x)), RATE, 8000), threshold=0.0),
         "local-wake": LocalWake(corpus.train, args.margin),
     }
+    files = [item.read(RATE) for item in background[::20]]
+    for kind, pieces in (("short files", files), ("minutes", torch.cat(files).split(60 * RATE))):
+        times = (f"{name} {speed(spot, pieces):.1f} s" for name, spot in spotters.items())
+        print(f"An hour in {kind}: {', '.join(times)}", flush=True)
+    if args.speed:
+        return
     noise = "pink" if args.validation else str(args.data / "noise/street.ogg")
     texts, scores = [item.text for item in clips.utterances], []
     for name, spot in spotters.items():
-        spot([clips[0]])  # Whatever is compiled or loaded on first use is not timed.
-        alarms = false_alarms(timed := Timed(spot), model.words, background, RATE)
-        times = timed.seconds / alarms.hours, speed(spot, background)
-        print("{}: {:.1f} s an hour in short files, {:.1f} s in long ones".format(name, *times))
+        alarms = false_alarms(spot, model.words, background, RATE)
         # The peer has no default threshold, so it gets the lowest that allows one alarm an hour.
         bars = max(alarms.bar(word, 1) for word in model.words) + 1e-9
         threshold = model.system.decoding.threshold if name == "commands" else bars

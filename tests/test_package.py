@@ -67,7 +67,19 @@ DOCUMENTED = [
         "record",
         "from_corpus",
     ),
-    *("recognize", "transcribe", "align", "save", "load", "for_validation", "state_scores"),
+    *(
+        "recognize",
+        "transcribe",
+        "spot",
+        "stream",
+        "push",
+        "flush",
+        "align",
+        "save",
+        "load",
+        "for_validation",
+        "state_scores",
+    ),
 ]
 
 

@@ -7,9 +7,37 @@ import warnings
 from collections.abc import Sequence
 
 from robustasr import __version__
-from robustasr.cli import adapt, align, compare, evaluate, features, plot, recognize, spot, train
+from robustasr.cli import (
+    adapt,
+    align,
+    compare,
+    evaluate,
+    features,
+    listen,
+    plot,
+    recognize,
+    record,
+    spot,
+    train,
+)
 from robustasr.cli.session import Session
 from robustasr.errors import InputError
+
+_COMMANDS = (
+    record,
+    train,
+    recognize,
+    spot,
+    listen,
+    evaluate,
+    compare,
+    adapt,
+    align,
+    features,
+    plot,
+)
+_SMALL = (recognize, spot, listen, align)
+"""These take a little audio at a time, for which one thread is as fast as several or faster."""
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -17,14 +45,14 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="robustasr", description="Speech recognition in noise.")
     parser.add_argument("--version", action="version", version=f"robustasr {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (train, recognize, spot, evaluate, compare, adapt, align, features, plot):
+    for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]
         # Abbreviated flags would stop working whenever a similar flag was added.
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
         module.configure(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, small=module in _SMALL)
         common = command.add_argument_group("common options")
         common.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
         common.add_argument("--seed", type=int, default=0, help="of everything random (default 0)")
@@ -41,7 +69,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), session:
             warnings.showwarning = lambda message, *_, **__: session.say(f"warning: {message}")
-            args.run(args, session)
+            from robustasr._threads import one_thread
+
+            with one_thread(args.small):
+                args.run(args, session)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from robustasr.data import Corpus, Utterance
     from robustasr.evaluation import Score
+    from robustasr.recognizer import Recognizer
 
 Item = TypeVar("Item")
 
@@ -35,7 +36,7 @@ class Session:
     """Results go to standard output; messages and progress to standard error."""
 
     def __init__(self, args: Namespace) -> None:
-        self.args, self.failures = args, 0
+        self.args, self.failures, self._status = args, 0, ""
         console = Console(stderr=True)
         self._progress = Progress(
             console=console,
@@ -53,10 +54,15 @@ class Session:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._clear_status()
         self._end_progress()
 
+    def _clear_status(self) -> None:
+        if self._status:
+            self.status("")
+
     def _end_progress(self) -> None:
-        if not self._progress.disable:
+        if not self._progress.disable and self._progress.live.is_started:
             self._progress.stop()
 
     def track(self, items: Sequence[Item], description: str) -> Iterator[Item]:
@@ -68,7 +74,14 @@ class Session:
         self._progress.remove_task(task)
         self._progress.refresh()
 
+    def status(self, text: str) -> None:
+        """Show a line on the terminal until the next one, or any other output, replaces it."""
+        self._end_progress()
+        print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
+        self._status = text
+
     def say(self, message: str) -> None:
+        self._clear_status()
         print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
 
     def report(self, error: Exception) -> None:
@@ -86,6 +99,7 @@ class Session:
 
     def emit(self, record: Mapping[str, Any], text: str) -> None:
         """Print one result, as JSON if that was asked for."""
+        self._clear_status()
         print(json.dumps(record) if self.args.json else text, flush=True)
 
     def emit_scores(self, scores: Sequence["Score"], corpus: "Corpus") -> None:
@@ -117,6 +131,15 @@ class Session:
             cause = str(error).split(". ")[0].splitlines()[0]
             raise InputError(f"--device {self.args.device} cannot be used: {cause}") from error
         return torch.device(self.args.device)
+
+    def check_listener(self, recognizer: "Recognizer") -> None:
+        """Refuse a model that cannot find words in running audio, and warn of one that is poor."""
+        recognizer.stream()
+        if recognizer.system.embedding is None and not recognizer.description.connected:
+            self.say(
+                f"{recognizer.system.name} has no model of other speech, and will take most talk "
+                "for its words; train with --system commands."
+            )
 
     def corpus(self, source: str) -> "Corpus":
         from robustasr.data import load_corpus

@@ -20,12 +20,7 @@ def run(args: Namespace, session: Session) -> None:
 
     threshold = arguments.threshold(args)
     recognizer = Recognizer.load(args.model, session.device)
-    if recognizer.evidence.spotter() is None:
-        recognizer.spot([])  # Templates are refused once, and not for each file.
-        session.say(
-            f"{recognizer.system.name} has no model of other speech, and will take most talk for "
-            "its words; train with --system commands."
-        )
+    session.check_listener(recognizer)
     for path, _ in session.track(session.audio_files(args.audio), "Spotting"):
         with session.one_of_many(path):
             blocks = stream_audio(path, recognizer.sample_rate, raw_rate=args.raw_rate)

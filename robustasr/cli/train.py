@@ -2,13 +2,18 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
 from robustasr.errors import InputError
 
+if TYPE_CHECKING:
+    from robustasr.training.audit import Audit
+
 _FEW_RECORDINGS = 50
 """Of each word."""
+_MOST_RECORDINGS, _MOST_PAIRS = 40, 5
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -32,6 +37,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     from robustasr.recognizer import load_system
     from robustasr.training import train
+    from robustasr.training.audit import audit
 
     system = load_system(args.system, arguments.changes(args))
     if args.noise and system.model.type != "neural" and system.embedding is None:
@@ -61,6 +67,7 @@ def run(args: Namespace, session: Session) -> None:
         text += f"\nThe {len(others)} recordings of {names} are background, and not a word."
     if held := len(corpus.test) + len(corpus.val):
         text += f"\nThe corpus holds {held} more recordings out for testing and validation."
+    record |= _doubts(audit(recognizer, session.track(corpus.train, "Checking")), session)
     session.emit(record | {"synthetic": corpus.synthetic}, f"{corpus.title}\n{text}")
     few = count < _FEW_RECORDINGS * len(words) and not recognizer.description.connected
     if few and system.name == "robust":
@@ -68,3 +75,17 @@ def run(args: Namespace, session: Session) -> None:
             "With so few recordings, --system commands does much better on other voices, "
             "in rooms, and at refusing other speech."
         )
+
+
+def _doubts(found: "Audit", session: Session) -> dict[str, Any]:
+    """Warn of what looks wrong, and give all of it for the JSON record."""
+    for item, reason in found.recordings[:_MOST_RECORDINGS]:
+        session.say(f"warning: {item.path}{f' at {item.start:g} s' * bool(item.start)}: {reason}")
+    if (more := len(found.recordings) - _MOST_RECORDINGS) > 0:
+        session.say(f"warning: {more} more recordings look wrong; --json lists them all")
+    for first, second in found.confusable[:_MOST_PAIRS]:
+        session.say(f'warning: the words "{first}" and "{second}" are easily confused')
+    doubtful = [
+        {"file": str(u.path), "start": u.start, "reason": why} for u, why in found.recordings
+    ]
+    return {"doubtful": doubtful, "confusable": found.confusable}

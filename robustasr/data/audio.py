@@ -2,9 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
-from fractions import Fraction
-from functools import lru_cache
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,6 +12,7 @@ import torch
 from torch import Tensor
 
 from robustasr.data.files import RAW_SUFFIXES, naming
+from robustasr.data.resampling import Resampler, resample
 from robustasr.errors import InputError
 
 MIN_RATE, MAX_RATE = 1000, 768_000
@@ -70,8 +69,12 @@ def stream_audio(
             raise TooLongError(
                 f"{path}: lasts {count / rate:.0f} s, and the limit here is {max_seconds:.0f} s"
             )
-        blocks = _blocks(path, sound, last - count, count)
-        yield from blocks if rate == sample_rate else _resample_blocks(blocks, rate, sample_rate)
+        resampler, blocks = Resampler(rate, sample_rate), _blocks(path, sound, last - count, count)
+        if rate != sample_rate and count <= _BLOCK_VALUES:
+            yield resample(torch.cat(list(blocks)), rate, sample_rate)
+        else:
+            yield from filter(len, map(resampler.push, blocks))
+            yield from filter(len, [resampler.finish()])
 
 
 def stored_rate(path: str | Path, raw_rate: int | None = None) -> int:
@@ -161,36 +164,3 @@ def _blocks(path: Path, sound: soundfile.SoundFile, first: int, count: int) -> I
             yield torch.from_numpy(block.mean(1) if sound.channels > 1 else block[:, 0])
     except soundfile.SoundFileError as error:
         raise InputError(f"{path}: truncated or damaged; decoding failed") from error
-
-
-def _ratio(source: float, target: float) -> Fraction:
-    # The filter grows with the product of the two terms, so odd rates are approximated.
-    ratio = (Fraction(min(source, target)) / Fraction(max(source, target))).limit_denominator(1000)
-    return ratio if target < source else 1 / ratio
-
-
-@lru_cache(maxsize=32)
-def _resampler(ratio: Fraction) -> torch.nn.Module:
-    from torchaudio.transforms import Resample
-
-    return Resample(ratio.denominator, ratio.numerator, lowpass_filter_width=32)
-
-
-def resample(waveforms: Tensor, source: float, target: float) -> Tensor:
-    """Change the rate of float32 `(..., samples)` on the CPU."""
-    return waveforms if source == target else _resampler(_ratio(source, target))(waveforms)
-
-
-def _resample_blocks(blocks: Iterable[Tensor], source: int, target: int) -> Iterator[Tensor]:
-    """What `resample` gives for the whole, found from overlapping pieces."""
-    ratio = _ratio(source, target)
-    period = ratio.denominator
-    context = period * (int(40 * max(1.0, source / target)) // period + 1)
-    pending, done = torch.zeros(0), 0
-    for block in blocks:
-        ready = (len(pending) - context) // period * period
-        if ready > context:
-            yield resample(pending, source, target)[int(done * ratio) : int(ready * ratio)]
-            pending, done = pending[ready - context :], context
-        pending = torch.cat([pending, block])
-    yield resample(pending, source, target)[int(done * ratio) :]

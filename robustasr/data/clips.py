@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from torch import Tensor
 
-from robustasr.data.audio import resample
+from robustasr.data.resampling import resample
 from robustasr.data.utterance import Utterance
 from robustasr.errors import InputError
 

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -46,6 +46,24 @@ def read_small(path: Path, limit: int) -> bytes:
         if os.fstat(file.fileno()).st_size > limit:
             raise InputError(f"{path}: larger than the limit of {limit // 2**20} MB")
         return file.read(min(limit, os.fstat(file.fileno()).st_size or 2**20))
+
+
+def write_new(paths: Iterable[Path], content: bytes) -> Path:
+    """Write to the first of the paths that does not exist, and leave nothing if that fails."""
+    for path in paths:
+        with naming(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                path.touch(exist_ok=False)  # Claims the name, against any other process too.
+            except FileExistsError:
+                continue
+        try:
+            write_atomically(path, content)
+        except BaseException:
+            path.unlink()
+            raise
+        return path
+    raise InputError("every name for the file is taken")
 
 
 def write_atomically(path: Path, content: bytes) -> None:

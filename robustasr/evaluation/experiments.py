@@ -12,9 +12,9 @@ from torch import Tensor
 from robustasr._batching import length_buckets, pad_batch
 from robustasr._progress import Track, untracked
 from robustasr.data import Corpus, Utterance
-from robustasr.data.audio import resample
 from robustasr.data.clips import Clips, OnError
 from robustasr.data.corpus import Source, list_recordings
+from robustasr.data.resampling import resample
 from robustasr.errors import InputError
 from robustasr.evaluation.conditions import Condition, Degradation
 from robustasr.evaluation.detection import Rejection, false_alarms, spotting, without_words

@@ -4,6 +4,7 @@ from robustasr.decoding.results import Alternative, Result, Word
 from robustasr.recognizer.adapting import adapt
 from robustasr.recognizer.options import System
 from robustasr.recognizer.recognizer import Recognizer
+from robustasr.recognizer.stream import Stream
 from robustasr.recognizer.system import SYSTEMS, load_system
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Alternative",
     "Recognizer",
     "Result",
+    "Stream",
     "System",
     "Word",
     "adapt",

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from robustasr._threads import one_thread
 from robustasr.adaptation import Compensator
 from robustasr.data.utterance import clean_text
 from robustasr.decoding.isolated import choose
@@ -17,11 +18,14 @@ from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
 from robustasr.hmm.bank import Bank
 from robustasr.recognizer.evidence import MAX_PARAMETERS, Evidence, kind_of
-from robustasr.recognizer.evidence.base import Listener
 from robustasr.recognizer.extractor import Extractor, Features
 from robustasr.recognizer.options import System
 from robustasr.recognizer.storage import Description, read_model, write_model
-from robustasr.recognizer.transcriber import Transcriber, align, choose_phrase, mono
+from robustasr.recognizer.stream import Stream, whole
+from robustasr.recognizer.transcriber import Transcriber, align, choose_phrase
+
+_SMALL_SECONDS = 20
+"""Less audio than this is recognised on one thread."""
 
 
 class Recognizer(nn.Module):
@@ -107,7 +111,8 @@ class Recognizer(nn.Module):
         A result whose confidence is below `threshold`, by default the system's, has no text.
         """
         check_range("n_best", n_best, 1, 100_000)
-        guesses = self.evidence.guess(torch.atleast_2d(waveforms), lengths)
+        with one_thread(waveforms.numel() < _SMALL_SECONDS * self.sample_rate):
+            guesses = self.evidence.guess(torch.atleast_2d(waveforms), lengths)
         return [choose(guess, self.words, n_best, self._threshold(threshold)) for guess in guesses]
 
     @torch.no_grad()
@@ -123,15 +128,12 @@ class Recognizer(nn.Module):
 
         Any word may follow any other, in bounded memory; or the text is one of the `phrases`.
         """
-        blocks = [audio] if isinstance(audio, Tensor) else audio
-        least = self._threshold(
-            self.system.decoding.string_threshold if threshold is None else threshold
-        )
+        least = self._threshold(threshold, strings=True)
         if phrases is not None:
+            blocks = [audio] if isinstance(audio, Tensor) else audio
             return choose_phrase(self.evidence, blocks, self.labels_of_phrases(phrases), least)
-        if insertion_penalty is None:
-            insertion_penalty = self.system.decoding.insertion_penalty
-        return sentence(_listen(Transcriber(self.evidence, insertion_penalty), blocks, least))
+        listener, rate = self._transcriber(insertion_penalty), self.sample_rate
+        return sentence(whole(Stream(listener, rate, rate, least), audio))
 
     @torch.no_grad()
     def spot(
@@ -144,10 +146,23 @@ class Recognizer(nn.Module):
         left out. Only `commands` has a model of other speech: any other system takes most talk
         for its words, as `transcribe` does.
         """
-        evidence, penalty = self.evidence, self.system.decoding.insertion_penalty
-        blocks = [audio] if isinstance(audio, Tensor) else audio
-        listener = evidence.spotter() or Transcriber(evidence, penalty)
-        return _listen(listener, blocks, self._threshold(threshold))
+        return whole(self.stream(threshold=threshold), audio)
+
+    @torch.no_grad()
+    def stream(self, sample_rate: int | None = None, *, threshold: float | None = None) -> Stream:
+        """A new `Stream`, to `push` audio into as it arrives and to `flush` at the end.
+
+        It gives the words that `spot` would find in the whole. `sample_rate` is that of the
+        audio, by default the recogniser's.
+        """
+        listener, rate = self.evidence.spotter(), self.sample_rate
+        least = self._threshold(threshold, strings=listener is None)
+        return Stream(
+            listener or self._transcriber(),
+            rate if sample_rate is None else sample_rate,
+            rate,
+            least,
+        )
 
     @torch.no_grad()
     def align(self, waveform: Tensor, text: str) -> Result:
@@ -174,8 +189,16 @@ class Recognizer(nn.Module):
             raise InputError("there must be at least one phrase, and none may be empty")
         return labels
 
-    def _threshold(self, threshold: float | None) -> float:
-        return self.system.decoding.threshold if threshold is None else threshold
+    def _transcriber(self, insertion_penalty: float | None = None) -> Transcriber:
+        default = self.system.decoding.insertion_penalty
+        return Transcriber(
+            self.evidence, default if insertion_penalty is None else insertion_penalty
+        )
+
+    def _threshold(self, given: float | None, strings: bool = False) -> float:
+        options = self.system.decoding
+        choices = given, options.string_threshold if strings else None, options.threshold
+        return next(choice for choice in choices if choice is not None)
 
     def save(self, path: str | Path) -> None:
         """Write the model file. If that fails, any earlier file is left intact."""
@@ -194,12 +217,3 @@ class Recognizer(nn.Module):
                 f"{path}: its tensors do not fit its configuration: {cause}"
             ) from error
         return recognizer.to(device).eval()
-
-
-def _listen(listener: Listener, blocks: Iterable[Tensor], threshold: float) -> list[Word]:
-    """The words of a whole recording that reach the threshold."""
-    words, last = [], torch.zeros(0)
-    for block in blocks:  # Each waits for the next, as a short file is fastest in one step.
-        words += [word for word in listener.push(last) if word.confidence >= threshold]
-        last = mono(block)
-    return words + [word for word in listener.finish(last) if word.confidence >= threshold]

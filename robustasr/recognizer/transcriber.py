@@ -11,37 +11,63 @@ from robustasr.decoding.results import Result, Word
 from robustasr.decoding.strings import best_string, sentence, settle
 from robustasr.errors import InputError
 from robustasr.recognizer.evidence import Evidence
+from robustasr.recognizer.pauses import STEP_SECONDS, Pauses
 
 _WINDOW = 6.0
 """Seconds decoded at a time, each with its own estimate of the noise."""
 
 
 class Transcriber:
-    """Any words in any order, from the consecutive blocks of one recording, in bounded memory."""
+    """Any words in any order, from the consecutive pieces of one recording, in bounded memory.
+
+    What has been said is decoded as soon as the speaker pauses, or in windows if no pause comes.
+    Each stretch gets its own estimate of the noise and the level.
+    """
 
     def __init__(self, evidence: Evidence, insertion_penalty: float) -> None:
         self.evidence, self.rate = evidence, evidence.sample_rate
         self.network = word_loop(evidence.bank.topology, insertion_penalty)
-        self.pending, self.done = torch.zeros(0), 0
+        self.pauses, self.step = (
+            Pauses(evidence.extractor.detector.bands),
+            round(STEP_SECONDS * self.rate),
+        )
+        self.pending = evidence.extractor.speaker.mean.new_zeros(0)
+        self.done = self.examined = 0
+        """The samples before `pending`, and those of it in which pauses have been sought."""
+        self.after_pause = False
 
     def push(self, samples: Tensor) -> list[Word]:
         """The words that these `(samples,)` settle."""
-        self.pending = torch.cat([self.pending.to(samples), samples])
+        self.pending = torch.cat([self.pending, samples.to(self.pending)])
         size, found = round(_WINDOW * self.rate), []
-        # The last window takes whatever is left, so it is never too short to show the noise.
-        while len(self.pending) > 1.5 * size:
+        while len(self.pending) >= self.examined + self.step:
+            step = self.pending[self.examined : self.examined + self.step]
+            self.examined += self.step
             start = self.done / self.rate
-            words = _decode(self.evidence, self.network, self.pending[:size], start, open_end=True)
-            settled, resume = settle(words, start, start + _WINDOW)
-            cut = round((resume - start) * self.rate)
-            self.pending, self.done = self.pending[cut:], self.done + cut
-            found += settled
+            if self.pauses.ends_speech(step, self.examined // self.step):
+                cut = self.examined - self.step  # The next word gets a margin too.
+                found += _decode(self.evidence, self.network, self.pending[:cut], start)
+                self._drop(cut, after_pause=True)
+            # The last window takes whatever is left, so it is never too short to show the noise.
+            elif self.examined > 1.5 * size:
+                words = _decode(
+                    self.evidence, self.network, self.pending[:size], start, open_end=True
+                )
+                settled, resume = settle(words, start, start + _WINDOW)
+                found += settled
+                self._drop(round((resume - start) * self.rate), after_pause=False)
         return found
 
     def finish(self, samples: Tensor) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
-        words = self.push(samples)
-        return words + _decode(self.evidence, self.network, self.pending, self.done / self.rate)
+        found = self.push(samples)
+        last = _decode(self.evidence, self.network, self.pending, self.done / self.rate)
+        # The rest of a pause has no speech to set its level, and may be taken for a word.
+        return found + [word for word in last if not self.after_pause or word.confidence > 1e-3]
+
+    def _drop(self, count: int, after_pause: bool) -> None:
+        self.pending, self.after_pause = self.pending[count:], after_pause
+        self.done, self.examined = self.done + count, self.examined - count
 
 
 def choose_phrase(

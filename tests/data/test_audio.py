@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from robustasr import InputError, data
-from robustasr.data.audio import resample
+from robustasr.data.resampling import resample
 
 FORMATS = [
     *(("WAV", kind) for kind in ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "ULAW", "ALAW")),

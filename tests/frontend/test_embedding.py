@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import robustasr
 from robustasr import InputError, Recognizer, frontend
-from robustasr.data.audio import resample
+from robustasr.data.resampling import resample
 from robustasr.evaluation import Condition, evaluate
 from robustasr.frontend.encoder_weights import packaged_weights
 

@@ -1,4 +1,5 @@
 import errno
+import gzip
 import json
 import os
 import signal
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from robustasr import InputError, Recognizer, data
+from robustasr.frontend.encoder import Encoder
 from robustasr.recognizer import load_system
 from robustasr.recognizer.storage import Description, write_model
 
@@ -30,6 +32,25 @@ def test_models_of_format_version_1_still_give_their_output(name):
     assert_close(
         model(audio[None])[0], torch.tensor(EXPECTED[name]["scores"]), rtol=2e-3, atol=0.02
     )
+
+
+@pytest.mark.parametrize("name", ["commands", "embedding"])
+def test_models_on_the_embedding_still_give_their_output(name, tmp_path):
+    """The encoder's weights are not ours to keep here, so these files have zeros in their place."""
+    folder = VERSION_1.with_name("version1-commands")
+    (tmp_path / name).write_bytes(gzip.decompress((folder / f"{name}.safetensors.gz").read_bytes()))
+    model, expected = (
+        Recognizer.load(tmp_path / name),
+        json.loads((folder / "expected.json").read_text()),
+    )
+    next(part for part in model.modules() if isinstance(part, Encoder)).load_pretrained()
+    audio = data.read_audio(VERSION_1 / "seven.flac", model.sample_rate)
+    assert_close(
+        model(audio[None])[0], torch.tensor(expected[name]["scores"]), rtol=2e-3, atol=0.02
+    )
+    (result,), spotted = model.recognize(audio, threshold=0), model.spot(audio, threshold=0)
+    confidences = [result.confidence, max(word.confidence for word in spotted)]
+    assert confidences == pytest.approx(expected[name]["confidences"], rel=0.02)
 
 
 @given(

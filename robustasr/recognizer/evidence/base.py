@@ -129,6 +129,10 @@ class Evidence(ABC):
         """A new listener, if this evidence can tell its words from other speech."""
         return None
 
+    def embed(self, waveforms: Tensor, lengths: Tensor, sample_rate: int) -> Tensor | None:
+        """Frames 40 ms apart that are alike for all speakers of a word, if it has such."""
+        return None
+
     def values(self, features: Features) -> Tensor:
         """The normalised features."""
         return self.extractor.normalize(features, adapted=self.description.adapted)

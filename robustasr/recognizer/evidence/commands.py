@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._tensor import length_mask, zero_padding
+from robustasr.data.resampling import resample
 from robustasr.decoding.confidence import audibility
 from robustasr.decoding.isolated import Guess, Placed
 from robustasr.recognizer.embedded import DIM, EmbeddedWords, regressors
@@ -108,6 +109,11 @@ class CommandEvidence(CompensatedEvidence):
         by_gaussians = scores.new_tensor([place.measures.compressed()[:3] for place in places])
         disagreement = heard.gaps[items, 1, labels].log1p()[:, None]
         return scores, places, torch.cat([by_embedding, by_gaussians, disagreement], 1)
+
+    def embed(self, waveforms: Tensor, lengths: Tensor, sample_rate: int) -> Tensor:
+        waveforms = resample(waveforms, sample_rate, self.sample_rate).to(self.embedded.centre)
+        lengths = (lengths * self.sample_rate // sample_rate).to(waveforms.device)
+        return self.embedded.project(self.embedded.embedding(waveforms, lengths)[0])
 
     def spotter(self) -> Listener:
         return Spotter(self.embedded, self.description.words, self.sample_rate)

@@ -1,0 +1,73 @@
+"""Cutting spoken takes out of live audio, and telling what is wrong with a recording."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_FRAME_SECONDS = 0.02
+_QUIETEST_DB = -75.0
+"""Of full scale. Digital silence counts as a floor at this level."""
+_ONSET_DB, _EDGE_DB, _RANGE_DB = 12.0, 6.0, 35.0
+_SHORTEST, _PAUSE, _MARGIN, _WAIT, _LONGEST = 5, 30, 15, 250, 300
+"""In frames: a word, the pause that ends it, its margins, the wait for it, and its limit."""
+
+
+def is_clipped(samples: np.ndarray) -> bool:
+    """Whether many of the loud samples are flat at the peak, at whatever level that lies."""
+    sizes = np.abs(samples)
+    loud, flat = (int((sizes >= share * sizes.max()).sum()) for share in (0.1, 0.99))
+    return bool(sizes.max() > 0 and flat > max(0.02 * loud, 8))
+
+
+class Take(NamedTuple):
+    """A word with its margins, unless there is a `fault`: "silent", "clipped" or "cut off"."""
+
+    samples: np.ndarray
+    fault: str | None
+
+
+class Takes:
+    """Finds one take after another in consecutive samples."""
+
+    def __init__(self, sample_rate: int) -> None:
+        self.frame = round(_FRAME_SECONDS * sample_rate)
+        self.samples = np.zeros(0, np.float32)
+
+    def add(self, samples: np.ndarray) -> None:
+        self.samples = np.concatenate([self.samples, samples])
+
+    def next(self, ended: bool = False) -> Take | None:
+        """The next take, if it is complete. With `ended`, no more samples will come."""
+        count = min(len(self.samples) // self.frame, _WAIT + _LONGEST + _PAUSE)
+        frames = self.samples[: count * self.frame].reshape(count, self.frame)
+        levels = 10 * np.log10(frames.var(1) + 10 ** (_QUIETEST_DB / 10))
+        # Judging ever longer beginnings makes a take the same however much has already arrived.
+        for seen in (
+            [*range(_PAUSE, count, 5), count] if ended and count else range(_PAUSE, count + 1, 5)
+        ):
+            if take := self._judge(levels[:seen], ended and seen == count):
+                return take
+        return None
+
+    def _judge(self, levels: np.ndarray, ended: bool) -> Take | None:
+        floor, seen = np.percentile(levels, 10), len(levels)
+        loud = np.flatnonzero(levels > floor + _ONSET_DB)
+        if len(loud) < _SHORTEST:
+            waited = seen >= _WAIT and not (loud > seen - _PAUSE).any()
+            return self._cut(0, seen, seen, "silent") if waited else None
+        audible = np.flatnonzero(levels > max(floor + _EDGE_DB, levels.max() - _RANGE_DB))
+        # A click that lies a whole pause before the word is no part of it.
+        groups = np.split(audible, np.flatnonzero(np.diff(audible) > _PAUSE) + 1)
+        word = max(groups, key=lambda group: np.isin(group, loud).sum())
+        start, end = int(word[0]), int(word[-1]) + 1
+        if end - start > _LONGEST or seen >= _WAIT + _LONGEST:
+            return self._cut(start, end, seen, "cut off")
+        if seen - end < _PAUSE and not ended:
+            return None
+        fault = "cut off" if levels[[0, -1]].max() > levels.max() - 15 else None
+        return self._cut(max(start - _MARGIN, 0), end + _MARGIN, end + _MARGIN, fault)
+
+    def _cut(self, start: int, end: int, used: int, fault: str | None) -> Take:
+        samples = self.samples[start * self.frame : end * self.frame]
+        self.samples = self.samples[used * self.frame :]
+        return Take(samples, fault or ("clipped" if is_clipped(samples) else None))
