@@ -19,7 +19,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install -e ".[commands]"
+	$(BIN)/pip install -e ".[commands,microphone]"
 	touch $@
 
 .venv/installed-dev: $(SOURCES) | $(BIN)/python

@@ -12,13 +12,14 @@ def main() -> None:
     parser.add_argument("corpus", nargs="?", default="fsdd")
     parser.add_argument("--system", default="robust")
     parser.add_argument("--every", type=int, default=1, help="train on every Nth recording only")
+    parser.add_argument("--speakers", nargs="+", help="leave out only these")
     args = parser.parse_args()
     items, conditions = load_corpus(args.corpus).part("all"), grid(["white"], [None, 10, 0])
     rows = [["left out", *(condition.snr_name for condition in conditions)]]
     names = sorted({item.speaker for item in items if item.speaker})
     if len(names) < 2:
         parser.error("the corpus must name at least two speakers")
-    for name in names:
+    for name in args.speakers or names:
         others, own = ([u for u in items if (u.speaker == name) == held] for held in (False, True))
         scores = compare([args.system], Corpus(name, others[:: args.every], own), conditions)
         rows.append([name, *map(cell, scores)])

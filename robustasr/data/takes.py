@@ -7,7 +7,7 @@ import numpy as np
 _FRAME_SECONDS = 0.02
 _QUIETEST_DB = -75.0
 """Of full scale. Digital silence counts as a floor at this level."""
-_ONSET_DB, _EDGE_DB, _RANGE_DB = 12.0, 6.0, 35.0
+_ONSET_DB, _EDGE_DB, _RANGE_DB, _CUT_DB = 12.0, 6.0, 35.0, 15.0
 _SHORTEST, _PAUSE, _MARGIN, _WAIT, _LONGEST = 5, 30, 15, 250, 300
 """In frames: a word, the pause that ends it, its margins, the wait for it, and its limit."""
 
@@ -42,29 +42,28 @@ class Takes:
         frames = self.samples[: count * self.frame].reshape(count, self.frame)
         levels = 10 * np.log10(frames.var(1) + 10 ** (_QUIETEST_DB / 10))
         # Judging ever longer beginnings makes a take the same however much has already arrived.
-        for seen in (
-            [*range(_PAUSE, count, 5), count] if ended and count else range(_PAUSE, count + 1, 5)
-        ):
+        for seen in [*range(_PAUSE, count + 1, 5), *[count] * (ended and count > 0)]:
             if take := self._judge(levels[:seen], ended and seen == count):
                 return take
         return None
 
     def _judge(self, levels: np.ndarray, ended: bool) -> Take | None:
         floor, seen = np.percentile(levels, 10), len(levels)
-        loud = np.flatnonzero(levels > floor + _ONSET_DB)
-        if len(loud) < _SHORTEST:
-            waited = seen >= _WAIT and not (loud > seen - _PAUSE).any()
-            return self._cut(0, seen, seen, "silent") if waited else None
+        loud = levels > floor + _ONSET_DB
         audible = np.flatnonzero(levels > max(floor + _EDGE_DB, levels.max() - _RANGE_DB))
-        # A click that lies a whole pause before the word is no part of it.
+        # A click that lies a whole pause from the word is no part of it.
         groups = np.split(audible, np.flatnonzero(np.diff(audible) > _PAUSE) + 1)
-        word = max(groups, key=lambda group: np.isin(group, loud).sum())
+        word = max(groups, key=lambda group: loud[group].sum())
+        if loud[word].sum() < _SHORTEST:
+            waited = seen >= _WAIT + _LONGEST or (seen >= _WAIT and not loud[-_PAUSE:].any())
+            return self._cut(0, seen, seen, "silent") if waited else None
         start, end = int(word[0]), int(word[-1]) + 1
         if end - start > _LONGEST or seen >= _WAIT + _LONGEST:
             return self._cut(start, end, seen, "cut off")
         if seen - end < _PAUSE and not ended:
             return None
-        fault = "cut off" if levels[[0, -1]].max() > levels.max() - 15 else None
+        at_an_end = (start == 0 or end == seen) and levels[[0, -1]].max() > levels.max() - _CUT_DB
+        fault = "cut off" if at_an_end else None
         return self._cut(max(start - _MARGIN, 0), end + _MARGIN, end + _MARGIN, fault)
 
     def _cut(self, start: int, end: int, used: int, fault: str | None) -> Take:

@@ -82,11 +82,12 @@ class Stream:
         return [word for word in words if word.confidence >= self._threshold]
 
 
-def whole(stream: Stream, audio: Tensor | Iterable[Tensor]) -> list[Word]:
+def whole(stream: Stream, audio: Tensor | np.ndarray | Iterable[Tensor]) -> list[Word]:
     """The words of a finished recording, given as `(samples,)` or in blocks."""
+    blocks = _waveform(audio) if isinstance(audio, np.ndarray) else audio
     words: list[Word] = []
     with one_thread():
-        for block in [audio] if isinstance(audio, Tensor) else audio:
+        for block in [blocks] if isinstance(blocks, Tensor) else blocks:
             # Each block waits for the next, so that a short file takes one step and not two.
             words += stream.push(b"")
             stream._gather(mono(block))

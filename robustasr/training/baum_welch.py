@@ -19,7 +19,10 @@ class BaumWelch(RecognizerModule):
     """Trains any system of HMMs but `neural`, `commands` among them, in `epochs` epochs."""
 
     def __init__(self, system: SystemLike, data: CorpusDataModule) -> None:
-        preparation = prepare(load_system(system), data.examples)
+        system = load_system(system)
+        if system.embedding is not None and data.augmentation is not None:
+            raise InputError(f"{system.name} makes its own noisy copies; give it no augmentation")
+        preparation = prepare(system, data.examples)
         super().__init__(preparation.recognizer)
         if not preparation.courses:
             kind = self.recognizer.system.model.type

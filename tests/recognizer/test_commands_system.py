@@ -21,7 +21,7 @@ from robustasr.evaluation import Condition, evaluate
 from robustasr.frontend.embedding_stream import LOOKAHEAD, EmbeddingStream
 from robustasr.recognizer import load_system
 from robustasr.recognizer.evidence.commands import fuse
-from robustasr.training import BaumWelch, CorpusDataModule, run
+from robustasr.training import Augmentation, BaumWelch, CorpusDataModule, run
 from robustasr.training.copies import Copies, find_word
 
 QUICK = load_system("commands", {"embedding.examples": 16, "model.iterations": 2})
@@ -160,6 +160,8 @@ def test_lightning_gives_the_model_that_train_gives(small, tmp_path):
     assert_close(module.recognizer.state_dict(), robustasr.train(few, QUICK).state_dict())
     with pytest.raises(InputError, match="must be made for commands"):
         BaumWelch(QUICK, CorpusDataModule.from_corpus(few, "mfcc"))
+    with pytest.raises(InputError, match="no augmentation"):
+        BaumWelch(QUICK, CorpusDataModule(source.examples, augmentation=Augmentation(8000)))
 
 
 def test_training_needs_the_extra_and_the_model_does_not(trained, speech, cli, monkeypatch):
