@@ -11,7 +11,7 @@ STEP_SECONDS = 0.25
 _PAUSE_STEPS = 3
 _STEADY_DB = 6.0
 """Noise rises less than this above its own average spectrum, and speech far more."""
-_SPEECH_DB = 4.0
+_SPEECH_DB, _RISE_DB = 4.0, 4.0
 
 
 class Pauses:
@@ -34,3 +34,11 @@ class Pauses:
         excess = nn.functional.avg_pool1d(excess[None], width, 1)[0] * (10 / math.log(10))
         earlier, lately = float(excess[:-size].max()), float(excess[-size:].max())
         return lately < _STEADY_DB and earlier > lately + _SPEECH_DB
+
+    def steps_since_rise(self) -> float | None:
+        """How long ago the noise rose to that of the pause just found, if it was much quieter."""
+        loudness = torch.cat(self.steps).mean(1) * (10 / math.log(10))
+        size = len(self.steps[0])
+        quieter = (loudness < loudness[-_PAUSE_STEPS * size :].mean() - _RISE_DB).nonzero()
+        since = (len(loudness) - 1 - int(quieter[-1])) / size if len(quieter) else 0
+        return since if since > _PAUSE_STEPS else None

@@ -1,6 +1,7 @@
 """Word strings from samples: in windows under a word loop, as one of some phrases, or aligned."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -46,7 +47,12 @@ class Transcriber:
             start = self.done / self.rate
             if self.pauses.ends_speech(step, self.examined // self.step):
                 cut = self.examined - self.step  # The next word gets a margin too.
-                found += _decode(self.evidence, self.network, self.pending[:cut], start)
+                # One estimate cannot serve two noises, so a stretch is split where the noise rose.
+                since = self.pauses.steps_since_rise()
+                rise = [] if since is None else [self.examined - round(since * self.step)]
+                for first, last in pairwise([0, *rise, cut]):
+                    part, offset = self.pending[first:last], start + first / self.rate
+                    found += _audible(_decode(self.evidence, self.network, part, offset))
                 self._drop(cut, after_pause=True)
             # The last window takes whatever is left, so it is never too short to show the noise.
             elif self.examined > 1.5 * size:
@@ -62,12 +68,16 @@ class Transcriber:
         """All the remaining words, if the recording ends with these `(samples,)`."""
         found = self.push(samples)
         last = _decode(self.evidence, self.network, self.pending, self.done / self.rate)
-        # The rest of a pause has no speech to set its level, and may be taken for a word.
-        return found + [word for word in last if not self.after_pause or word.confidence > 1e-3]
+        return found + (_audible(last) if self.after_pause else last)
 
     def _drop(self, count: int, after_pause: bool) -> None:
         self.pending, self.after_pause = self.pending[count:], after_pause
         self.done, self.examined = self.done + count, self.examined - count
+
+
+def _audible(words: list[Word]) -> list[Word]:
+    """A stretch of a pause has no speech to set its level, and may be taken for a word."""
+    return [word for word in words if word.confidence > 1e-3]
 
 
 def choose_phrase(

@@ -15,8 +15,7 @@ from robustasr.data.corpus import Source
 from robustasr.recognizer import load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.augmentation import Augmentation
-from robustasr.training.examples import Examples, Waveforms
-from robustasr.training.fitting import background_for
+from robustasr.training.examples import Examples, Waveforms, background_for
 
 
 class TrainingBatch(NamedTuple):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from robustasr._batching import length_buckets, pad_batch
 from robustasr.data.clips import Clips, SpeedPerturbed, Subset
+from robustasr.data.corpus import Source, list_recordings
 from robustasr.data.noise import mix
 from robustasr.data.utterance import Utterance, are_word_strings
 from robustasr.errors import InputError
@@ -32,6 +33,13 @@ class Waveforms(NamedTuple):
 
     def to(self, device: torch.device | str) -> "Waveforms":
         return Waveforms(*(part.to(device) for part in self))
+
+
+def background_for(system: System, sources: Sequence[Source]) -> list[Utterance]:
+    """The recordings of everything else, provided that the system has a use for them."""
+    if sources and system.embedding is None:
+        raise InputError(f"{system.name} has no model of background; use the system commands")
+    return list_recordings(sources)
 
 
 class Examples:

@@ -8,14 +8,13 @@ import torch
 from robustasr._progress import Track, untracked
 from robustasr.data import Corpus, load_corpus
 from robustasr.data.clips import Clips, OnError
-from robustasr.data.corpus import Source, list_recordings
+from robustasr.data.corpus import Source
 from robustasr.data.utterance import Utterance
-from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.evidence import kind_of
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.commands import CommandPreparation
-from robustasr.training.examples import Examples
+from robustasr.training.examples import Examples, background_for
 from robustasr.training.preparation import Preparation
 
 
@@ -43,13 +42,6 @@ def train(
         track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error, training=True
     )
     return fit(clips, system, seed, device, [*corpus.noises, *noises], on_error, track, others)
-
-
-def background_for(system: System, sources: Sequence[Source]) -> list[Utterance]:
-    """The recordings of everything else, provided that the system has a use for them."""
-    if sources and system.embedding is None:
-        raise InputError(f"{system.name} has no model of background; use the system commands")
-    return list_recordings(sources)
 
 
 def fit(

@@ -75,3 +75,12 @@ def test_training_from_transcripts_names_a_wrong_one_and_goes_on(small, tmp_path
     ]
     assert model.words == ["one", "seven", "zero"]
     assert evaluate(model, corpus, [Condition()])[0].word_error_rate < 12
+
+
+def test_words_survive_a_sudden_rise_of_the_noise_in_a_short_pause(trained, small):
+    quiet, loud = (string(items)[0] for items in (small.test[:4], small.test[4:8]))
+    quiet, loud = (torch.nn.functional.pad(x, (3000, n)) for x, n in ((quiet, 2000), (loud, 9000)))
+    audio = torch.cat(
+        [x + level * torch.randn(len(x)) for x, level in ((quiet, 1e-3), (loud, 0.04))]
+    )
+    assert trained("robust").transcribe(audio).text.split() == [u.text for u in small.test[:8]]
