@@ -3,15 +3,21 @@
 import argparse
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
+import torch
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+from recipes.outcomes import Outcome, over_seeds
 from recipes.report import Report
 from robustasr import InputError, Recognizer
 from robustasr.cli import arguments
 from robustasr.data import load_corpus
 from robustasr.data.clips import Clips
-from robustasr.evaluation import Condition, Score, grid
+from robustasr.evaluation import Condition, grid
 from robustasr.evaluation.conditions import Degradation
 from robustasr.evaluation.experiments import score
 from robustasr.recognizer import System, load_system
@@ -33,6 +39,23 @@ class Config(Options):
     settings: dict[str, Any]
     quick: dict[str, Any]
     seed: int = 0
+    seeds: int = 1
+    """How many runs are pooled. A codebook, and so a verdict on it, depends on the seed."""
+    num_workers: int = 0
+    """Processes that read and augment the batches."""
+
+
+class _Remembered(Degradation):
+    """Every system is tested on the same samples, so they are made once."""
+
+    @cached_property
+    def _made(self) -> dict[int, Tensor]:
+        return {}
+
+    def __call__(self, waveform: Tensor, number: int) -> Tensor:
+        if number not in self._made:
+            self._made[number] = super().__call__(waveform, number)
+        return self._made[number]
 
 
 class Recipe:
@@ -61,8 +84,18 @@ class Recipe:
         for noise, snrs in self.noises.items():
             self.conditions += grid([noise], snrs, self.config.pad)
         self.report = Report(self.corpus.title)
+        self.seeds = range(self.config.seed, self.config.seed + self.config.seeds)
+        self.models: dict[str, Recognizer] = {}
+        """Those that `measure` trained with the first seed."""
+        self._degradation = lru_cache(maxsize=16)(self._new_degradation)
         self.writes = True
         """Whether this is the process that writes the results."""
+
+    @cached_property
+    def device(self) -> torch.device:
+        """Where the trainer's settings put a model."""
+        wanted = {k: v for k, v in self.config.trainer.items() if k == "accelerator"}
+        return Trainer(logger=False, devices=1, **wanted).strategy.root_device
 
     def system(self, name: str, changes: Mapping[str, Any] | None = None) -> System:
         return load_system(self.config.system, {**(changes or {}), "name": name})
@@ -72,9 +105,10 @@ class Recipe:
         system: System,
         batch_size: int | None = None,
         augmentation: Augmentation | None = None,
+        seed: int | None = None,
     ) -> CorpusDataModule:
-        examples = Examples(self.train_clips, system, self.config.seed)
-        return CorpusDataModule(examples, batch_size, augmentation)
+        examples = Examples(self.train_clips, system, self.config.seed if seed is None else seed)
+        return CorpusDataModule(examples, batch_size, augmentation, self.config.num_workers)
 
     def run(
         self, name: str, module: RecognizerModule, data: CorpusDataModule, epochs: int
@@ -82,26 +116,48 @@ class Recipe:
         """Fit a module, resuming from the checkpoint of this name if there is one."""
         print(f"Training {name}", flush=True)
         folder = self.out / "checkpoints" / re.sub(r"\W+", "-", name)
-        self.writes = run(module, data, epochs, folder, **self.config.trainer).is_global_zero
-        return module.recognizer
+        trainer = run(module, data, epochs, folder, **self.config.trainer)
+        self.writes = trainer.is_global_zero
+        return module.recognizer.to(trainer.strategy.root_device)
 
-    def fit(self, name: str, changes: Mapping[str, Any] | None = None) -> Recognizer:
+    def fit(
+        self, name: str, changes: Mapping[str, Any] | None = None, seed: int | None = None
+    ) -> Recognizer:
         """Baum-Welch training of the recipe's system with some changes."""
         system = self.system(name, changes)
-        data = self.data(system)
+        data = self.data(system, seed=seed)
         module = BaumWelch(system, data)
-        return self.run(name, module, data, module.epochs)
+        return self.run(name + f" seed {seed}" * bool(seed), module, data, module.epochs)
+
+    def fit_each_seed(self, name: str, changes: Mapping[str, Any]) -> list[Recognizer]:
+        return [self.fit(name, changes, seed) for seed in self.seeds]
 
     def test(
         self,
         recognizer: Recognizer,
         conditions: Sequence[Condition] | None = None,
         clips: Clips | None = None,
-    ) -> list[Score]:
-        degradations = [
-            Degradation(c, self.rate, self.config.seed) for c in conditions or self.conditions
-        ]
-        return [score(recognizer, clips or self.test_clips, each, False) for each in degradations]
+    ) -> list[Outcome]:
+        """An outcome for each condition, on the device that the recogniser is on."""
+        clips = clips or self.test_clips
+        speakers = [item.speaker for item in clips.utterances]
+        scores = (
+            score(recognizer, clips, self._degradation(each, clips), connected=False)
+            for each in conditions or self.conditions
+        )
+        return [Outcome(**vars(each), speakers=speakers) for each in scores]
+
+    def _new_degradation(self, condition: Condition, clips: Clips) -> Degradation:
+        """It remembers recordings by their number, so each set of clips has its own."""
+        return _Remembered(condition, clips.sample_rate, self.config.seed)
+
+    def measure(
+        self, name: str, changes: Mapping[str, Any], conditions: Sequence[Condition] | None = None
+    ) -> list[Outcome]:
+        """`fit` and `test` with each seed, pooled."""
+        models = self.fit_each_seed(name, changes)
+        self.models[name] = models[0]
+        return over_seeds(self.test(model, conditions) for model in models)
 
 
 def main(script: str, experiment: Callable[[Recipe], Recognizer]) -> None:
@@ -112,7 +168,9 @@ def main(script: str, experiment: Callable[[Recipe], Recognizer]) -> None:
     )
     parser.add_argument("corpus", nargs="?", help="default fsdd, which is downloaded")
     parser.add_argument("--car", default="car", metavar="FILE", help="default a simulated cabin")
-    parser.add_argument("--noise", nargs="+", default=[], help="further noises, for `neural`")
+    parser.add_argument(
+        "--noise", nargs="+", default=[], help="further noises, for `osalpc` and `neural`"
+    )
     parser.add_argument("--out", type=Path, help="default runs/NAME; a run there is resumed")
     parser.add_argument("--quick", action="store_true", help="a short check, on synthetic speech")
     parser.add_argument("--publish", action="store_true", help="put the results in the README")

@@ -1,39 +1,30 @@
 """A recipe's tables, its verdict on each claim, and its plot."""
 
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from robustasr.evaluation import Score
+from recipes.outcomes import Outcome, judge, mean_accuracy
 from robustasr.evaluation.plots import plot_curves
-from robustasr.evaluation.scores import paired_p_value
-from robustasr.evaluation.tables import caption, cell, markdown, write_scores
+from robustasr.evaluation.tables import markdown, write_scores
 
 _HEADING = "## Results\n"
+Results = Mapping[str, Sequence[Outcome]]
 
 
-def pooled(parts: Iterable[Sequence[Score]]) -> list[Score]:
-    """The scores of several speakers as one for each condition."""
-    return [
-        replace(
-            scores[0],
-            references=[text for score in scores for text in score.references],
-            hypotheses=[text for score in scores for text in score.hypotheses],
-        )
-        for scores in zip(*parts, strict=True)
-    ]
+def _named(results: Results) -> list[Outcome]:
+    return [replace(each, system=name) for name, own in results.items() for each in own]
 
 
-def at(scores: Iterable[Score], noise: str | None, *snrs: float) -> list[Score]:
-    """Those in one noise, or clean ones for None, at these SNRs or at all."""
-    return [
-        s for s in scores if s.condition.noise == noise and (not snrs or s.condition.snr in snrs)
-    ]
-
-
-def mean_accuracy(scores: Sequence[Score]) -> float:
-    return sum(score.accuracy for score in scores) / len(scores)
+def _conditions(outcomes: Sequence[Outcome]) -> str:
+    """The noises, SNRs and channels that a claim was tested in."""
+    conditions = [each.condition for each in outcomes]
+    noises = ", ".join(dict.fromkeys(each.noise_name for each in conditions if each.noise))
+    snrs = ", ".join(dict.fromkeys(f"{each.snr:g}" for each in conditions if each.noise))
+    channels = [name for name in dict.fromkeys(each.channel for each in conditions) if name]
+    through = [f"{len(channels)} channels"] if len(channels) > 1 else channels
+    return "; ".join([f"{noises} at {snrs} dB" if noises else "clean", *through])
 
 
 class Report:
@@ -43,18 +34,21 @@ class Report:
         self.title = title
         self.sections: list[str] = []
         self.claims: list[list[str]] = []
-        self.scores: list[Score] = []
-        self.plotted: list[Score] = []
+        self.scores: list[Outcome] = []
+        self.plotted: list[Outcome] = []
 
     def table(self, heading: str, note: str, rows: Sequence[Sequence[object]]) -> None:
         self.sections.append(f"### {heading}\n\n{note}\n\n{markdown(rows)}")
 
+    def keep(self, results: Results) -> None:
+        """Add to results.csv, which has every figure with its interval."""
+        self.scores += _named(results)
+
+    def plot(self, results: Results) -> None:
+        self.plotted += _named(results)
+
     def accuracies(
-        self,
-        heading: str,
-        results: Mapping[str, Sequence[Score]],
-        paper: Mapping[str, str] | None = None,
-        plot: bool = False,
+        self, heading: str, results: Results, paper: Mapping[str, str] | None = None
     ) -> None:
         """A row for each system; `paper` has the paper's figures, headed by its "column"."""
         first = next(iter(results.values()))
@@ -64,35 +58,32 @@ class Report:
         ]
         rows = [
             ["system", *names],
-            *([name, *map(cell, scores)] for name, scores in results.items()),
+            *([name, *(f"{each.accuracy:.1f}" for each in own)] for name, own in results.items()),
         ]
         if paper:
             for row, key in zip(rows, ["column", *results], strict=True):
                 row.append(paper.get(key, ""))
-        self.table(heading, f"{caption(first)}.", rows)
-        scores = [replace(score, system=name) for name, own in results.items() for score in own]
-        self.scores += scores
-        self.plotted += scores if plot else []
+        count, seeds, pad = len(first[0].speakers), first[0].seeds, first[0].condition.pad
+        runs = f", the mean of {seeds} seeds" * (seeds > 1)
+        margins = f"margins of {pad:g} s" if pad else "no margins"
+        self.table(heading, f"Accuracy in % of {count} recordings{runs}, with {margins}.", rows)
+        self.keep(results)
 
-    def claim(self, text: str, better: Sequence[Score], worse: Sequence[Score]) -> None:
+    def claim(self, text: str, better: Sequence[Outcome], worse: Sequence[Outcome]) -> None:
         """Judge that the first system is more accurate, over all the conditions given."""
-        counts = [
-            [sum(tries) for tries in zip(*(s.right for s in side), strict=True)]
-            for side in (better, worse)
-        ]
-        p, ours = paired_p_value(*counts), (mean_accuracy(better), mean_accuracy(worse))
-        verdict = "within noise" if p >= 0.05 else "holds" if ours[0] > ours[1] else "does not hold"
+        verdict, p = judge(better, worse)
+        figures = f"{mean_accuracy(better):.1f} against {mean_accuracy(worse):.1f}"
         shown = "< 0.001" if p < 0.001 else f"{p:.3f}"
-        self.claims.append([text, f"{ours[0]:.1f} against {ours[1]:.1f}", shown, f"**{verdict}**"])
+        self.claims.append([text, _conditions(better), figures, shown, f"**{verdict}**"])
 
     def write(self, out: Path, recipe: Path | None) -> None:
         """Write results.md, CSV files and the plot to `out`, and to the `recipe`'s README."""
         write_scores(out, self.scores)
         plot_curves(out / "accuracy.png", self.plotted, self.title)
-        claims = markdown([["claim", "accuracy here", "p", "verdict"], *self.claims])
+        claims = markdown([["claim", "condition", "accuracy here", "p", "verdict"], *self.claims])
         text = "\n".join(
             [
-                f"{_HEADING}\nCorpus: {self.title}.\n",
+                f"{_HEADING}\nCorpus: {self.title}. The intervals are in results.csv.\n",
                 claims,
                 "![Accuracy against SNR](accuracy.png)\n",
                 *self.sections,
@@ -104,4 +95,5 @@ class Report:
             readme = recipe / "README.md"
             introduction = readme.read_text(encoding="utf-8").partition(_HEADING)[0]
             readme.write_text(introduction + text, encoding="utf-8")
-            shutil.copy(out / "accuracy.png", recipe)
+            for name in ("accuracy.png", "results.csv"):
+                shutil.copy(out / name, recipe)

@@ -1,59 +1,12 @@
 """Shozakai, Nakamura and Shikano."""
 
-import random
-from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
-
+from recipes.ecmn_pmc.speakers import Speakers
+from recipes.outcomes import at, mean_accuracy
 from recipes.recipe import Recipe, main
-from recipes.report import at, mean_accuracy, pooled
-from robustasr import Recognizer, adapt
-from robustasr.data.clips import Clips
-from robustasr.evaluation import Condition, Score
-from robustasr.evaluation.conditions import Degradation
-
-
-class Speakers:
-    """The test recordings by speaker, in a seeded order, and testing after adaptation to each."""
-
-    def __init__(self, recipe: Recipe) -> None:
-        items = random.Random(0).sample(recipe.corpus.test, len(recipe.corpus.test))
-        names = dict.fromkeys(item.speaker for item in items)
-        self.recipe = recipe
-        self.clips = [Clips([u for u in items if u.speaker == name], recipe.rate) for name in names]
-
-    def test(
-        self,
-        model: Recognizer,
-        conditions: Sequence[Condition],
-        words: int = 0,
-        clean: bool = False,
-        pmc: bool = False,
-    ) -> list[Score]:
-        """Adapt to `words` of each speaker, `clean` or noisy, and by `pmc` to the noise."""
-        return pooled(
-            [self._test(model, clips, each, words, clean, pmc) for each in conditions]
-            for clips in self.clips
-        )
-
-    def _test(
-        self,
-        model: Recognizer,
-        clips: Clips,
-        condition: Condition,
-        words: int,
-        clean: bool,
-        pmc: bool,
-    ) -> Score:
-        noisy = Degradation(condition, clips.sample_rate, seed=1)
-        quiet = Degradation(replace(condition, noise=None, snr=None), clips.sample_rate, seed=1)
-        speech = [(quiet if clean else noisy)(clips[n], n) for n in range(min(words, len(clips)))]
-        # The noise alone, at the levels that it has beside this speaker's first ten words.
-        noise = [noisy(clips[n], n) - quiet(clips[n], n) for n in range(min(10 * pmc, len(clips)))]
-        if speech or noise:
-            model = adapt(model, speech, torch.cat(noise) if noise else None)
-        return self.recipe.test(model, [condition], clips)[0]
+from robustasr import Recognizer
+from robustasr.evaluation import Condition
 
 
 def experiment(recipe: Recipe) -> Recognizer:
@@ -62,10 +15,10 @@ def experiment(recipe: Recipe) -> Recognizer:
     channels = [Condition(pad=recipe.config.pad, channel=name) for name in settings["channels"]]
     models, cmn = {}, {}
     for name, options in settings["normalizations"].items():
-        models[name] = recipe.fit(name, {"normalization": options})
+        models[name] = recipe.fit_each_seed(name, {"normalization": options})
         for words in settings["amounts"] if options["scope"] == "speaker" else [0]:
             cmn[name + f", {words} words" * bool(words)] = speakers.test(
-                models[name], channels, words
+                models[name], channels, None if words == "all" else words
             )
     rows = [["CMN", *settings["channels"], "mean", "paper's mean"]]
     for name, scores in cmn.items():
@@ -75,8 +28,10 @@ def experiment(recipe: Recipe) -> Recognizer:
         )
     note = f"Accuracy in % of {len(recipe.test_clips)} recordings through each simulated channel."
     report.table("CMN (tables 3 to 5)", note, rows)
+    report.keep(cmn)
 
-    composable = recipe.fit("E-CMN/PMC", {"normalization": {"scope": "speaker", "means": "speech"}})
+    changes = {"normalization": {"scope": "speaker", "means": "speech"}}
+    composable = recipe.fit_each_seed("E-CMN/PMC", changes)
     noisy = [replace(each, channel=settings["channels"][0]) for each in recipe.conditions[1:]]
     results = {
         "none": speakers.test(models["no CMN"], noisy),
@@ -85,12 +40,15 @@ def experiment(recipe: Recipe) -> Recognizer:
         "E-CMN(clean)/PMC": speakers.test(composable, noisy, 10, clean=True, pmc=True),
         "E-CMN(noisy)/PMC": speakers.test(composable, noisy, 10, pmc=True),
     }
-    report.accuracies("Noise (figures 4 and 5)", results, plot=True)
+    report.accuracies("Noise (figures 4 and 5)", results)
+    report.plot(results)
     report.claim("Type 1 beats no CMN", cmn["type 1"], cmn["no CMN"])
     report.claim("Type 1 beats type 2", cmn["type 1"], cmn["type 2"])
-    report.claim("Type 4 from ten words beats type 1", cmn["type 4, 10 words"], cmn["type 1"])
-    report.claim("Type 4 beats type 3", cmn["type 4, 10 words"], cmn["type 3, 10 words"])
-    for noise, label in ((recipe.car, "car"), ("white", "white")):
+    for words in ("10", "all"):
+        third, fourth = (cmn[f"type {number}, {words} words"] for number in (3, 4))
+        report.claim(f"From {words} words, type 4 beats type 1", fourth, cmn["type 1"])
+        report.claim(f"From {words} words, type 4 beats type 3", fourth, third)
+    for noise in (recipe.car, "white"):
         for better, worse, snr in [
             ("E-CMN", "PMC", 29),
             ("E-CMN(clean)/PMC", "E-CMN", 8),
@@ -98,8 +56,8 @@ def experiment(recipe: Recipe) -> Recognizer:
             ("E-CMN(clean)/PMC", "E-CMN(noisy)/PMC", 8),
         ]:
             sides = at(results[better], noise, snr), at(results[worse], noise, snr)
-            report.claim(f"At {snr} dB of {label} noise, {better} beats {worse}", *sides)
-    return composable
+            report.claim(f"{better} beats {worse}", *sides)
+    return composable[0]
 
 
 if __name__ == "__main__":

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from recipes.outcomes import at, over_speakers
 from recipes.recipe import Recipe, main
-from recipes.report import at, pooled
 from robustasr import Recognizer
 from robustasr.data import Corpus
 from robustasr.data.clips import Clips
@@ -43,21 +43,21 @@ def gain(score: Score, standard: Sequence[Score]) -> str:
 def experiment(recipe: Recipe) -> Recognizer:
     """Speaker-dependent DTW with standard LP or the fixed-point estimator."""
     settings, report, results = recipe.settings, recipe.report, {}
-    device = recipe.config.trainer["accelerator"].replace("gpu", "cuda")
     for case, changes in settings["cases"].items():
         parts = []
         for train, test in speakers(recipe):
-            model = fit(train, recipe.system(case, changes), device=device)
+            model = fit(train, recipe.system(case, changes), device=recipe.device)
             parts.append(recipe.test(model, clips=test))
-        results[case] = pooled(parts)
-    report.accuracies("Accuracy (table 1)", results, settings["paper"], plot=True)
+        results[case] = over_speakers(parts)
+    report.accuracies("Accuracy (table 1)", results, settings["paper"])
+    report.plot(results)
     noisy = {case: at(scores, "white") for case, scores in results.items()}
     rows = [["system", *(f"at {s.condition.snr_name}" for s in noisy["CSS"][-2:]), "paper"]]
     for case, paper in settings["paper_gain"].items():
         rows.append([case, *(gain(score, noisy["CSS"]) for score in noisy[case][-2:]), paper])
     report.table("Equivalent gain", "The decibels more that CSS needs for the same accuracy.", rows)
     for better, worse in (("CSF", "CSS"), ("CFF", "CSS"), ("CFF", "CSF")):
-        report.claim(f"{better} beats {worse} in noise", noisy[better], noisy[worse])
+        report.claim(f"{better} beats {worse}", noisy[better], noisy[worse])
     return model
 
 

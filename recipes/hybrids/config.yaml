@@ -7,7 +7,7 @@ noises: {white: [20, 10, 0], car: [20, 10, 0]}
 pad: 0
 settings:
   estimators: [lp, fb, fb-lp, lp-fb, osa-lp, osa-lp-fb]
-  sizes: [8, 12, 16, 20]
+  sizes: [8, 10, 12, 14, 16, 18, 20]
   shown: 12
   taps: [1-z^-1, z-z^-1]
 quick:

@@ -2,8 +2,8 @@
 
 import copy
 
+from recipes.outcomes import at
 from recipes.recipe import Recipe, main
-from recipes.report import at
 from robustasr import Recognizer
 from robustasr.training import MMI
 
@@ -20,15 +20,12 @@ def experiment(recipe: Recipe) -> Recognizer:
             name, module, recipe.data(model.system, settings["batch_size"]), settings["epochs"]
         )
         results[name] = recipe.test(model)
-    recipe.report.accuracies("Clean training", results, plot=True)
-    for noise, where in (
-        (None, "Clean"),
-        ("white", "In white noise"),
-        (recipe.car, "In car noise"),
-    ):
+    recipe.report.accuracies("Clean training", results)
+    recipe.report.plot(results)
+    for noise in (None, "white", recipe.car):
         for worse in ("Baum-Welch", "MMI"):
             sides = at(results["MMI with the front-end"], noise), at(results[worse], noise)
-            recipe.report.claim(f"{where}, MMI with the front-end beats {worse}", *sides)
+            recipe.report.claim(f"MMI with the front-end beats {worse}", *sides)
     return model
 
 

@@ -5,6 +5,7 @@ system:
   decoding: {viterbi: true}
 noises: {white: [20, 10, 0], car: [2]}
 pad: 0
+seeds: 3
 settings:
   models:
     DHMM: {}
@@ -22,3 +23,4 @@ settings:
 quick:
   system.model: {iterations: 1, codebook_size: 8}
   noises: {white: [10]}
+  seeds: 2

@@ -1,7 +1,7 @@
 """The neural hybrid."""
 
+from recipes.outcomes import at
 from recipes.recipe import Recipe, main
-from recipes.report import at
 from robustasr import Recognizer
 from robustasr.evaluation import grid
 from robustasr.recognizer import load_system
@@ -20,15 +20,14 @@ def experiment(recipe: Recipe) -> Recognizer:
     models["robust"] = recipe.run("robust", clean, data, clean.epochs)
 
     seen = {name: recipe.test(model) for name, model in models.items()}
-    recipe.report.accuracies("White noise, which `neural` is trained on", seen, plot=True)
-    for noise, where in ((None, "Clean"), ("white", "In white noise")):
-        recipe.report.claim(
-            f"{where}, `neural` beats `robust`", *(at(s, noise) for s in seen.values())
-        )
+    recipe.report.accuracies("White noise, which `neural` is trained on", seen)
+    recipe.report.plot(seen)
+    for noise in (None, "white"):
+        recipe.report.claim("`neural` beats `robust`", *(at(s, noise) for s in seen.values()))
     if conditions := grid(recipe.extra_noises, settings["unseen_snrs"], recipe.config.pad):
         unseen = {name: recipe.test(model, conditions) for name, model in models.items()}
         recipe.report.accuracies("Noises that neither is trained on", unseen)
-        recipe.report.claim("In unseen noises, `neural` beats `robust`", *unseen.values())
+        recipe.report.claim("`neural` beats `robust`", *unseen.values())
     return models["neural"]
 
 

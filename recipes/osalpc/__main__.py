@@ -2,57 +2,63 @@
 
 from itertools import product
 
+from recipes.outcomes import at
 from recipes.recipe import Recipe, main
-from recipes.report import at
 from robustasr import Recognizer
+from robustasr.evaluation import grid
+
+CLAIMS_IN_CARS = [
+    ("Deltas help OSALPC", "OSALPC-D-delta", "OSALPC-D"),
+    ("Multilabeling helps OSALPC", "OSALPC-ML", "OSALPC-D"),
+    (
+        "With the likelihood update, multilabeling helps OSALPC",
+        "OSALPC-ML by likelihood",
+        "OSALPC-D",
+    ),
+    ("The semicontinuous HMM helps OSALPC", "OSALPC-SC", "OSALPC-D"),
+    ("The semicontinuous HMM helps LPC", "LPC-SC", "LPC-D"),
+    ("Multilabeling is ahead of the semicontinuous HMM", "OSALPC-ML", "OSALPC-SC"),
+    ("The Euclidean distance beats the projection", "OSALPC-D", "OSALPC projection"),
+    ("With everything combined, OSALPC beats LPC", "OSALPC-ML-delta", "LPC-ML-delta"),
+]
 
 
 def experiment(recipe: Recipe) -> Recognizer:
-    """LPC against OSALPC: orders, lifters, deltas, multilabeling and the projection distance."""
+    """LPC against OSALPC: orders, lifters, deltas, three kinds of HMM, the projection distance."""
     settings, report, best = recipe.settings, recipe.report, recipe.settings["best"]
-    sweep, combined, others = {}, {}, {}
+    cars, paper = [recipe.car, *recipe.extra_noises], settings["paper"]
+    conditions = recipe.conditions + grid(cars[1:], recipe.noises[recipe.car], recipe.config.pad)
+    in_car = [each for each in conditions if each.noise in (None, recipe.car)]
+    sweep, results = {}, {}
     for kind, order, lifter in product(best, settings["orders"], settings["lifters"]):
         size = order * 3 // 2 if lifter == "bandpass" else order
         frontend = best[kind] | {"order": order, "lifter": lifter, "num_coefficients": size}
         name = f"{kind} {order} {lifter}"
-        sweep[name] = recipe.test(recipe.fit(name, {"frontend": frontend}))
-    multilabel = recipe.config.system["model"] | {"type": "multilabel"}
-    for delta, kind, labels in product(("", "-delta"), best, ("D", "ML")):
-        frontend = best[kind] | (settings["deltas"][kind] if delta else {})
-        name = f"{kind}-{labels}{delta}"
-        model = recipe.fit(
-            name, {"frontend": frontend, "model": multilabel if labels == "ML" else {}}
-        )
-        combined[name] = recipe.test(model)
-    changes: dict[str, dict[str, object]] = {
-        "projection": {"model.metric": "projection"},
-        "no pre-emphasis": {"frontend.preemphasis": 0},
-    }
-    for change, kind in product(changes, best):
-        name = f"{kind} {change}"
-        others[name] = recipe.test(recipe.fit(name, {"frontend": best[kind], **changes[change]}))
-    report.accuracies("Order and lifter (tables 1 and 2)", sweep, settings["paper"])
-    report.accuracies("Combinations (figure 5)", combined, settings["paper"], plot=True)
-    report.accuracies("The projection distance, and no pre-emphasis", others, settings["paper"])
+        sweep[name] = recipe.measure(name, {"frontend": frontend}, in_car)
+    for (suffix, variant), kind in product(settings["variants"].items(), best):
+        frontend = best[kind] | variant.get("frontend", {})
+        frontend |= settings["deltas"][kind] if suffix.endswith("-delta") else {}
+        model = recipe.config.system["model"] | variant.get("model", {})
+        changes = {"frontend": frontend, "model": model}
+        results[kind + suffix] = recipe.measure(kind + suffix, changes, conditions)
+    report.accuracies("Order and lifter (tables 1 and 2)", sweep, paper)
+    report.accuracies("Combinations (figure 5), and variants", results, paper)
+    report.plot({name: results[name] for name in results if " " not in name})
 
-    results, car = sweep | combined | others, recipe.car
-    for text, better, worse, noise in [
-        ("OSALPC beats LPC in car noise", "OSALPC-D", "LPC-D", car),
-        ("OSALPC beats LPC in white noise", "OSALPC-D", "LPC-D", "white"),
-        ("... and without pre-emphasis", "OSALPC no pre-emphasis", "LPC no pre-emphasis", "white"),
-        (
-            "Order 16 with the slope lifter beats order 8 band-pass",
-            "OSALPC-D",
-            "OSALPC 8 bandpass",
-            car,
-        ),
-        ("Deltas help OSALPC", "OSALPC-D-delta", "OSALPC-D", car),
-        ("Multilabeling helps OSALPC", "OSALPC-ML", "OSALPC-D", car),
-        ("The Euclidean distance beats the projection", "OSALPC-D", "OSALPC projection", car),
-        ("With everything combined, OSALPC beats LPC", "OSALPC-ML-delta", "LPC-ML-delta", car),
-    ]:
-        report.claim(text, at(results[better], noise), at(results[worse], noise))
-    return model
+    def claim(text: str, better: str, worse: str, noise: str) -> None:
+        report.claim(text, *(at((results | sweep)[name], noise) for name in (better, worse)))
+
+    noises = dict.fromkeys([*cars, *recipe.noises])
+    for noise in noises:
+        claim("OSALPC beats LPC", "OSALPC-D", "LPC-D", noise)
+    for noise in noises:
+        names = "OSALPC no pre-emphasis", "LPC no pre-emphasis"
+        claim("Without pre-emphasis, OSALPC beats LPC", *names, noise)
+    text = "Order 16 with the slope lifter beats order 8 band-pass"
+    claim(text, "OSALPC-D", "OSALPC 8 bandpass", recipe.car)
+    for (text, better, worse), noise in product(CLAIMS_IN_CARS, cars):
+        claim(text, better, worse, noise)
+    return recipe.models["OSALPC-ML-delta"]
 
 
 if __name__ == "__main__":

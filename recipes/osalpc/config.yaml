@@ -3,8 +3,9 @@ system:
   frontend: {frame_ms: 30, hop_ms: 15, preemphasis: 0.95}
   model: {type: discrete, num_states: 10, silence_states: 0, codebook_size: 64, iterations: 5}
   decoding: {viterbi: true}
-noises: {car: [12, 2, -10], white: [10, 0]}
+noises: {car: [12, 2, -10], pink: [12, 2], white: [10, 0]}
 pad: 0
+seeds: 3
 settings:
   orders: [8, 12, 16]
   lifters: [bandpass, slope, isd]
@@ -15,6 +16,15 @@ settings:
   deltas:
     LPC: {delta_ms: 240, energy: log, static_energy: false}
     OSALPC: {delta_ms: 240}
+  variants:
+    -D: {}
+    -ML: {model: {type: multilabel}}
+    -SC: {model: {type: semicontinuous}}
+    -D-delta: {}
+    -ML-delta: {model: {type: multilabel}}
+    -ML by likelihood: {model: {type: multilabel, update: likelihood}}
+    " projection": {model: {metric: projection}}
+    " no pre-emphasis": {frontend: {preemphasis: 0}}
   paper:
     column: "paper: 0, 70, 130 km/h"
     LPC 8 bandpass: 93.7, 88.9, 58.2
@@ -47,5 +57,6 @@ settings:
     OSALPC projection: 95.5, 93.3, 77.2
 quick:
   system.model: {iterations: 1, codebook_size: 8}
-  noises: {car: [2], white: [10]}
+  noises: {car: [2], pink: [2], white: [10]}
+  seeds: 1
   settings: {orders: [8], lifters: [bandpass]}
