@@ -19,20 +19,18 @@ from commands import first_five
 
 from robustasr import train
 from robustasr.data import Utterance, load_corpus
-from robustasr.frontend import build
 from robustasr.training.copies import find_word
 
-RATE, BLOCK = 16000, 1280
+RATE, BLOCK = 16000, 640
 COMMAND = [sys.executable, "-m", "robustasr"]
 
 
 def in_a_row(items: list[Utterance]) -> tuple[bytes, list[float]]:
     """Recordings as 16-bit PCM, and the time at which each one's word ends."""
-    bands = build("fbank", RATE, frame_ms=25, low_hz=60, high_hz=3800)
     parts, ends = [], []
     for item in items:
         waveform = item.read(RATE)
-        ends.append((sum(map(len, parts)) + find_word(waveform, bands)[1]) / RATE)
+        ends.append((sum(map(len, parts)) + find_word(waveform, RATE)[1]) / RATE)
         parts.append(waveform)
     return (torch.cat(parts).clamp(-1, 1) * 32767).short().numpy().tobytes(), ends
 
@@ -54,7 +52,7 @@ def megabytes(process: subprocess.Popen) -> int:
 
 
 def in_real_time(model: Path, items: list[Utterance]) -> str:
-    """Feed the command as a microphone would, and note when each line comes."""
+    """Feed the command every 40 ms, as a microphone does, and note when each line comes."""
     (audio, ends), lines = in_a_row(items), []
     with listener(model) as process:
         process.stdin.write(bytes(8 * RATE))  # Four seconds overfill the pipe, so this awaits it.

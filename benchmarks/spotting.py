@@ -30,7 +30,6 @@ from robustasr.evaluation.conditions import Degradation
 from robustasr.evaluation.detection import Spot, false_alarms, spotting, without_words
 from robustasr.evaluation.plots import plot_detection
 from robustasr.evaluation.tables import detection_tables, markdown
-from robustasr.frontend import build
 from robustasr.recognizer import Word
 from robustasr.training.copies import find_word
 
@@ -44,10 +43,10 @@ class LocalWake:
 
     def __init__(self, items: list[Utterance], margin: float) -> None:
         self.templates: dict[str, list[np.ndarray]] = {}
-        bands, extra = build("fbank", RATE, frame_ms=25, high_hz=3800), round(margin * RATE)
+        extra = round(margin * RATE)
         for item in items:
             waveform = item.read(RATE)
-            start, end = find_word(waveform, bands)
+            start, end = find_word(waveform, RATE)
             word = torch.nn.functional.pad(waveform, (extra, extra))[start : end + 2 * extra]
             self.templates.setdefault(item.text, []).append(self.embed(word))
 

@@ -22,13 +22,11 @@ def on_host(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and has_data(tensor)
 
 
-def check_waveforms(waveforms: Tensor) -> None:
-    """Refuse anything but floating-point `(batch, samples)`."""
-    if waveforms.ndim != 2 or not waveforms.is_floating_point():
-        raise InputError(
-            "waveforms must be floating point, of shape (batch, samples); "
-            f"got {waveforms.dtype} of shape {tuple(waveforms.shape)}"
-        )
+def check_finite(features: Tensor) -> Tensor:
+    """The features that something is to be learnt from, provided that they are all numbers."""
+    if has_data(features) and not features.sum().isfinite():
+        raise InputError("the training features hold NaN or infinity")
+    return features
 
 
 def resolve_lengths(padded: Tensor, lengths: Tensor | None) -> Tensor:

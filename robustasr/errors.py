@@ -1,6 +1,6 @@
-"""The error that bad input raises."""
+"""The error that bad input raises, and the wording of its messages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -22,3 +22,9 @@ def check_range(name: str, value: float, low: float, high: float) -> None:
     """Refuse a number outside `low` to `high` inclusive, or NaN."""
     if not low <= value <= high:
         raise InputError(f"{name} is {value:g}; it must lie between {low:g} and {high:g}")
+
+
+def listed(names: Sequence[object], most: int = 5) -> str:
+    """The first few names for a message, and how many more there are."""
+    more = f" and {len(names) - most} more" * (len(names) > most)
+    return ", ".join(map(str, names[:most])) + more

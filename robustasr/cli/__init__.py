@@ -69,7 +69,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), session:
             warnings.showwarning = lambda message, *_, **__: session.say(f"warning: {message}")
+            from robustasr._samples import ClippingWarning
             from robustasr._threads import one_thread
+
+            if args.run is not listen.run:  # A clipped file has been named as it was read.
+                warnings.simplefilter("ignore", ClippingWarning)
 
             with one_thread(args.small):
                 args.run(args, session)

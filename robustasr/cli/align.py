@@ -24,6 +24,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace, session: Session) -> None:
+    import torch
+
     from robustasr.data import Utterance
     from robustasr.data.files import write_atomically
     from robustasr.data.labels import FORMATS
@@ -39,14 +41,15 @@ def run(args: Namespace, session: Session) -> None:
     taken: dict[Path, Path] = {}
     for item in session.track(utterances, "Aligning"):
         with session.one_of_many(item.path):
-            audio = item.read(recognizer.sample_rate)
+            audio = torch.cat(list(item.reading(warns=True).blocks(recognizer.sample_rate)))
+            result, doubt = recognizer.checked_alignment(audio, item.text)
             words = [
                 replace(
                     word,
                     start=round(word.start + item.start, 3),
                     end=round(word.end + item.start, 3),
                 )
-                for word in recognizer.align(audio, item.text).words
+                for word in result.words
             ]
             name = os.path.splitext(os.path.relpath(item.path, root))[0]
             name += f"-{item.start:g}" * bool(item.start)
@@ -58,4 +61,8 @@ def run(args: Namespace, session: Session) -> None:
                 )
             record = {"file": str(item.path), "text": item.text, "words": [*map(asdict, words)]}
             times = (f"{word.text} {word.start:.2f}-{word.end:.2f}" for word in words)
-            session.emit(record, "\t".join([str(item.path), *times]))
+            session.emit(record | {"doubt": doubt}, "\t".join([str(item.path), *times]))
+            if doubt:
+                session.say(
+                    f"warning: {item.path}{f' from {item.start:g} s' * bool(item.start)}: {doubt}"
+                )

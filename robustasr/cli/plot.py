@@ -20,7 +20,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace, session: Session) -> None:
     from robustasr.data import read_audio
-    from robustasr.data.audio import MAX_RATE, MIN_RATE
+    from robustasr.data.sound import MAX_RATE, MIN_RATE
     from robustasr.evaluation.conditions import Condition, Degradation
     from robustasr.evaluation.spectra import plot_spectra
 

@@ -33,7 +33,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace, session: Session) -> None:
-    from robustasr.data.utterance import clean_text
+    from robustasr.data.spelling import clean_text
 
     check_range("--takes", args.takes, 1, 1000)
     words = [clean_text(word) for word in args.words]

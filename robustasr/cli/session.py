@@ -36,7 +36,8 @@ class Session:
     """Results go to standard output; messages and progress to standard error."""
 
     def __init__(self, args: Namespace) -> None:
-        self.args, self.failures, self._status = args, 0, ""
+        self.args, self._status = args, ""
+        self.failures: list[str] = []
         console = Console(stderr=True)
         self._progress = Progress(
             console=console,
@@ -86,7 +87,7 @@ class Session:
 
     def report(self, error: Exception) -> None:
         """Name a failure, which makes the exit status non-zero."""
-        self.failures += 1
+        self.failures.append(str(error))
         self.say(f"error: {error}")
 
     @contextmanager

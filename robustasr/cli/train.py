@@ -1,5 +1,6 @@
 """Train a recogniser on a corpus."""
 
+import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,6 +46,7 @@ def run(args: Namespace, session: Session) -> None:
             f"{system.name} trains on clean speech; --noise is for the systems commands and neural"
         )
     arguments.check_writable(args.out)
+    warnings.filterwarnings("ignore", ".* recordings are heavily clipped")  # The audit names each.
     corpus = session.corpus(args.corpus)
     recognizer = train(
         corpus,
@@ -58,7 +60,9 @@ def run(args: Namespace, session: Session) -> None:
     )
     recognizer.save(args.out)
     others = [item.text for item in corpus.train if system.is_background(item.text)]
-    count, words = len(corpus.train) - len(others) - session.failures, recognizer.words
+    files = {str(item.path) for item in corpus.train if not system.is_background(item.text)}
+    failures = sum(message.partition(": ")[0] in files for message in session.failures)
+    count, words = len(corpus.train) - len(others) - failures, recognizer.words
     kind = "word strings" if recognizer.description.connected else "recordings"
     record = {"model": str(args.out), "system": system.name, "recordings": count, "words": words}
     text = f"Trained {system.name} on {count} {kind} of {len(words)} words; wrote {args.out}"
@@ -67,7 +71,7 @@ def run(args: Namespace, session: Session) -> None:
         text += f"\nThe {len(others)} recordings of {names} are background, and not a word."
     if held := len(corpus.test) + len(corpus.val):
         text += f"\nThe corpus holds {held} more recordings out for testing and validation."
-    record |= _doubts(audit(recognizer, session.track(corpus.train, "Checking")), session)
+    record |= _doubts(audit(recognizer, corpus.train, session.track), session)
     session.emit(record | {"synthetic": corpus.synthetic}, f"{corpus.title}\n{text}")
     few = count < _FEW_RECORDINGS * len(words) and not recognizer.description.connected
     if few and system.name == "robust":

@@ -1,26 +1,25 @@
 """Reading audio files as mono float32 at a chosen rate."""
 
-import os
-import re
+import math
+import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
-import soundfile
 import torch
 from torch import Tensor
 
-from robustasr.data.files import RAW_SUFFIXES, naming
-from robustasr.data.resampling import Resampler, resample
+from robustasr._samples import HEAVY_CLIPPING, Downmix, clipped_share, clipping_advice
+from robustasr.data.decoders import open_sound
+from robustasr.data.resampling import Resampler
+from robustasr.data.sound import Sound
 from robustasr.errors import InputError
 
-MIN_RATE, MAX_RATE = 1000, 768_000
 MAX_SECONDS = 24 * 3600
 """The longest recording that is streamed."""
 MAX_SAMPLES = 2**28
 """The most samples that are read at once: 1 GB, or nine hours at 8 kHz."""
-_BLOCK_VALUES = 2**20
 
 
 class TooLongError(InputError):
@@ -35,17 +34,17 @@ def read_audio(
     start: float = 0.0,
     end: float | None = None,
     max_seconds: float | None = None,
+    channel: int | None = None,
 ) -> Tensor:
-    """The `(samples,)` of a file at `sample_rate`, with its channels averaged.
+    """The `(samples,)` of a file at `sample_rate`: one `channel` from zero, or the mean of all.
 
     The format is told from the content. A file without a header is read as 16-bit little-endian
-    mono at `raw_rate`, if that is given. `start` and `end` are in seconds.
+    mono at `raw_rate`, if that is given. `start` and `end` are in seconds. A file that is cut
+    short is an error, and one that is heavily clipped gets a warning.
     """
     limit = min(max_seconds or MAX_SECONDS, MAX_SAMPLES / sample_rate)
-    blocks = stream_audio(
-        path, sample_rate, raw_rate=raw_rate, start=start, end=end, max_seconds=limit
-    )
-    return torch.cat(list(blocks))
+    reading = Reading(Path(path), raw_rate, start, end, limit, channel)
+    return torch.cat(list(reading.blocks(sample_rate)))
 
 
 def stream_audio(
@@ -56,111 +55,69 @@ def stream_audio(
     start: float = 0.0,
     end: float | None = None,
     max_seconds: float = MAX_SECONDS,
+    channel: int | None = None,
 ) -> Iterator[Tensor]:
     """`read_audio` in consecutive blocks, in bounded memory."""
-    path = Path(path)
-    with naming(path), open(path, "rb") as file, _open(path, file, raw_rate) as sound:
-        rate = sound.samplerate
-        last = sound.frames if end is None else min(sound.frames, round(end * rate))
-        count = last - round(start * rate)
-        if count <= 0:
-            raise InputError(f"{path}: holds no samples" + f" after {start:g} s" * bool(start))
-        if count > max_seconds * rate:
-            raise TooLongError(
-                f"{path}: lasts {count / rate:.0f} s, and the limit here is {max_seconds:.0f} s"
-            )
-        resampler, blocks = Resampler(rate, sample_rate), _blocks(path, sound, last - count, count)
-        if rate != sample_rate and count <= _BLOCK_VALUES:
-            yield resample(torch.cat(list(blocks)), rate, sample_rate)
-        else:
-            yield from filter(len, map(resampler.push, blocks))
-            yield from filter(len, [resampler.finish()])
+    return Reading(Path(path), raw_rate, start, end, max_seconds, channel).blocks(sample_rate)
 
 
 def stored_rate(path: str | Path, raw_rate: int | None = None) -> int:
     """The sample rate of a file."""
-    with naming(Path(path)), open(path, "rb") as file, _open(Path(path), file, raw_rate) as sound:
-        return sound.samplerate
+    with open_sound(Path(path), raw_rate) as sound:
+        return sound.rate
 
 
-def _open(path: Path, file: BinaryIO, raw_rate: int | None) -> soundfile.SoundFile:
-    head = file.read(1024)
-    if not head:
-        raise InputError(f"{path}: the file is empty")
-    if head.startswith(b"NIST_1A") and b"shorten" in head:
-        raise InputError(
-            f"{path}: shorten-compressed SPHERE cannot be decoded; "
-            "convert it with `sph2pipe -f rif IN OUT.wav` or `ffmpeg -i IN OUT.wav`"
-        )
-    suffix = path.suffix.lower()
-    raw = suffix in RAW_SUFFIXES and not head.startswith((b"RIFF", b"NIST_1A", b"FORM", b"fLaC"))
-    sound = None if raw else _open_by_content(file)
-    if sound is None:
-        if raw_rate is None or not (raw or suffix in ("", ".bin", ".dat", ".sw", ".s16")):
-            raise InputError(
-                f"{path}: headerless audio needs its sample rate; give --raw-rate"
-                if raw
-                else f"{path}: not audio, damaged, or in a format that cannot be decoded; "
-                "convert it with `ffmpeg -i IN OUT.wav` (headerless PCM: name it .raw)"
-            )
-        _check_rate(path, raw_rate)
-        return soundfile.SoundFile(_descriptor(file), "r", raw_rate, 1, "PCM_16", "LITTLE", "RAW")
-    try:
-        _check_rate(path, sound.samplerate)
-        if _is_truncated(sound, head):
-            raise InputError(f"{path}: truncated; it holds fewer samples than it should")
-    except InputError:
-        sound.close()
-        raise
-    return sound
+@dataclass
+class Reading:
+    """One pass over a stretch of a file. Limits apply to what is decoded, not to what it claims."""
 
+    path: Path
+    raw_rate: int | None
+    start: float
+    end: float | None
+    max_seconds: float
+    channel: int | None
+    warns: bool = True
+    clipped: bool = False
+    """Whether heavy clipping has been found so far."""
 
-def _descriptor(file: BinaryIO) -> int:
-    """The file from its start, for libsndfile to own. A name would make it guess the format."""
-    os.lseek(file.fileno(), 0, os.SEEK_SET)
-    return os.dup(file.fileno())
+    def blocks(self, sample_rate: int) -> Iterator[Tensor]:
+        with open_sound(self.path, self.raw_rate) as sound:
+            resampler, blocks = Resampler(sound.rate, sample_rate), self._mono(sound)
+            if (last := next(blocks, None)) is None:
+                after = f" after {self.start:g} s" * bool(self.start)
+                raise InputError(f"{self.path}: holds no samples{after}")
+            for block in blocks:  # Each waits for the next, so that a short file takes one step.
+                yield from filter(len, [resampler.push(last)])
+                last = block
+            yield from filter(len, [resampler.finish(last)])
 
-
-def _open_by_content(file: BinaryIO) -> soundfile.SoundFile | None:
-    try:
-        return soundfile.SoundFile(_descriptor(file), "r")
-    except soundfile.SoundFileError:
-        return None
-
-
-def _check_rate(path: Path, rate: int) -> None:
-    if not MIN_RATE <= rate <= MAX_RATE:
-        raise InputError(f"{path}: a rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")
-
-
-def _is_truncated(sound: soundfile.SoundFile, head: bytes) -> bool:
-    """libsndfile reads what is left of a cut file, and only its log tells."""
-    if sound.format == "NIST":
-        claim = re.search(rb"sample_count -i (\d+)", head)
-        return claim is not None and int(claim[1]) > sound.frames
-    if sound.format == "OGG":
-        return sound.frames >= 2**62 or "lacks an end-of-stream" in sound.extra_info
-    sizes = re.search(r"(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)\)", sound.extra_info)
-    # A program that writes to a pipe cannot know the size, and claims about 2^31 or 2^32.
-    return sizes is not None and int(sizes[2]) + 1 < int(sizes[1]) < 0x7F000000
-
-
-def _blocks(path: Path, sound: soundfile.SoundFile, first: int, count: int) -> Iterator[Tensor]:
-    left = count
-    try:
-        if first:
-            sound.seek(first)
-        while left:
-            size = min(left, _BLOCK_VALUES // sound.channels)
-            block = sound.read(size, "float32", always_2d=True)
-            if not len(block):
-                # The length of an MP3 is only an estimate, to within a few of its frames.
-                if sound.format == "MP3" and left < count / 10:
-                    return
-                raise InputError(f"{path}: truncated; it holds fewer samples than it should")
+    def _mono(self, sound: Sound) -> Iterator[Tensor]:
+        first, downmix, count = round(self.start * sound.rate), Downmix(), 0
+        wanted = math.inf if self.end is None else round(self.end * sound.rate) - first
+        if sound.length is not None:
+            self._check_length(min(sound.length - first, wanted) / sound.rate, "")
+        for block in sound.blocks(first, wanted) if wanted > 0 else ():
+            count += len(block)
+            self._check_length(count / sound.rate, "at least ")
             if not np.isfinite(block).all():
-                raise InputError(f"{path}: holds NaN or infinite samples")
-            left -= len(block)
-            yield torch.from_numpy(block.mean(1) if sound.channels > 1 else block[:, 0])
-    except soundfile.SoundFileError as error:
-        raise InputError(f"{path}: truncated or damaged; decoding failed") from error
+                raise InputError(f"{self.path}: holds NaN or infinite samples")
+            if self.channel is not None:
+                if not 0 <= self.channel < block.shape[1]:
+                    raise InputError(
+                        f"{self.path}: has no channel {self.channel}; "
+                        f"its {block.shape[1]} are counted from zero"
+                    )
+                block = block[:, [self.channel]]
+            if not self.clipped and max(map(clipped_share, block.T)) > HEAVY_CLIPPING:
+                self.clipped = True
+                if self.warns:
+                    warnings.warn(clipping_advice(self.path), stacklevel=2)
+            yield torch.from_numpy(downmix(block))
+
+    def _check_length(self, seconds: float, bound: str) -> None:
+        if seconds > self.max_seconds:
+            raise TooLongError(
+                f"{self.path}: lasts {bound}{seconds:.0f} s, "
+                f"and the limit here is {self.max_seconds:.0f} s"
+            )

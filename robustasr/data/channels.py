@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Generator, Tensor
 
+from robustasr._waveforms import Samples, mono
 from robustasr.data.audio import read_audio
 from robustasr.data.noise import shaped_noise
 from robustasr.errors import InputError
@@ -67,8 +68,9 @@ def _high_pass(hertz: Tensor, corner: float) -> Tensor:
     return s**2 / (s**2 + math.sqrt(2) * s + 1)
 
 
-def convolve(waveform: Tensor, response: Tensor, tail: int = 0) -> Tensor:
+def convolve(waveform: Samples, response: Samples, tail: int = 0) -> Tensor:
     """The waveform through a channel, with its timing kept, and at most `tail` samples longer."""
+    waveform, response = mono(waveform), mono(response)
     delay, size = int(response.abs().argmax()), len(waveform) + len(response) - 1
     points = 1 << (size - 1).bit_length()
     product = torch.fft.rfft(waveform, points) * torch.fft.rfft(response, points)

@@ -1,12 +1,14 @@
 """The audio of many utterances, read as it is needed."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 
+import torch
 from torch import Tensor
 
 from robustasr.data.resampling import resample
-from robustasr.data.utterance import Utterance
-from robustasr.errors import InputError
+from robustasr.data.utterance import Utterance, respelled
+from robustasr.errors import InputError, listed
 
 OnError = Callable[[InputError], None] | None
 """Told of each file that cannot be used, which is then left out. With None, the error is raised."""
@@ -23,7 +25,8 @@ class Clips:
     """The utterances that can be read, with their lengths in samples.
 
     Each is read once to check it. The first `cache_mb` of audio stay in memory.
-    Digital silence can be tested, but for `training` it is no example of a word.
+    Digital silence can be tested, but for `training` it is no example of a word. Training also
+    gives each word one spelling.
     """
 
     worth = 1.0
@@ -41,10 +44,11 @@ class Clips:
         self.utterances: list[Utterance] = []
         self.lengths: list[int] = []
         self._cache: list[Tensor] = []
-        room = cache_mb * 2**20
+        room, clipped = cache_mb * 2**20, []
         for utterance in utterances:
+            reading = utterance.reading(warns=False)
             try:
-                waveform = utterance.read(sample_rate)
+                waveform = torch.cat(list(reading.blocks(sample_rate)))
                 if training and waveform.min() == waveform.max():
                     raise InputError(f"{utterance.path}: holds only digital silence")
             except InputError as error:
@@ -52,11 +56,17 @@ class Clips:
                 continue
             self.utterances.append(utterance)
             self.lengths.append(len(waveform))
+            clipped += [utterance.path] * reading.clipped
             room -= waveform.nbytes
             if room >= 0:
                 self._cache.append(waveform)
         if not self.utterances:
             raise InputError("the corpus has no recording that can be read")
+        if clipped:
+            message = f"{len(clipped)} of {len(self)} recordings are heavily clipped: "
+            warnings.warn(message + listed(clipped, 3), stacklevel=2)
+        if training:
+            self.utterances = respelled(self.utterances, warns=True)
 
     def __len__(self) -> int:
         return len(self.utterances)

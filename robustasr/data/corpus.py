@@ -1,6 +1,7 @@
 """Recognising how a corpus is laid out."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,12 +9,18 @@ from pathlib import Path
 from robustasr.data.download import fetch_fsdd
 from robustasr.data.files import AUDIO_SUFFIXES, audio_files, is_hidden, naming
 from robustasr.data.manifest import locate, read_kaldi, read_manifest
+from robustasr.data.spelling import clean_text, key
 from robustasr.data.text import read_text
-from robustasr.data.utterance import Corpus, Utterance, clean_text
-from robustasr.errors import InputError
+from robustasr.data.utterance import Corpus, Utterance
+from robustasr.errors import InputError, listed
 
 SYNTHETIC = Path(__file__).parent / "synthetic"
-_PARTS = {"train": ("train",), "test": ("test",), "val": ("val", "valid", "validation", "dev")}
+_PARTS = {
+    "train": ("training", "train"),
+    "test": ("evaluation", "eval", "tests", "testing", "test"),
+    "val": ("val", "valid", "validation", "dev"),
+}
+"""If several names of a part occur, the last counts."""
 _FSDD_NAME = re.compile(r"(.+)_([^_]+)_(\d+)")
 _BACKGROUND = "_background_noise_"
 Source = str | Path | Utterance
@@ -91,16 +98,15 @@ def _read_folder(folder: Path, encoding: str | None) -> dict[str, list[Utterance
     if parts := _named_parts(manifests):
         return {name: read_manifest(entry, encoding) for name, entry in parts.items()}
     folders = [entry for entry in entries if entry.is_dir() and entry.name != _BACKGROUND]
+    if repeats := _repeats_of_the_words(folders):
+        return _beside_the_words(folder, folders, repeats, encoding)
     # Folders called train and test are parts, unless they are two words among others.
     parts = _named_parts(folders)
     if "train" in parts and not any(_holds_words(entry) for entry in parts.values()):
-        return {
-            name: [item for items in _read_folder(entry, encoding).values() for item in items]
-            for name, entry in parts.items()
-        }
-    listed = [entry for entry in manifests if entry.stem.lower() in ("manifest", "metadata")]
-    if len(listed) == 1:
-        return {"train": read_manifest(listed[0], encoding)}
+        return {name: _read_part(entry, encoding) for name, entry in parts.items()}
+    lists = [entry for entry in manifests if entry.stem.lower() in ("manifest", "metadata")]
+    if len(lists) == 1:
+        return {"train": read_manifest(lists[0], encoding)}
     words = {entry: files for entry in folders if (files := audio_files(entry))}
     if len(words) > 1:
         return _word_folders(folder, words, encoding)
@@ -116,6 +122,41 @@ def _read_folder(folder: Path, encoding: str | None) -> dict[str, list[Utterance
             "name them WORD_SPEAKER_TAKE.wav, or give a manifest"
         )
     return _word_folders(folder, words, encoding)
+
+
+def _read_part(folder: Path, encoding: str | None) -> list[Utterance]:
+    return [item for items in _read_folder(folder, encoding).values() for item in items]
+
+
+def _repeats_of_the_words(folders: list[Path]) -> list[Path]:
+    """The folders that are no word themselves, since they hold folders named as their siblings."""
+
+    def holds_a_sibling(folder: Path) -> bool:
+        others = names - {key(folder.name)}
+        inner = (entry for entry in folder.iterdir() if entry.is_dir())
+        return any(key(entry.name) in others and audio_files(entry) for entry in inner)
+
+    names = {key(folder.name) for folder in folders}
+    return list(filter(holds_a_sibling, folders))
+
+
+def _beside_the_words(
+    root: Path, folders: list[Path], repeats: list[Path], encoding: str | None
+) -> dict[str, list[Utterance]]:
+    """Word folders, with further parts that hold those words again."""
+    named = _named_parts(repeats)
+    if odd := [entry for entry in repeats if entry not in named.values()]:
+        raise InputError(
+            f"{odd[0]}: holds folders of the other words, so it is no word itself; "
+            "call it test or val, or move it away"
+        )
+    words = {
+        entry: files for entry in folders if entry not in repeats and (files := audio_files(entry))
+    }
+    parts = _word_folders(root, words, encoding)
+    for name, entry in named.items():
+        parts[name] += _read_part(entry, encoding)
+    return parts
 
 
 def _named_parts(entries: list[Path]) -> dict[str, Path]:
@@ -152,6 +193,9 @@ def _word_folders(
         if (root / name).exists()
         for line in read_text(root / name, encoding).split("\n")
     }
+    files = [entry for entry in sorted(root.iterdir()) if entry.is_file() and not is_hidden(entry)]
+    if loose := [file.name for file in files if file.suffix.lower() in AUDIO_SUFFIXES]:
+        warnings.warn(f"{root}: left out, as in no word's folder: {listed(loose)}", stacklevel=2)
     parts: dict[str, list[Utterance]] = {name: [] for name in _PARTS}
     for folder, files in words.items():
         for file in files:

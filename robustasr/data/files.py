@@ -12,8 +12,10 @@ RAW_SUFFIXES = {".raw", ".pcm"}
 AUDIO_SUFFIXES = RAW_SUFFIXES | {
     *(".wav", ".wave", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".aifc"),
     *(".sph", ".nist", ".au", ".snd", ".caf", ".w64", ".rf64"),
+    *(".m4a", ".m4b", ".mp4", ".mov", ".3gp", ".3gpp", ".3ga", ".aac", ".wma", ".amr", ".awb"),
+    *(".webm", ".weba", ".mka", ".mkv", ".mp2", ".ac3", ".spx", ".wv", ".ape", ".shn"),
     # These cannot be decoded, but passing them over in silence would lose recordings.
-    *(".m4a", ".aac", ".wma", ".amr", ".webm", ".shn", ".wv1", ".wv2"),
+    *(".wv1", ".wv2"),
 }
 
 

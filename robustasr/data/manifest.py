@@ -4,12 +4,14 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+from robustasr.data.spelling import clean_text
 from robustasr.data.text import read_text
-from robustasr.data.utterance import Utterance, clean_text
-from robustasr.errors import InputError
+from robustasr.data.utterance import Utterance
+from robustasr.errors import InputError, listed
 
 _LABELS = ("label", "class", "word", "command", "keyword", "digit")
 _COLUMNS = {
@@ -80,7 +82,7 @@ def read_manifest(path: Path, encoding: str | None = None) -> list[Utterance]:
     keys, rows = _find_header(path, read_text(path, encoding))
     columns = [_column(path, keys, role) for role in _COLUMNS]
     is_label = keys[columns[1] or 0] in _LABELS
-    utterances = []
+    utterances = {}
     for line, row in rows:
         if [_key(cell) for cell in row] == keys or row[0].startswith("# "):
             continue
@@ -90,27 +92,35 @@ def read_manifest(path: Path, encoding: str | None = None) -> list[Utterance]:
                 "put quotes round a text that holds the separator"
             )
         file, text, speaker = (row[n] if n is not None and n < len(row) else "" for n in columns)
-        if not file.strip() or not clean_text(text):
-            raise InputError(
-                f"{path}, line {line}: the {'text' if file.strip() else 'file'} is missing"
-            )
+        if not file.strip():
+            raise InputError(f"{path}, line {line}: the file is missing")
         if "\n" in file + text.strip() or "\0" in file:
             raise InputError(f"{path}, line {line}: a cell spans lines; is a quote left open?")
         audio = locate(path.parent, file)
-        utterances.append(
-            Utterance(audio, clean_text(text), clean_text(speaker) or None, is_label=is_label)
+        utterances[f"line {line}"] = Utterance(
+            audio, clean_text(text), clean_text(speaker) or None, is_label=is_label
         )
-    return utterances
+    return _transcribed(path, utterances)
+
+
+def _transcribed(path: Path, utterances: dict[str, Utterance]) -> list[Utterance]:
+    """Those that have a text. The others are named by their place in the file, and left out."""
+    if missing := [place for place, item in utterances.items() if not item.text]:
+        message = f"{path}, {listed(missing)}: the text is missing"
+        if len(missing) == len(utterances):
+            raise InputError(message)
+        warnings.warn(f"{message}, so the recording is left out", stacklevel=2)
+    return [item for item in utterances.values() if item.text]
 
 
 def _table(path: Path, encoding: str | None) -> dict[str, str]:
     table: dict[str, str] = {}
     for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
         if fields := line.split(None, 1):
-            if fields[0] in table or len(fields) < 2:
+            if fields[0] in table or (len(fields) < 2 and path.name != "text"):
                 fault = "occurs twice" if fields[0] in table else "has nothing after it"
                 raise InputError(f"{path}, line {number}: {fields[0]} {fault}")
-            table[fields[0]] = fields[1].strip()
+            table[fields[0]] = "".join(fields[1:]).strip()
     return table
 
 
@@ -127,16 +137,18 @@ def read_kaldi(folder: Path, encoding: str | None = None) -> list[Utterance]:
                 f"{folder / 'wav.scp'}: the entry of {key} is a command, which is never run; "
                 "write the audio to files and list those"
             )
-    utterances = []
+    utterances = {}
     for key, text in texts.items():
         try:
-            recording, first, last = segments.get(key, f"{key} 0 -1").split()
+            recording, first, last, *rest = segments.get(key, f"{key} 0 -1").split()
             start, end = float(first), float(last)
-            if not (0 <= start < 1e9 and end < 1e9):
+            channel = int({"A": "0", "B": "1"}.get(rest[0], rest[0])) if rest else None
+            if not (0 <= start < 1e9 and end < 1e9 and len(rest) < 2):
                 raise ValueError
         except ValueError:
             raise InputError(
-                f"{folder / 'segments'}: {key} needs a recording, a start and an end"
+                f"{folder / 'segments'}: {key} needs a recording, a start and an end, "
+                "and may have a channel"
             ) from None
         if recording not in recordings:
             raise InputError(f"{folder / 'wav.scp'}: no entry for {recording}")
@@ -144,7 +156,8 @@ def read_kaldi(folder: Path, encoding: str | None = None) -> list[Utterance]:
         roots = [folder, Path(), *folder.resolve().parents[:2]]
         places = [locate(root, recordings[recording]) for root in roots]
         audio = next(filter(_exists, places), places[0])
-        utterances.append(
-            Utterance(audio, clean_text(text), speakers.get(key), start, None if end < 0 else end)
+        stretch = start, None if end < 0 else end
+        utterances[key] = Utterance(
+            audio, clean_text(text), speakers.get(key), *stretch, channel=channel
         )
-    return utterances
+    return _transcribed(folder / "text", utterances)

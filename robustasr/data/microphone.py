@@ -6,7 +6,7 @@ from typing import Any
 from robustasr.data.live import Blocks, LiveAudio
 from robustasr.errors import InputError
 
-_BLOCK_SECONDS = 0.08
+_BLOCK_SECONDS = 0.04
 
 
 def _sounddevice() -> Any:

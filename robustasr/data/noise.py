@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from torch import Generator, Tensor
 
+from robustasr._waveforms import Audio, recording
 from robustasr.data.audio import read_audio
 from robustasr.errors import InputError, check_range
 
@@ -64,7 +65,7 @@ def _level(waveform: Tensor) -> Tensor:
 
 
 def mix(
-    speech: Tensor,
+    speech: Audio,
     sample_rate: int,
     generator: Generator,
     noise: Noise | None = None,
@@ -78,6 +79,7 @@ def mix(
     P / 10^(snr / 10) is added over the whole length.
     """
     check_range("pad", pad, 0, 60)
+    speech = recording(speech, sample_rate)
     level, margin = _level(speech), round(pad * sample_rate)
     if margin:
         speech = torch.nn.functional.pad(speech - speech.mean(), (margin, margin))

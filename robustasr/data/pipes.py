@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustasr.data.audio import MAX_RATE, MIN_RATE
+from robustasr._samples import Downmix
+from robustasr.data.containers import UNKNOWN_SIZE
 from robustasr.data.live import Blocks, LiveAudio
+from robustasr.data.sound import check_rate
 from robustasr.errors import InputError
 
 _NAME = "standard input"
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _MOST_HEADER_BYTES = 2**24
-_UNKNOWN_SIZE = 0x7F000000
-"""A program that writes to a pipe cannot know the size, and claims zero or about 2^31 or 2^32."""
 _OTHER_FORMATS = (b"fLaC", b"OggS", b"ID3", b"FORM", b"NIST", b".snd", b"RIFX", b"\x1aE\xdf\xa3")
 
 
@@ -31,13 +31,15 @@ class _Format(NamedTuple):
     def decode(self, data: bytes) -> np.ndarray:
         if self.floating:
             values = np.frombuffer(data, f"<f{self.width}")
+        elif self.width == 2:
+            values = np.frombuffer(data, "<i2") / np.float32(2**15)
         elif self.width == 1:
             values = np.frombuffer(data, np.uint8) / 128 - 1
         else:  # Samples of any width become the upper bytes of 32-bit ones.
             wide = np.zeros((len(data) // self.width, 4), np.uint8)
             wide[:, 4 - self.width :] = np.frombuffer(data, np.uint8).reshape(-1, self.width)
             values = wide.view("<i4") / 2**31
-        return values.reshape(-1, self.channels).mean(1).astype(np.float32)
+        return values.reshape(-1, self.channels).astype(np.float32)
 
 
 def open_pipe(raw_rate: int | None) -> LiveAudio:
@@ -55,10 +57,7 @@ def open_pipe(raw_rate: int | None) -> LiveAudio:
         raise InputError(f"{_NAME}: is not WAV; for raw 16-bit PCM, give --raw-rate")
     else:
         form = _Format(raw_rate)
-    if not MIN_RATE <= form.rate <= MAX_RATE:
-        raise InputError(
-            f"{_NAME}: a rate of {form.rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz"
-        )
+    check_rate(_NAME, form.rate)
     return LiveAudio(_blocks(form, head), form.rate, _NAME, paced=False)
 
 
@@ -87,7 +86,7 @@ def _wav_header() -> _Format:
                 kind = int.from_bytes(description[24:26], "little")
             if not channels or bits not in {_PCM: (8, 16, 24, 32), _FLOAT: (32, 64)}.get(kind, ()):
                 raise InputError(f"{_NAME}: the WAV stream must hold integer or floating-point PCM")
-            size = size if 0 < size < _UNKNOWN_SIZE else math.inf
+            size = size if 0 < size < UNKNOWN_SIZE else math.inf
             return _Format(rate, channels, bits // 8, kind == _FLOAT, size)
         if size > _MOST_HEADER_BYTES:
             break
@@ -97,12 +96,12 @@ def _wav_header() -> _Format:
 
 
 def _blocks(form: _Format, data: bytes) -> Blocks:
-    left, frame = form.size, form.width * form.channels
+    left, frame, downmix = form.size, form.width * form.channels, Downmix()
     while True:
         more = _some(int(min(2**16, left))) if left else b""
         data, left = data + more, left - len(more)
         whole = len(data) // frame * frame
-        yield form.decode(data[:whole])
+        yield downmix(form.decode(data[:whole]))
         data = data[whole:]
         if not more:
             return

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robustasr._samples import clipped_share
+
 _FRAME_SECONDS = 0.02
 _QUIETEST_DB = -75.0
 """Of full scale. Digital silence counts as a floor at this level."""
@@ -13,10 +15,8 @@ _SHORTEST, _PAUSE, _MARGIN, _WAIT, _LONGEST = 5, 30, 15, 250, 300
 
 
 def is_clipped(samples: np.ndarray) -> bool:
-    """Whether many of the loud samples are flat at the peak, at whatever level that lies."""
-    sizes = np.abs(samples)
-    loud, flat = (int((sizes >= share * sizes.max()).sum()) for share in (0.1, 0.99))
-    return bool(sizes.max() > 0 and flat > max(0.02 * loud, 8))
+    """Whether a recording is too clipped to learn from, which is less than loses words."""
+    return clipped_share(samples) > 0.02
 
 
 class Take(NamedTuple):

@@ -1,23 +1,20 @@
 """What a corpus is made of."""
 
 import random
-import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
-from robustasr.data.audio import read_audio
-from robustasr.errors import InputError, check_choice
+from robustasr.data.audio import Reading
+from robustasr.data.spelling import one_spelling, split_words
+from robustasr.errors import InputError, check_choice, listed
 
 MAX_UTTERANCE_SECONDS = 600
-
-
-def clean_text(text: str) -> str:
-    """One spelling for what looks the same: composed accents, single spaces, none at the ends."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
 @dataclass(frozen=True)
@@ -32,16 +29,38 @@ class Utterance:
     raw_rate: int | None = None
     is_label: bool = False
     """Whether the source marks the text as one class, however many words it has."""
+    channel: int | None = None
+    """The one channel to read, from zero. By default all are averaged."""
 
     def read(self, sample_rate: int) -> Tensor:
-        return read_audio(
-            self.path,
-            sample_rate,
-            raw_rate=self.raw_rate,
-            start=self.start,
-            end=self.end,
-            max_seconds=MAX_UTTERANCE_SECONDS,
-        )
+        """The `(samples,)` at this rate."""
+        return torch.cat(list(self.reading(warns=False).blocks(sample_rate)))
+
+    def reading(self, warns: bool) -> Reading:
+        """A pass over its audio, which also finds whether that is clipped."""
+        stretch = self.start, self.end, MAX_UTTERANCE_SECONDS
+        return Reading(Path(self.path), self.raw_rate, *stretch, self.channel, warns)
+
+
+def respelled(utterances: Sequence[Utterance], warns: bool = False) -> list[Utterance]:
+    """The utterances with one spelling for each word, and no punctuation in their transcripts.
+
+    A label stays as it is, unless another differs from it only in case or punctuation.
+    """
+    texts = Counter((item.text, item.is_label) for item in utterances)
+    parts = {pair: [pair[0]] if pair[1] else split_words(pair[0]) for pair in texts}
+    counts = Counter[str]()
+    for pair, count in texts.items():
+        for part in parts[pair]:
+            counts[part] += count
+    chosen = one_spelling(counts)
+    new = {pair: " ".join(chosen[part] for part in parts[pair]) for pair in texts}
+    if warns and (
+        joined := [f"{a!r} as {b!r}" for (a, label), b in new.items() if label and a != b]
+    ):
+        message = "labels that differ only in case or punctuation are one word: "
+        warnings.warn(message + listed(joined), stacklevel=2)
+    return [replace(item, text=new[item.text, item.is_label]) for item in utterances]
 
 
 def are_word_strings(utterances: Sequence[Utterance]) -> bool:
@@ -92,10 +111,10 @@ class Corpus:
 
     def split(self, seed: int = 0) -> "Corpus":
         """The corpus with a seeded fifth of each word's training recordings as its test part."""
-        connected = are_word_strings(self.train)
-        groups = defaultdict(list)
-        for utterance in self.train:
-            groups["" if connected else utterance.text].append(utterance)
+        plain = respelled(self.train)
+        connected, groups = are_word_strings(plain), defaultdict(list)
+        for utterance, spelled in zip(self.train, plain, strict=True):
+            groups["" if connected else spelled.text].append(utterance)
         train: list[Utterance] = []
         test: list[Utterance] = []
         for _, group in sorted(groups.items()):

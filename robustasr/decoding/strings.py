@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+from torch import Tensor
+
 from robustasr.decoding.confidence import PathMeasures
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.networks import WordNetwork
+from robustasr.decoding.networks import Segment, WordNetwork
 from robustasr.decoding.results import Result, Word
 from robustasr.hmm.topology import Topology
 
@@ -22,6 +24,17 @@ def best_string(
 ) -> list[Word]:
     """The words along the best path. With `open_end`, the speech may go on past the last frame."""
     segments, states = network.decode(frames.scores, open_end)
+    return timed(segments, topology, words, frames, states)
+
+
+def timed(
+    segments: Sequence[Segment],
+    topology: Topology,
+    words: Sequence[str],
+    frames: Frames,
+    states: Tensor,
+) -> list[Word]:
+    """The segments of a path of `(frames,)` states as words, with times and confidences."""
     if not segments:
         return []
     measure = PathMeasures(topology, frames.scores, states, frames.excess)

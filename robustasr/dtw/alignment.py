@@ -16,6 +16,7 @@ from robustasr._tensor import (
     zero_padding,
 )
 from robustasr.dtw import recursion
+from robustasr.dtw.band import outside_band, warn_of_no_path
 from robustasr.errors import InputError, check_choice
 from robustasr.vq.distances import distance_factors, distances
 
@@ -49,17 +50,13 @@ def checked_pair(
     return x, y, x_lengths, y_lengths
 
 
-def outside_band(table: Tensor, band: int) -> Tensor:
-    """A mask for an `(N, M, ...)` table: the cells more than `band` off the diagonal."""
-    rows, columns = (torch.arange(size, device=table.device) for size in table.shape[:2])
-    return ((rows[:, None] - columns).abs() > band).view(*table.shape[:2], *[1] * (table.ndim - 2))
-
-
-def _accumulate(costs: Tensor, band: int | None, steps: str) -> Tensor:
+def _accumulate(
+    costs: Tensor, n: Tensor, m: Tensor, steps: str, band: int | None, slanted: bool
+) -> Tensor:
     """`(layers, N, M, ...)` least costs. `costs` is overwritten."""
     check_choice("step pattern", steps, recursion.STEPS)
     if band is not None:
-        costs.masked_fill_(outside_band(costs, band), math.inf)
+        costs.masked_fill_(outside_band(costs, n, m, band, slanted), math.inf)
     if steps == "itakura":
         return recursion.accumulate_itakura(costs)
     return recursion.accumulate_(costs)[None]
@@ -82,13 +79,16 @@ def dtw(
     band: int | None = None,
     normalize: bool = False,
     return_path: bool = False,
+    slanted: bool = False,
 ) -> Warping:
     """The least summed cost of aligning `(B, N, D)` with `(B, M, D)`, item by item.
 
     `metric` is as in `distances`. "symmetric" steps are (1,0), (0,1) and (1,1), each of weight
     one; "itakura" steps use each frame of x once and keep the slope between 1/2 and 2. `band`
-    allows only frames with |i - j| <= band to meet. `normalize` divides by N + M, or by N for
-    Itakura's steps. The distance is differentiable along the best path.
+    allows only frames with |i - j| <= band to meet; a `slanted` band follows the straight line
+    between the two sequences' ends instead, and so suits any lengths. A pair without a path is
+    infinitely far, with a warning. `normalize` divides by N + M, or by N for Itakura's steps.
+    The distance is differentiable along the best path.
 
     >>> x, y = torch.tensor([[[0.0], [1.0], [3.0]]]), torch.tensor([[[0.0], [3.0]]])
     >>> result = dtw(x, y, return_path=True)
@@ -96,9 +96,10 @@ def dtw(
     (tensor([1.]), [[0, 0], [1, 0], [2, 1]])
     """
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths)
+    warn_of_no_path(n, m, band, slanted, steps)
     taped = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
     costs = distances(x.detach(), y.detach(), metric).permute(1, 2, 0).contiguous()
-    table = _accumulate(costs, band, steps)
+    table = _accumulate(costs, n, m, steps, band, slanted)
     end = (n - 1).clamp_min(0), (m - 1).clamp_min(0)
     total = table[:, end[0], end[1], torch.arange(len(x), device=x.device)].amin(0)
     path = None
@@ -128,6 +129,7 @@ def dtw_pairwise(
     steps: str = "symmetric",
     band: int | None = None,
     normalize: bool = False,
+    slanted: bool = False,
 ) -> Tensor:
     """The `(A, B)` `dtw` distances between all of `(A, N, D)` and all of `(B, M, D)`.
 
@@ -137,8 +139,12 @@ def dtw_pairwise(
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths, paired=False)
     taped = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
     result = x.new_empty(len(x), len(y))
-    if metric == "euclidean" and len(y):  # As in `distances`, against cancellation.
-        x, y = x - y.detach()[0, 0], y - y.detach()[0, 0]
+    warn_of_no_path(n[:, None], m, band, slanted, steps)
+    if metric == "euclidean" and len(y):
+        # As in `distances`, against cancellation. No wild sequence can move a median.
+        firsts = torch.cat([x[:, 0], y[:, 0]]).detach().nan_to_num(0.0, 0.0, 0.0)
+        origin = firsts.sort(0).values[len(firsts) // 2]
+        x, y = x - origin, y - origin
     left, right = distance_factors(x.detach(), y.detach(), metric)
     budget = _CHUNK_CELLS.get(x.device.type, 2**26)
     for columns, width in _chunks(m, y.shape[1], 6, math.isqrt(budget)):
@@ -147,13 +153,14 @@ def dtw_pairwise(
             if taped:
                 a, b = (index.flatten() for index in torch.meshgrid(rows, columns, indexing="ij"))
                 pairs = x[a, :height], y[b, :width], n[a], m[b]
-                total = dtw(*pairs, metric=metric, steps=steps, band=band).distance
+                total = dtw(*pairs, metric=metric, steps=steps, band=band, slanted=slanted).distance
             else:
                 tests = left[rows, :height].transpose(0, 1).flatten(0, 1)
                 costs = exact_matmul(tests, references.T).view(height, len(rows), width, -1)
-                table = _accumulate(costs.transpose(1, 2), band, steps)
+                sizes = n[rows, None], m[columns]
+                table = _accumulate(costs.transpose(1, 2), *sizes, steps, band, slanted)
                 a, b = (torch.arange(len(z), device=x.device) for z in (rows, columns))
-                total = table[:, n[rows, None] - 1, m[columns] - 1, a[:, None], b].amin(0)
+                total = table[:, sizes[0] - 1, sizes[1] - 1, a[:, None], b].amin(0)
             result[rows[:, None], columns] = total.view(len(rows), -1).clamp_min(0)
     return _finish(result, n[:, None], m, steps, normalize)
 
@@ -176,9 +183,11 @@ class DTW(nn.Module):
         steps: str = "symmetric",
         band: int | None = None,
         normalize: bool = False,
+        slanted: bool = False,
     ) -> None:
         super().__init__()
         self.metric, self.steps, self.band, self.normalize = metric, steps, band, normalize
+        self.slanted = slanted
 
     def forward(
         self,
@@ -196,4 +205,5 @@ class DTW(nn.Module):
         return dtw_pairwise(x, y, x_lengths, y_lengths, **self._options())
 
     def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("metric", "steps", "band", "normalize")}
+        names = "metric", "steps", "band", "normalize", "slanted"
+        return {name: getattr(self, name) for name in names}

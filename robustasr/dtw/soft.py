@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from robustasr.dtw.alignment import checked_pair, outside_band
+from robustasr.dtw.alignment import checked_pair
+from robustasr.dtw.band import outside_band, warn_of_no_path
 from robustasr.dtw.recursion import accumulate_, diagonals
 from robustasr.errors import check_range
 from robustasr.vq.distances import distances
@@ -49,6 +50,7 @@ def soft_dtw(
     metric: str = "euclidean",
     band: int | None = None,
     divergence: bool = False,
+    slanted: bool = False,
 ) -> Tensor:
     """-gamma log of the sum over all alignments of exp(-cost / gamma), `(B,)`.
 
@@ -57,11 +59,12 @@ def soft_dtw(
     """
     check_range("gamma", gamma, 1e-12, 1e12)
     x, y, x_lengths, y_lengths = checked_pair(x, y, x_lengths, y_lengths)
+    warn_of_no_path(x_lengths, y_lengths, band, slanted, "symmetric")
 
     def distance(a: Tensor, b: Tensor, n: Tensor, m: Tensor) -> Tensor:
         costs = distances(a, b, metric).permute(1, 2, 0)
         if band is not None:
-            costs = costs.masked_fill(outside_band(costs, band), math.inf)
+            costs = costs.masked_fill(outside_band(costs, n, m, band, slanted), math.inf)
         return _SoftAlignment.apply(costs, n.clamp_min(1), m.clamp_min(1), gamma)
 
     total = distance(x, y, x_lengths, y_lengths)
@@ -80,12 +83,14 @@ class SoftDTW(nn.Module):
         metric: str = "euclidean",
         band: int | None = None,
         divergence: bool = False,
+        slanted: bool = False,
     ) -> None:
         super().__init__()
         self.gamma, self.metric, self.band, self.divergence = gamma, metric, band, divergence
+        self.slanted = slanted
 
     def forward(
         self, x: Tensor, y: Tensor, x_lengths: Tensor | None = None, y_lengths: Tensor | None = None
     ) -> Tensor:
-        options: dict[str, Any] = {"gamma": self.gamma, "metric": self.metric, "band": self.band}
-        return soft_dtw(x, y, x_lengths, y_lengths, divergence=self.divergence, **options)
+        names = "gamma", "metric", "band", "divergence", "slanted"
+        return soft_dtw(x, y, x_lengths, y_lengths, **{name: getattr(self, name) for name in names})

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import resolve_lengths, zero_padding
+from robustasr._tensor import check_finite, resolve_lengths, zero_padding
 from robustasr.dtw.alignment import DTW
 from robustasr.errors import InputError, check_range
 
@@ -63,6 +63,7 @@ class Templates(nn.Module):
     ) -> None:
         """Keep `num_templates` for each word, or for each word and speaker if they are given."""
         lengths = resolve_lengths(features, lengths)
+        check_finite(zero_padding(features, lengths))
         groups = labels if speakers is None else labels + self.num_models * speakers
         chosen = []
         for group in groups[lengths > 0].unique():

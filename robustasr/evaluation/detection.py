@@ -1,14 +1,16 @@
 """How well words are told from everything else: impostors refused, and false alarms an hour."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from robustasr.data import Utterance, stream_audio
+from robustasr.data import Utterance
+from robustasr.data.audio import MAX_SECONDS
 from robustasr.data.clips import OnError, report
+from robustasr.data.spelling import key
 from robustasr.decoding.results import Word
 from robustasr.errors import InputError
 from robustasr.evaluation.intervals import Share
@@ -109,12 +111,8 @@ class Spotting:
 
 def without_words(items: Sequence[Utterance], words: Sequence[str]) -> list[Utterance]:
     """The recordings whose text, if they have one, holds none of the words."""
-
-    def spaced(text: str) -> str:
-        return " " + " ".join(word.strip('.,;:!?"') for word in text.casefold().split()) + " "
-
-    phrases = [spaced(word) for word in words]
-    return [item for item in items if not any(phrase in spaced(item.text) for phrase in phrases)]
+    phrases = [f" {key(word)} " for word in words]
+    return [item for item in items if not any(p in f" {key(item.text)} " for p in phrases)]
 
 
 def false_alarms(
@@ -144,8 +142,7 @@ def false_alarms(
 
 
 def _measured_blocks(item: Utterance, sample_rate: int, sizes: list[int]) -> Iterator[Tensor]:
-    span: dict[str, Any] = {"raw_rate": item.raw_rate, "start": item.start, "end": item.end}
-    for block in stream_audio(item.path, sample_rate, **span):
+    for block in replace(item.reading(warns=False), max_seconds=MAX_SECONDS).blocks(sample_rate):
         sizes.append(len(block))
         yield block
 

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 import torch
@@ -15,7 +15,8 @@ from robustasr.data import Corpus, Utterance
 from robustasr.data.clips import Clips, OnError
 from robustasr.data.corpus import Source, list_recordings
 from robustasr.data.resampling import resample
-from robustasr.errors import InputError
+from robustasr.data.spelling import Spellings, key, split_words
+from robustasr.errors import InputError, listed
 from robustasr.evaluation.conditions import Condition, Degradation
 from robustasr.evaluation.detection import Rejection, false_alarms, spotting, without_words
 from robustasr.evaluation.scores import Score
@@ -46,6 +47,19 @@ def _in_batches(
     return [answers[index] for index in range(len(clips))]
 
 
+def _speller(recognizer: Recognizer, connected: bool) -> Callable[[str], str]:
+    """A function that spells a text as the model does, so case and punctuation cost nothing."""
+    words = [w for text in recognizer.words for w in split_words(text)]
+    spellings = Spellings(words if connected else recognizer.words)
+
+    @cache
+    def spelled(text: str) -> str:
+        parts = split_words(text) if connected else [text]
+        return " ".join(spellings.plainest(part) or part for part in parts)
+
+    return spelled
+
+
 @torch.no_grad()
 def score(
     recognizer: Recognizer,
@@ -55,27 +69,28 @@ def score(
     impostors: Clips | None = None,
 ) -> Score:
     """Recognise every clip. Its accuracy refuses nothing, so isolated words are a forced choice."""
-    references, rejection = [utterance.text for utterance in clips.utterances], None
+    spelled = _speller(recognizer, connected)
+    references, rejection = [spelled(item.text) for item in clips.utterances], None
     if connected:
         strings = (_heard(recognizer, clips, degrade, index) for index in range(len(clips)))
-        texts = [recognizer.transcribe(string, threshold=0.0).text for string in strings]
+        texts = [spelled(recognizer.transcribe(string, threshold=0.0).text) for string in strings]
     elif impostors is None:
         labels = _in_batches(
             lambda *x: recognizer(*x).argmax(1).tolist(), recognizer, clips, degrade
         )
-        texts = [recognizer.words[label] for label in labels]
+        texts = [spelled(recognizer.words[label]) for label in labels]
     else:
         recognize = partial(recognizer.recognize, threshold=0.0)
         true, foreign = (_in_batches(recognize, recognizer, c, degrade) for c in (clips, impostors))
-        texts = [result.text for result in true]
+        texts = [spelled(result.text) for result in true]
         # A system may have learnt the impostors' label as a word, which is its way to refuse them.
-        refusals = {item.text for item in impostors.utterances} - set(references)
+        refusals = {spelled(item.text) for item in impostors.utterances} - set(references)
         rejection = Rejection(
             [
-                r.confidence if r.text == text else -1.0
-                for r, text in zip(true, references, strict=True)
+                result.confidence if heard == said else -1.0
+                for result, heard, said in zip(true, texts, references, strict=True)
             ],
-            [0.0 if result.text in refusals else result.confidence for result in foreign],
+            [0.0 if spelled(result.text) in refusals else result.confidence for result in foreign],
             recognizer.system.decoding.threshold,
         )
     return Score(recognizer.system.name, degrade.condition, references, texts, connected, rejection)
@@ -83,8 +98,8 @@ def score(
 
 def needs_word_loop(recognizer: Recognizer, clips: Clips) -> bool:
     """Whether the model was trained on word strings, or the test has strings of its words."""
-    known = set(recognizer.words)
-    texts = {item.text for item in clips.utterances if not item.is_label} - known
+    known = set(map(key, recognizer.words))
+    texts = {key(item.text) for item in clips.utterances if not item.is_label} - known
     return recognizer.description.connected or any(set(text.split()) & known for text in texts)
 
 
@@ -119,10 +134,17 @@ class _Test:
         connected = continuous or needs_word_loop(recognizer, self.clips)
         if connected and (self.impostors or self.background):
             raise InputError("impostors and background are for tests of single words, not strings")
-        said = {word for text in self.words for word in (text.split() if connected else [text])}
-        if unknown := sorted(said - {*recognizer.words, *" ".join(recognizer.words).split()}):
-            names = ", ".join(unknown[:5]) + ", ..." * (len(unknown) > 5)
-            message = f"words that the model does not know count as errors: {names}"
+        spelled = _speller(recognizer, connected)
+        said, known = (
+            {
+                word
+                for text in map(spelled, texts)
+                for word in (text.split() if connected else [text])
+            }
+            for texts in (self.words, recognizer.words)
+        )
+        if unknown := sorted(said - known):
+            message = f"words that the model does not know count as errors: {listed(unknown)}"
             warnings.warn(message, stacklevel=3)
         work = self.track(degradations, f"Testing {recognizer.system.name}")
         scores = [score(recognizer, self.clips, each, connected, self.impostors) for each in work]

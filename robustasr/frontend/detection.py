@@ -11,6 +11,7 @@ from robustasr._tensor import (
     weighted_mean,
     zero_padding,
 )
+from robustasr._waveforms import AudioBatch
 from robustasr.frontend.loudness import moving_average, quietest_frames
 from robustasr.frontend.pipeline import build
 
@@ -67,7 +68,7 @@ class SpeechDetector(nn.Module):
         self.range_db = range_db
 
     def forward(
-        self, waveforms: Tensor, lengths: Tensor | None = None, hard: bool = False
+        self, waveforms: AudioBatch, lengths: Tensor | None = None, hard: bool = False
     ) -> tuple[Tensor, Tensor]:
         log_energies, lengths = self.bands(waveforms, lengths)
         probability = speech_probability(log_energies, lengths, self.range_db)

@@ -52,6 +52,11 @@ class EmbeddingStream:
         self.bands = torch.cat([*head, self.bands, self._silence(at_end=True)], 1)
         return self._encode(0)
 
+    def samples_for(self, frames: int) -> int:
+        """How many more samples will complete so many more embeddings, once the first has come."""
+        bands = STRIDE * frames + LOOKAHEAD - (self.bands.shape[1] - self.encoded)
+        return (bands - 1) * self.embedding.hop + self.embedding.size - len(self.samples)
+
     def _analyse(self, samples: Tensor) -> None:
         self.samples = torch.cat([self.samples, samples.to(self.samples)])
         if len(self.samples) >= self.embedding.size:

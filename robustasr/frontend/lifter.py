@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from robustasr._tensor import check_finite
 from robustasr.errors import check_choice
 
 LIFTERS = ("none", "bandpass", "slope", "isd")
@@ -41,7 +42,7 @@ class Lifter(nn.Module):
     @torch.no_grad()
     def fit(self, coefficients: Tensor) -> None:
         """Use the inverse standard deviations of unliftered `(frames, size)` coefficients."""
-        deviation = coefficients.std(0, correction=0)
+        deviation = check_finite(coefficients).std(0, correction=0)
         self.weights.copy_(torch.where(deviation > 1e-6, deviation.reciprocal(), 1))
 
     def forward(self, coefficients: Tensor) -> Tensor:

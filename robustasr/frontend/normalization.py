@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import length_mask, resolve_lengths, zero_padding
+from robustasr._tensor import check_finite, exact_matmul, length_mask, resolve_lengths, zero_padding
 
 
 class Moments(NamedTuple):
@@ -20,6 +20,15 @@ class Moments(NamedTuple):
     def pooled(self) -> "Moments":
         """Those of a batch's items as one."""
         return Moments(*(part.sum(0) for part in self))
+
+    def by_speaker(self, speakers: Tensor) -> "Moments":
+        """For each item, those of all its speaker's items. One with NaN counts for itself alone."""
+        sound = self.second.sum((1, 2), keepdim=True).isfinite()
+        same = (speakers[:, None] == speakers).to(self.first)
+        pooled = (
+            exact_matmul(same, part.where(sound, 0).flatten(1)).view_as(part) for part in self
+        )
+        return Moments(*(new.where(sound, own) for new, own in zip(pooled, self, strict=True)))
 
     def mean_and_variance(self, separate: bool = True) -> tuple[Tensor, Tensor]:
         """Each `(..., 2, dim)`. Both classes get the common values unless `separate`.
@@ -83,8 +92,7 @@ def cmn(
     """
     sums = moments(features, lengths, speech)
     if speakers is not None:
-        same = (speakers[:, None] == speakers).to(features)
-        sums = Moments(*(torch.einsum("ab,bcd->acd", same, part) for part in sums))
+        sums = sums.by_speaker(speakers)
     mean, spread = sums.mean_and_variance(separate=speech is not None)
     return subtract_means(features, mean, spread if variance else None, lengths, speech)
 
@@ -111,6 +119,7 @@ class ECMN(nn.Module):
     ) -> None:
         """Replace the means with those of this batch."""
         pooled = moments(features, lengths, speech).pooled()
+        check_finite(pooled.first)
         self.mean, self.variance = pooled.mean_and_variance(self.separate)
 
     def forward(

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import check_waveforms, length_mask, resolve_lengths, zero_padding
+from robustasr._tensor import length_mask, resolve_lengths, zero_padding
+from robustasr._waveforms import AudioBatch, batch
 from robustasr.frontend.config import FrontendConfig, with_defaults
 from robustasr.frontend.deltas import Deltas
 from robustasr.frontend.embedding import Embedding
@@ -22,6 +23,7 @@ _BLOCK_SAMPLES = 2**20
 class Frontend(nn.Module):
     """Waveforms `(batch, samples)` to features `(batch, frames, dim)` and their lengths.
 
+    It also takes NumPy arrays, paths, and lists of recordings of any lengths.
     Frames past an item's length are zero. Make one with `build`. Without `load_weights`, the
     front-end `embedding` is left empty for `load_state_dict` to fill.
     """
@@ -86,7 +88,9 @@ class Frontend(nn.Module):
             return "USER"
         return base[config.canonical] + energy + "_D_A"[: 2 * len(self.deltas)]
 
-    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, waveforms: AudioBatch, lengths: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         statics, lengths = self._statics(waveforms, lengths)
         parts = {"spectrum": self.lifter(statics[..., :-1]), "energy": statics[..., -1:]}
         for name, stages in (("spectrum", self.deltas), ("energy", self.energy_deltas)):
@@ -101,15 +105,15 @@ class Frontend(nn.Module):
         return dict(zip(self.streams, features.split(list(self.streams.values()), -1), strict=True))
 
     @torch.no_grad()
-    def fit(self, waveforms: Tensor, lengths: Tensor | None = None) -> None:
+    def fit(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> None:
         """Fit the inverse-standard-deviation lifter to training speech; others need no fitting."""
         if self.config.lifter == "isd":
             statics, lengths = self._statics(waveforms, lengths)
             self.lifter.fit(statics[length_mask(lengths, statics.shape[1])][:, :-1])
 
-    def _statics(self, waveforms: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _statics(self, audio: AudioBatch, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         """Unliftered coefficients, then the energy."""
-        check_waveforms(waveforms)
+        waveforms, lengths = batch(audio, lengths, self.config.sample_rate, self.lifter.weights)
         waveforms = waveforms.to(torch.promote_types(waveforms.dtype, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
         # Frames on the padding are dropped in the end, but a NaN in them would spoil gradients.

@@ -7,7 +7,14 @@ import torch
 from torch import Generator, Tensor
 
 from robustasr._batching import length_buckets
-from robustasr._tensor import NEG_INF, has_data, length_mask, on_host, resolve_lengths, zero_padding
+from robustasr._tensor import (
+    NEG_INF,
+    check_finite,
+    has_data,
+    length_mask,
+    resolve_lengths,
+    zero_padding,
+)
 from robustasr.errors import InputError, check_range
 from robustasr.hmm import reestimation
 from robustasr.hmm.bank import Bank
@@ -30,12 +37,6 @@ class Sample(NamedTuple):
 
 def _subset(count: int, seed: int) -> Tensor:
     return torch.randperm(count, generator=Generator().manual_seed(seed))[:_SAMPLE_FRAMES]
-
-
-def _finite(features: Tensor) -> Tensor:
-    if on_host(features) and not features.sum().isfinite():
-        raise InputError("the training features hold NaN or infinity")
-    return features
 
 
 class HMM(Bank):
@@ -108,7 +109,7 @@ class HMM(Bank):
         """Start afresh from unlabelled `(frames, dim)`: their moments, or codebooks."""
         if len(frames) > _SAMPLE_FRAMES:
             frames = frames[_subset(len(frames), seed).to(frames.device)]
-        self.emissions.initialize(_finite(frames), seed)
+        self.emissions.initialize(check_finite(frames), seed)
 
     @torch.no_grad()
     def prepare(
@@ -123,7 +124,10 @@ class HMM(Bank):
         lengths = resolve_lengths(features, lengths)
         chain = self.topology.chain(*self._word_strings(labels, label_lengths, lengths))
         return Batch(
-            self.emissions.encode(_finite(self.checked(features, lengths))), lengths, chain, speech
+            self.emissions.encode(check_finite(self.checked(features, lengths))),
+            lengths,
+            chain,
+            speech,
         )
 
     def no_statistics(self) -> Statistics:

@@ -1,13 +1,11 @@
 """Adapting a recogniser to one speaker, channel and noise."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from robustasr._batching import pad_batch
 from robustasr._tensor import length_mask
+from robustasr._waveforms import Audio, AudioBatch, finite, recording
 from robustasr.adaptation import Gaussian, adapt_model, cepstral_space
 from robustasr.adaptation.environment import noise_model
 from robustasr.errors import InputError
@@ -17,7 +15,7 @@ from robustasr.recognizer.system import load_system
 
 @torch.no_grad()
 def adapt(
-    recognizer: Recognizer, speech: Sequence[Tensor] = (), noise: Tensor | None = None
+    recognizer: Recognizer, speech: AudioBatch = (), noise: Audio | None = None
 ) -> Recognizer:
     """A new recogniser for the speaker of about ten unlabelled words, and for a noise recording.
 
@@ -27,16 +25,21 @@ def adapt(
     A system that compensates each utterance goes on doing so, from this channel and noise.
     """
     system = recognizer.system
-    if not speech and noise is None:
+    given = not isinstance(speech, list | tuple) or len(speech) > 0
+    words = recognizer.extractor.batch(speech, None) if given else None
+    noise = None if noise is None else finite(recording(noise, recognizer.sample_rate))
+    if words is None and noise is None:
         raise InputError("adaptation needs speech, noise or both")
-    if system.normalization.scope == "speaker" and noise is None:
+    if words is not None:
+        finite(words[0])
+    if system.normalization.scope == "speaker" and words and noise is None:
         adapted = _rebuilt(recognizer, {}, adapted=True)
-        features = adapted.extractor(*pad_batch(speech))
+        features = adapted.extractor(*words)
         statics = features.values[..., : adapted.extractor.normalized]
         adapted.extractor.speaker.estimate(statics, features.lengths, features.word_span())
         return adapted
 
-    _check_composable(recognizer, bool(speech))
+    _check_composable(recognizer, words is not None)
     space = cepstral_space(recognizer.frontend)
     changes = {"conditioning.normalize_level": False, "normalization.scope": "none"}
     changes |= recognizer.evidence.with_noise() if noise is not None else {}
@@ -48,8 +51,8 @@ def adapt(
         weights = length_mask(lengths, values.shape[1]).to(values)
         background = Gaussian(*(part[0] for part in noise_model(values, weights, space)))
     channel = None
-    if speech:
-        channel = evidence.channel(adapted.extractor(*pad_batch(speech)), adapted.speech_mean)
+    if words:
+        channel = evidence.channel(adapted.extractor(*words), adapted.speech_mean)
     if background is not None and evidence.keep_noise(background):
         background = None
     assert evidence.hmm is not None

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import check_waveforms, length_mask, resolve_lengths
+from robustasr._tensor import length_mask, resolve_lengths
+from robustasr._waveforms import AudioBatch, batch
 from robustasr.errors import InputError
 from robustasr.frontend import ECMN, Frontend, SpeechDetector
 from robustasr.frontend.detection import detect, fill_pauses
@@ -65,18 +66,22 @@ class Extractor(nn.Module):
         """How many leading dimensions are normalised: deltas have no mean to remove."""
         self.speaker = ECMN(self.normalized, self.normalization.means != "common")
 
+    def batch(self, audio: AudioBatch, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Any form of audio as `(batch, samples)` on this device, and their lengths."""
+        like = self.speaker.mean
+        waveforms, lengths = batch(audio, lengths, self.frontend.config.sample_rate, like)
+        if not len(waveforms):
+            raise InputError("the batch holds no waveforms")
+        waveforms = waveforms.to(like)
+        return waveforms, resolve_lengths(waveforms, lengths)
+
     def condition(
         self, waveforms: Tensor, lengths: Tensor | None, trim: bool = True
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`condition`, leaving at least one frame."""
-        check_waveforms(waveforms)
-        if not len(waveforms):
-            raise InputError("the batch holds no waveforms")
         config = self.frontend.config
-        waveforms = waveforms.to(self.speaker.mean)
         waveforms, lengths, start = condition(
-            waveforms,
-            resolve_lengths(waveforms, lengths),
+            *self.batch(waveforms, lengths),
             config.sample_rate,
             self.conditioning.normalize_level,
             trim,

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from robustasr.data.spelling import key
 from robustasr.frontend.config import FrontendConfig, with_defaults
 
 Probability = Annotated[float, Field(ge=0, lt=1)]
@@ -80,6 +81,7 @@ class TemplateOptions(Options):
     metric: Metric = "euclidean"
     steps: Literal["symmetric", "itakura"] = "symmetric"
     band: int | None = Field(default=None, ge=0)
+    slanted: bool = False
 
 
 ModelOptions = Annotated[
@@ -180,4 +182,4 @@ class System(Options):
 
 
 def _plain(label: str) -> str:
-    return label.casefold().replace("_", "-").replace(" ", "-")
+    return key(label).replace("_", "-").replace(" ", "-")

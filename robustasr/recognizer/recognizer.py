@@ -1,5 +1,6 @@
 """A front-end, a model and their adaptation as one module."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
@@ -8,8 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._threads import one_thread
+from robustasr._waveforms import (
+    Audio,
+    AudioBatch,
+    Samples,
+    finite,
+    pieces,
+    recording,
+    usable_items,
+)
 from robustasr.adaptation import Compensator
-from robustasr.data.utterance import clean_text
+from robustasr.data.spelling import Spellings
 from robustasr.decoding.isolated import choose
 from robustasr.decoding.results import Result, Word
 from robustasr.decoding.strings import sentence
@@ -17,19 +27,24 @@ from robustasr.errors import InputError, check_range
 from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
 from robustasr.hmm.bank import Bank
+from robustasr.recognizer.aligning import align
 from robustasr.recognizer.evidence import MAX_PARAMETERS, Evidence, kind_of
 from robustasr.recognizer.extractor import Extractor, Features
 from robustasr.recognizer.options import System
 from robustasr.recognizer.storage import Description, read_model, write_model
-from robustasr.recognizer.stream import Stream, whole
-from robustasr.recognizer.transcriber import Transcriber, align, choose_phrase
+from robustasr.recognizer.stream import Stream
+from robustasr.recognizer.transcriber import Transcriber, choose_phrase
 
 _SMALL_SECONDS = 20
 """Less audio than this is recognised on one thread."""
 
 
 class Recognizer(nn.Module):
-    """Waveforms at `sample_rate` to words. `robustasr.train` makes one, and `load` opens one."""
+    """Waveforms at `sample_rate` to words. `robustasr.train` makes one, and `load` opens one.
+
+    Wherever audio is taken, it may be a tensor, a NumPy array or the path of a file. Samples must
+    be at `sample_rate`, and a file is converted to it. A batch may be a list of recordings.
+    """
 
     extractor: Extractor
     model: nn.Module
@@ -78,9 +93,9 @@ class Recognizer(nn.Module):
         """The model, provided that it is made of HMMs."""
         return self.evidence.bank
 
-    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> Tensor:
+    def forward(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> Tensor:
         """`(batch, samples)` to differentiable `(batch, words)` scores; the greatest wins."""
-        return self.evidence.score(waveforms, lengths)
+        return self.evidence.score(*self.extractor.batch(waveforms, lengths))
 
     def word_scores(self, features: Features) -> tuple[Tensor, Tensor | None, Tensor]:
         """The word scores, the state scores behind them if any, and the lengths of those."""
@@ -100,7 +115,7 @@ class Recognizer(nn.Module):
     @torch.no_grad()
     def recognize(
         self,
-        waveforms: Tensor,
+        waveforms: AudioBatch,
         lengths: Tensor | None = None,
         *,
         n_best: int = 1,
@@ -111,14 +126,22 @@ class Recognizer(nn.Module):
         A result whose confidence is below `threshold`, by default the system's, has no text.
         """
         check_range("n_best", n_best, 1, 100_000)
-        with one_thread(waveforms.numel() < _SMALL_SECONDS * self.sample_rate):
-            guesses = self.evidence.guess(torch.atleast_2d(waveforms), lengths)
-        return [choose(guess, self.words, n_best, self._threshold(threshold)) for guess in guesses]
+        samples, lengths = self.extractor.batch(waveforms, lengths)
+        with one_thread(samples.numel() < _SMALL_SECONDS * self.sample_rate):
+            usable = usable_items(samples, lengths)
+            if not all(usable):
+                samples = samples.nan_to_num(0.0, 0.0, 0.0)
+            guesses = self.evidence.guess(samples, lengths)
+        least = self._threshold(threshold)
+        return [
+            choose(guess, self.words, n_best, least) if is_usable else Result("", 0.0)
+            for guess, is_usable in zip(guesses, usable, strict=True)
+        ]
 
     @torch.no_grad()
     def transcribe(
         self,
-        audio: Tensor | Iterable[Tensor],
+        audio: Audio | Iterable[Samples],
         *,
         phrases: Sequence[str] | None = None,
         insertion_penalty: float | None = None,
@@ -129,24 +152,24 @@ class Recognizer(nn.Module):
         Any word may follow any other, in bounded memory; or the text is one of the `phrases`.
         """
         least = self._threshold(threshold, strings=True)
+        blocks = pieces(audio, self.sample_rate)
         if phrases is not None:
-            blocks = [audio] if isinstance(audio, Tensor) else audio
             return choose_phrase(self.evidence, blocks, self.labels_of_phrases(phrases), least)
         listener, rate = self._transcriber(insertion_penalty), self.sample_rate
-        return sentence(whole(Stream(listener, rate, rate, least), audio))
+        return sentence(Stream(listener, rate, rate, least).hear(blocks))
 
     @torch.no_grad()
     def spot(
-        self, audio: Tensor | Iterable[Tensor], *, threshold: float | None = None
+        self, audio: Audio | Iterable[Samples], *, threshold: float | None = None
     ) -> list[Word]:
         """The vocabulary's words wherever they occur in a recording that holds other things too.
 
-        `audio` is `(samples,)`, or blocks of any length such as `data.stream_audio` gives; memory
+        `audio` is `(samples,)`, a file, or consecutive blocks of any length; the memory
         stays bounded. Words whose confidence is below `threshold`, by default the system's, are
         left out. Only `commands` has a model of other speech: any other system takes most talk
         for its words, as `transcribe` does.
         """
-        return whole(self.stream(threshold=threshold), audio)
+        return self.stream(threshold=threshold).hear(pieces(audio, self.sample_rate))
 
     @torch.no_grad()
     def stream(self, sample_rate: int | None = None, *, threshold: float | None = None) -> Stream:
@@ -165,26 +188,32 @@ class Recognizer(nn.Module):
         )
 
     @torch.no_grad()
-    def align(self, waveform: Tensor, text: str) -> Result:
-        """Where each word of `text` lies in `(samples,)`."""
-        return align(self.evidence, waveform, self.labels_of(text))
+    def align(self, waveform: Audio, text: str) -> Result:
+        """Where each word of `text` lies in one recording.
+
+        Any text can be forced on any audio, so a warning names what does not fit.
+        """
+        result, doubt = self.checked_alignment(waveform, text)
+        if doubt:
+            warnings.warn(doubt, stacklevel=3)
+        return result
+
+    @torch.no_grad()
+    def checked_alignment(self, waveform: Audio, text: str) -> tuple[Result, str]:
+        """The result of `align`, and in place of its warning the text of that, or none."""
+        samples = finite(recording(waveform, self.sample_rate))
+        return align(self.evidence, samples, self.labels_of(text))
 
     def labels_of(self, text: str) -> list[int]:
-        """The index of each word of a text; a label of several words counts as one."""
-        index = {word: label for label, word in enumerate(self.words)}
-        longest = max(word.count(" ") for word in index) + 1
-        rest, labels = clean_text(text).split(), []
-        while rest:
-            spans = [n for n in range(longest, 0, -1) if " ".join(rest[:n]) in index]
-            if not spans:
-                raise InputError(f"the word {rest[0]!r} is not in the model's vocabulary")
-            labels.append(index[" ".join(rest[: spans[0]])])
-            del rest[: spans[0]]
-        return labels
+        """The index of each word of a text, whatever its case and punctuation.
+
+        A label of several words counts as one.
+        """
+        return Spellings(self.words).labels(text)
 
     def labels_of_phrases(self, phrases: Sequence[str]) -> list[list[int]]:
         """`labels_of` each phrase."""
-        labels = [self.labels_of(phrase) for phrase in phrases]
+        labels = list(map(Spellings(self.words).labels, phrases))
         if not labels or not all(labels):
             raise InputError("there must be at least one phrase, and none may be empty")
         return labels

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from robustasr.decoding.frames import Clock
@@ -27,15 +28,21 @@ class Spotter:
         clock = Clock(sample_rate, hop, hop, -LEAD * hop / sample_rate)
         self.search = Search(embedded.hmm.topology, words, self._log_odds, clock, LEAD - 1)
 
+    @torch.inference_mode()
     def push(self, samples: Tensor) -> list[Word]:
         """The words that these `(samples,)` settle."""
         blocks = map(self.embeddings.push, samples.split(self.block))
         return [word for block in blocks for word in self._search(block)]
 
+    @torch.inference_mode()
     def finish(self, samples: Tensor) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
         earlier, last = samples[: -self.block], samples[-self.block :]
         return self.push(earlier) + self._search(self.embeddings.finish(last)) + self.search.flush()
+
+    def wanted(self) -> int:
+        """How many more samples are worth waiting for, since a step has a large fixed cost."""
+        return self.embeddings.samples_for(self.search.patience())
 
     def _log_odds(self, match: Tensor) -> Tensor:
         return (regressors(match, self.traits) * self.embedded.spotting).sum(-1)

@@ -1,4 +1,4 @@
-"""Word strings from samples: in windows under a word loop, as one of some phrases, or aligned."""
+"""Word strings from samples: in windows under a word loop, or as one of some phrases."""
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from robustasr._waveforms import finite, warn_of_clipping
 from robustasr.data.utterance import MAX_UTTERANCE_SECONDS
 from robustasr.decoding.networks import WordNetwork, phrase_network, word_loop
 from robustasr.decoding.results import Result, Word
@@ -28,10 +29,8 @@ class Transcriber:
     def __init__(self, evidence: Evidence, insertion_penalty: float) -> None:
         self.evidence, self.rate = evidence, evidence.sample_rate
         self.network = word_loop(evidence.bank.topology, insertion_penalty)
-        self.pauses, self.step = (
-            Pauses(evidence.extractor.detector.bands),
-            round(STEP_SECONDS * self.rate),
-        )
+        self.pauses = Pauses(evidence.extractor.detector.bands)
+        self.step = round(STEP_SECONDS * self.rate)
         self.pending = evidence.extractor.speaker.mean.new_zeros(0)
         self.done = self.examined = 0
         """The samples before `pending`, and those of it in which pauses have been sought."""
@@ -70,6 +69,10 @@ class Transcriber:
         last = _decode(self.evidence, self.network, self.pending, self.done / self.rate)
         return found + (_audible(last) if self.after_pause else last)
 
+    def wanted(self) -> int:
+        """How many more samples must come before anything can be settled."""
+        return self.examined + self.step - len(self.pending)
+
     def _drop(self, count: int, after_pause: bool) -> None:
         self.pending, self.after_pause = self.pending[count:], after_pause
         self.done, self.examined = self.done + count, self.examined - count
@@ -86,32 +89,13 @@ def choose_phrase(
     """The phrase that fits a recording best; no text if its confidence is below `threshold`."""
     waveform = torch.zeros(0)
     for block in blocks:
-        waveform = torch.cat([waveform.to(block), mono(block)])
+        waveform = torch.cat([waveform.to(block), finite(block)])
         if len(waveform) > MAX_UTTERANCE_SECONDS * evidence.sample_rate:
             raise InputError(f"a single phrase is sought in at most {MAX_UTTERANCE_SECONDS} s")
     network = phrase_network(evidence.bank.topology, phrases)
+    warn_of_clipping(waveform)
     result = sentence(_decode(evidence, network, waveform))
     return result if result.confidence >= threshold else Result("", result.confidence)
-
-
-def align(evidence: Evidence, waveform: Tensor, labels: Sequence[int]) -> Result:
-    """The times of known words."""
-    if not labels:
-        raise InputError("the transcript is empty")
-    network = phrase_network(evidence.bank.topology, [labels])
-    if not (words := _decode(evidence, network, mono(waveform))):
-        raise InputError(
-            f"the transcript of {len(labels)} word(s) is too long for "
-            f"{len(waveform) / evidence.sample_rate:.2f} s of audio"
-        )
-    return sentence(words)
-
-
-def mono(waveform: Tensor) -> Tensor:
-    """The waveform, provided that it is one recording."""
-    if waveform.ndim != 1:
-        raise InputError(f"one recording must have shape (samples,), not {tuple(waveform.shape)}")
-    return waveform
 
 
 def _decode(

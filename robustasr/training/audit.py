@@ -2,7 +2,7 @@
 
 import statistics
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -11,17 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._batching import length_buckets, pad_batch
-from robustasr.data import Utterance
+from robustasr._progress import Track, untracked
 from robustasr.data.audio import stored_rate
 from robustasr.data.resampling import resample
 from robustasr.data.takes import is_clipped
+from robustasr.data.utterance import Utterance, respelled
 from robustasr.decoding.confidence import audibility
 from robustasr.errors import InputError
-from robustasr.frontend import Frontend, build
+from robustasr.frontend import build
 from robustasr.frontend.detection import detect
 from robustasr.functional import dtw_pairwise
 from robustasr.recognizer import Recognizer
-from robustasr.training.copies import find_word
+from robustasr.training.copies import find_word, word_bands
 
 _RATE = 8000
 _EDGE_DB, _SHORT = 5.0, 0.75
@@ -50,15 +51,16 @@ class _Clip:
 
 
 @torch.no_grad()
-def audit(recognizer: Recognizer, utterances: Iterable[Utterance]) -> Audit:
+def audit(
+    recognizer: Recognizer, utterances: Sequence[Utterance], track: Track = untracked
+) -> Audit:
     """Check the recordings that a recogniser was trained on.
 
     A model has learnt even its wrong examples, so each recording is compared with the others
     instead: by DTW, on the speech embedding if the recogniser has it, or else on MFCC.
     """
-    bands = build("fbank", _RATE, frame_ms=25, low_hz=60, high_hz=3800, order=1)
-    wanted = (item for item in utterances if not recognizer.system.is_background(item.text))
-    clips = [clip for item in wanted if (clip := _inspect(item, bands))]
+    wanted = [u for u in respelled(utterances) if not recognizer.system.is_background(u.text)]
+    clips = [clip for item in track(wanted, "Checking") if (clip := _inspect(item))]
     confusable = []
     if not recognizer.description.connected:
         _mark_cut_off(clips)
@@ -66,7 +68,7 @@ def audit(recognizer: Recognizer, utterances: Iterable[Utterance]) -> Audit:
     return Audit([(clip.item, clip.fault) for clip in clips if clip.fault], confusable)
 
 
-def _inspect(item: Utterance, bands: Frontend) -> _Clip | None:
+def _inspect(item: Utterance) -> _Clip | None:
     try:  # At its own rate, since resampling rounds off what was clipped.
         original = item.read(rate := stored_rate(item.path, item.raw_rate))
     except InputError:
@@ -74,12 +76,12 @@ def _inspect(item: Utterance, bands: Frontend) -> _Clip | None:
     if original.min() == original.max():
         return None
     waveform = resample(original - original.mean(), rate, _RATE)
-    energies, frames = bands(waveform[None])
+    energies, frames = word_bands(_RATE)(waveform[None])
     if not frames or audibility(float(detect(energies, frames, 35.0)[1].max())) < 0.5:
         return _Clip(item, "is silent, or holds only noise", False, (0, 0), waveform[:0])
     levels = 10 * energies[0].exp().sum(1).log10()
     loud_end = bool(max(levels[0], levels[-1]) > levels.max() - _EDGE_DB)
-    start, end = find_word(waveform, bands)
+    start, end = find_word(waveform, _RATE)
     before = min(start, _RATE // 2)
     kept = waveform[start - before : end + _RATE // 2].half()  # All of them stay in memory.
     fault = "is clipped" if is_clipped(original.numpy()) else None

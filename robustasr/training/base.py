@@ -4,6 +4,7 @@ from typing import Any
 
 from lightning.pytorch import LightningModule
 
+from robustasr.data.spelling import key
 from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer
 from robustasr.recognizer.storage import FORMAT_VERSION, Description
@@ -20,7 +21,10 @@ class RecognizerModule(LightningModule):
     def setup(self, stage: str) -> None:
         # Labels are places in the corpus's own vocabulary, so another one would mislabel it all.
         data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, CorpusDataModule) and data.examples.words != self.recognizer.words:
+        if not isinstance(data, CorpusDataModule):
+            return
+        theirs, ours = ([*map(key, each.words)] for each in (data.examples, self.recognizer))
+        if theirs != ours:
             odd = sorted(set(data.examples.words) ^ set(self.recognizer.words))
             raise InputError(
                 f"the corpus and the model must have the same words; not shared: {odd}"

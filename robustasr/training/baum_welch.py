@@ -28,7 +28,7 @@ class BaumWelch(RecognizerModule):
             kind = self.recognizer.system.model.type
             raise InputError(f"a {kind} model is not trained by Baum-Welch")
         self.preparation = preparation
-        self.fixed = data.batch_size is None and data.augmentation is None
+        self.fixed = data.fixed
         self.passes = [step for course in preparation.courses for step in course.passes]
         self._courses = [course for course in preparation.courses for _ in course.passes]
         self.epochs = len(self.passes)

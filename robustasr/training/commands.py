@@ -4,6 +4,7 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +12,6 @@ from torch import Generator, Tensor, nn
 
 from robustasr._batching import pad_batch
 from robustasr._tensor import stretch
-from robustasr.data.audio import read_audio
 from robustasr.data.clips import OnError, report
 from robustasr.errors import InputError
 from robustasr.frontend.embedding import REACH
@@ -157,7 +157,10 @@ def _background_pieces(examples: Examples, on_error: OnError) -> Iterator[Tensor
         item, share = items[index], max(left / (len(items) - number), 10.0)
         end = item.start + share if item.end is None else min(item.end, item.start + share)
         try:
-            piece = read_audio(item.path, rate, raw_rate=item.raw_rate, start=item.start, end=end)
+            reading = replace(
+                item.reading(warns=False), end=end, max_seconds=_BACKGROUND_SECONDS + 1
+            )
+            piece = torch.cat(list(reading.blocks(rate)))
         except InputError as error:
             report(error, on_error)
             continue

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import Counter
+from functools import cache
 from itertools import groupby
 
 import torch
@@ -21,12 +22,19 @@ _IN_ROOMS = 0.5
 _CACHE_BYTES = 2**29
 
 
-def find_word(waveform: Tensor, bands: Frontend) -> tuple[int, int]:
+@cache
+def word_bands(sample_rate: int) -> Frontend:
+    """The log band energies in which words are sought."""
+    return build("fbank", sample_rate, frame_ms=25, low_hz=60, high_hz=3800, order=1)
+
+
+def find_word(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
     """The first and last sample of the loudest stretch of speech, by a filter bank's energies.
 
     Further stretches belong to it if they are near, and the louder they are the less near they
     need be. So a phrase keeps its words, and a click or a breath is left out.
     """
+    bands = word_bands(sample_rate)
     power, config = bands(waveform[None] - waveform.mean())[0][0].exp(), bands.config
     if len(power) < 5:
         return 0, len(waveform)
@@ -64,8 +72,7 @@ class Copies(Clips):
         self.copies = min(max(round(examples / usual), _FEWEST), _MOST)
         self.worth = min(1.5 / math.sqrt(self.copies), 1.0)
         self.margin = round(MARGIN_SECONDS * self.sample_rate)
-        bands = build("fbank", self.sample_rate, frame_ms=25, low_hz=60, high_hz=3800, order=1)
-        self.spans = [find_word(clips[number], bands) for number in range(len(clips))]
+        self.spans = [find_word(clips[number], self.sample_rate) for number in range(len(clips))]
         draws = torch.rand(self.copies, len(clips), generator=Generator().manual_seed(seed))
         draws[0] = 0.5
         self.stretches = (1 + _SPEED_RANGE * (2 * draws - 1)).flatten().tolist()

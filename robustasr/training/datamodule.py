@@ -17,6 +17,9 @@ from robustasr.recognizer.system import SystemLike
 from robustasr.training.augmentation import Augmentation
 from robustasr.training.examples import Examples, Waveforms, background_for
 
+_CACHE_BYTES = 2**26
+"""Of batches that every epoch has alike."""
+
 
 class TrainingBatch(NamedTuple):
     """What the loader yields."""
@@ -75,6 +78,11 @@ class CorpusDataModule(LightningDataModule):
         examples = Examples(clips, system, seed, [*corpus.noises, *noises], others)
         return cls(examples, batch_size, augmentation, num_workers)
 
+    @property
+    def fixed(self) -> bool:
+        """Whether every epoch has the same batches."""
+        return self.batch_size is None and self.augmentation is None
+
     def batches(self, epoch: int) -> list[list[int]]:
         """The clips of each batch of an epoch."""
         examples = self.examples
@@ -122,9 +130,19 @@ class _Batches(Dataset[TrainingBatch]):
         # A copy without the trainer, which loader workers could not be sent.
         self.data = CorpusDataModule(data.examples, data.batch_size, data.augmentation)
         self.epoch, self.batches = 0, data.batches(0)
+        self.kept: dict[int, TrainingBatch] = {}
+        self.room = _CACHE_BYTES * data.fixed
 
     def __getitem__(self, key: tuple[int, int]) -> TrainingBatch:
         epoch, number = key
+        if number in self.kept:
+            return self.kept[number]
+        batch = self._make(epoch, number)
+        if batch.noisy.nbytes <= self.room:
+            self.kept[number], self.room = batch, self.room - batch.noisy.nbytes
+        return batch
+
+    def _make(self, epoch: int, number: int) -> TrainingBatch:
         if epoch != self.epoch:
             self.epoch, self.batches = epoch, self.data.batches(epoch)
         real = number < len(self.batches)

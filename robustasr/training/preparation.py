@@ -125,7 +125,8 @@ def fitted_extractor(
     sample = sample or _sample(examples)
     extractor = Extractor(system).to(sample.samples.device)
     for frontend in filter(None, (extractor.frontend, extractor.template_frontend)):
-        frontend.fit(*extractor.condition(sample.samples, sample.lengths)[:2])
+        if frontend.config.lifter == "isd":
+            frontend.fit(*extractor.condition(sample.samples, sample.lengths)[:2])
     return extractor
 
 
@@ -150,8 +151,9 @@ def _survey(
         batch = examples.collate(bucket).to(device)
         features = extractor(batch.samples, batch.lengths, templates=True)
         speech = features.speech > 0.5 if examples.connected else features.word_span()
-        for index, count, spoken in zip(bucket, features.lengths, speech.sum(1), strict=True):
-            frames[index], speech_frames[index] = int(count), int(spoken)
+        counts = torch.stack([features.lengths, speech.sum(1)], 1).tolist()
+        for index, (count, spoken) in zip(bucket, counts, strict=True):
+            frames[index], speech_frames[index] = count, spoken
         sums = extractor.moments(features)
         totals = totals or [
             part.new_zeros(max(examples.speakers) + 1, *part.shape[1:]) for part in sums

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from robustasr._tensor import check_finite
 from robustasr.errors import InputError, check_choice
 from robustasr.vq.distances import distances
 
@@ -38,6 +39,7 @@ def train_codebook(
             f"a codebook of {size} codewords needs at least as many frames, and there are "
             f"{len(frames)}; use more speech or a smaller codebook"
         )
+    check_finite(frames)
     generator = torch.Generator().manual_seed(seed)
     if method == "kmeans":
         chosen = torch.randperm(len(frames), generator=generator)[:size].to(frames.device)

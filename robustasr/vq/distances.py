@@ -30,7 +30,7 @@ def distances(x: Tensor, y: Tensor, metric: str = "euclidean") -> Tensor:
     """
     if metric == "euclidean" and y.shape[-2]:
         # Moving the origin to the data keeps the expanded square from cancelling.
-        origin = y.detach()[..., :1, :]
+        origin = y.detach()[..., :1, :].nan_to_num(0.0, 0.0, 0.0)
         x, y = x - origin, y - origin
     left, right = distance_factors(x, y, metric)
     return exact_matmul(left, right.mT).clamp_min(0)

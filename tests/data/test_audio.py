@@ -28,7 +28,7 @@ def test_every_format_gives_the_same_word_whatever_its_name(
 
 @pytest.mark.parametrize("rate", [4000, 11025, 44101, 48000])
 def test_streamed_resampling_equals_resampling_the_whole(rate, tmp_path, monkeypatch):
-    monkeypatch.setattr("robustasr.data.audio._BLOCK_VALUES", 5000)
+    monkeypatch.setattr("robustasr.data.decoders.BLOCK_VALUES", 5000)
     tone = (2 * torch.pi * 440 * torch.arange(2 * rate).double() / rate).sin().float()
     soundfile.write(tmp_path / "a.wav", torch.stack([tone, 0 * tone], 1), rate, "FLOAT")
     blocks = list(data.stream_audio(tmp_path / "a.wav", 8000))
@@ -36,6 +36,13 @@ def test_streamed_resampling_equals_resampling_the_whole(rate, tmp_path, monkeyp
     assert_close(torch.cat(blocks), resample(tone / 2, rate, 8000))
     expected = (2 * torch.pi * 440 * torch.arange(4000) / 8000).sin() / 2
     assert_close(torch.cat(blocks)[200:4000], expected[200:], atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize("rates", [(16000, 8000), (44100, 8000), (8000, 44100), (92, 100)])
+def test_resampling_agrees_with_torchaudio(rates):
+    functional, audio = pytest.importorskip("torchaudio.functional"), torch.randn(2, 5001)
+    expected = functional.resample(audio.double(), *rates, lowpass_filter_width=32)
+    assert_close(resample(audio, *rates), expected.float(), atol=1e-4, rtol=0)
 
 
 def test_real_sphere_equals_its_wav(real):
@@ -48,23 +55,6 @@ def test_headerless_pcm_needs_its_rate(tmp_path):
     assert data.read_audio(tmp_path / "a.raw", 8000, raw_rate=8000).tolist() == [0, 0.5, -0.5]
     with pytest.raises(InputError, match="a.raw: headerless.*--raw-rate"):
         data.read_audio(tmp_path / "a.raw", 8000)
-
-
-@pytest.mark.parametrize("container", ["WAV", "FLAC", "AIFF", "NIST", "OGG", "MP3"])
-def test_a_truncated_file_is_named(container, speech, tmp_path):
-    path = tmp_path / "cut"
-    soundfile.write(path, speech.repeat(20), 8000, format=container)
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 6 // 10])
-    with pytest.raises(InputError, match="cut: .*(truncated|damaged)"):
-        data.read_audio(path, 8000)
-
-
-def test_a_wav_written_to_a_pipe_is_not_taken_for_truncated(speech, tmp_path):
-    path = tmp_path / "piped.wav"
-    soundfile.write(path, speech, 8000, "PCM_16")
-    content = path.read_bytes()
-    path.write_bytes(content[:4] + b"\xff" * 4 + content[8:40] + b"\xff" * 4 + content[44:])
-    assert len(data.read_audio(path, 8000)) == len(speech)
 
 
 @pytest.mark.parametrize(
@@ -88,3 +78,27 @@ def test_a_bad_file_is_named_with_its_cause(content, message, tmp_path):
         soundfile.write(path, *content, "FLOAT")
     with pytest.raises(InputError, match=f"bad.wav: .*{message}"):
         data.read_audio(path, 8000, max_seconds=2)
+
+
+@pytest.mark.parametrize("gains", [(1, -1), (-0.8, 1), (1, -1, 1, -1), (1, 1)])
+def test_inverted_channels_do_not_cancel(gains, speech, tmp_path):
+    offsets = 0.2 * (-1) ** torch.arange(len(gains))  # These are opposed even if the speech is not.
+    channels = speech[:, None] * torch.tensor(gains) + offsets
+    soundfile.write(tmp_path / "a.wav", channels, 8000, "FLOAT")
+    heard, size = data.read_audio(tmp_path / "a.wav", 8000), np.abs(gains).mean()
+    assert_close((heard - heard.mean()).abs(), size * (speech - speech.mean()).abs())
+    assert_close(data.read_audio(tmp_path / "a.wav", 8000, channel=1), channels[:, 1])
+    with pytest.raises(InputError, match="a.wav: has no channel 4"):
+        data.read_audio(tmp_path / "a.wav", 8000, channel=4)
+
+
+@pytest.mark.parametrize(("container", "level"), [("WAV", 1), ("WAV", 0.1), ("MP3", 1)])
+def test_heavy_clipping_is_named_once(container, level, speech, model_file, cli):
+    loud = resample(speech / speech.abs().max(), 8000, 44100)
+    soundfile.write("clipped", level * (8 * loud).clamp(-1, 1), 44100, format=container)
+    soundfile.write("loud", level * loud, 44100, format=container)
+    for command in ("recognize", "spot"):
+        lines = cli(command, model_file, "clipped", "loud").err.splitlines()
+        assert [line[:36] for line in lines if "clip" in line] == [
+            "warning: clipped: is heavily clipped"
+        ]

@@ -7,12 +7,14 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import soundfile
 from hypothesis import given
 from hypothesis import strategies as st
 
 from robustasr import InputError, data
 from robustasr.data import download
-from robustasr.data.utterance import are_word_strings, clean_text
+from robustasr.data.spelling import clean_text
+from robustasr.data.utterance import are_word_strings
 
 ROWS = "file,text,speaker\na/1.wav,007,x\na/2.wav,NA,x\nb 3.wav,zoom in,y\nc.wav,سبعة,y\n"
 
@@ -200,3 +202,30 @@ def test_the_recorded_digest_is_that_of_the_real_corpus(mirror, real):
     )
     corpus = data.load_corpus("fsdd")
     assert (len(corpus.train), len(corpus.test)) == (2700, 300)
+
+
+def test_kaldi_channels_are_read_and_an_empty_transcript_costs_only_itself(tmp_path):
+    soundfile.write(tmp_path / "call.wav", [[0.25, 0.5]] * 8000, 8000)
+    (tmp_path / "wav.scp").write_text("r call.wav\n")
+    (tmp_path / "text").write_text("a yes\nb\nc no\nd no\n")
+    (tmp_path / "segments").write_text("a r 0 1 0\nb r 0 1\nc r 0 1 B\nd r 0 1\n")
+    with pytest.warns(UserWarning, match="text, b: the text is missing"):
+        corpus = data.load_corpus(tmp_path)
+    assert [float(item.read(8000).mean()) for item in corpus.train] == [0.25, 0.5, 0.375]
+
+
+@pytest.mark.parametrize(("name", "part"), [("test", "test"), ("Testing", "test"), ("dev", "val")])
+def test_a_folder_that_holds_the_words_again_is_a_part(name, part, tmp_path):
+    words = ["not-wake-word", "wake-word"]
+    touch(tmp_path, *(f"{above}{word}/a.wav" for word in words for above in ("", f"{name}/")))
+    corpus = data.load_corpus(tmp_path)
+    assert [[u.text for u in each] for each in (corpus.train, getattr(corpus, part))] == [words] * 2
+    touch(tmp_path, "old/wake-word/a.wav")
+    with pytest.raises(InputError, match="old: holds folders of the other words"):
+        data.load_corpus(tmp_path)
+
+
+def test_a_word_called_test_stays_one_and_loose_files_are_named(tmp_path):
+    touch(tmp_path, "go/al/1.wav", "test/al/1.wav", "lost.wav")
+    with pytest.warns(UserWarning, match="no word's folder: lost.wav"):
+        assert [item.text for item in data.load_corpus(tmp_path).train] == ["go", "test"]

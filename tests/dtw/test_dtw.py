@@ -1,5 +1,6 @@
 import functools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from torch.testing import assert_close
 
 from robustasr import dtw
 from robustasr import functional as RF
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*no path")
 
 
 def sequences(lengths, dtype=torch.float64):
@@ -122,3 +125,37 @@ def test_templates_cover_each_cluster_pooled_or_per_speaker():
     model.fit(features, None, labels, speakers)
     assert len(model.templates) == 8
     assert torch.equal(model(features).argmax(1), labels)
+
+
+@pytest.mark.parametrize(
+    "function", [lambda *a, **k: RF.dtw(*a, **k)[0], RF.dtw_pairwise, RF.soft_dtw]
+)
+def test_a_band_that_leaves_no_path_is_told_and_a_slanted_one_has_a_path(function, recwarn):
+    x, y = torch.randn(1, 15, 2), torch.randn(1, 12, 2)
+    assert function(x, y, band=2, slanted=True).isfinite() and function(x, y, band=3).isfinite()
+    assert not recwarn
+    with pytest.warns(UserWarning, match="band=2 .* slanted=True"):
+        assert function(x, y, band=2).isinf()
+
+
+@given(n=st.integers(1, 9), m=st.integers(1, 9))
+def test_itakuras_steps_warn_exactly_when_they_find_no_path(n, m):
+    with warnings.catch_warnings(record=True, action="always") as told:
+        distance = RF.dtw(torch.randn(1, n, 1), torch.randn(1, m, 1), steps="itakura").distance
+    assert bool(distance.isinf()) == bool(told)
+
+
+@given(st.lists(st.tuples(st.integers(1, 20), st.integers(1, 20)), min_size=1), st.integers(0, 3))
+def test_a_slanted_band_follows_each_pairs_own_diagonal(pairs, band):
+    (x, n), (y, m) = (sequences(lengths) for lengths in zip(*pairs, strict=True))
+    expected = []
+    for a, b, (i, j) in zip(x, y, pairs, strict=True):
+        # With both sequences scaled to a length of one, the diagonal is where their times agree.
+        times = [np.arange(k) / max(k - 1, 1) for k in (i, j)]
+        apart = abs(times[0][:, None] - times[1]) * (min(i, j) - 1)
+        far = torch.tensor(apart > band + 0.5 + 1e-9)
+        expected.append(naive(RF.distances(a[:i], b[:j]).masked_fill(far, math.inf)))
+    options = {"band": band, "slanted": True}
+    assert np.isfinite(expected).all()
+    assert RF.dtw(x, y, n, m, **options).distance.tolist() == pytest.approx(expected)
+    assert RF.dtw_pairwise(x, y, n, m, **options).diagonal().tolist() == pytest.approx(expected)

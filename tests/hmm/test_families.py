@@ -201,3 +201,13 @@ def test_bad_training_data_is_refused():
         bank.fit(features.log(), None, torch.tensor([0, 1]))
     with pytest.raises(InputError, match=r"\(batch, frames, 3\)"):
         bank(features[..., :2])
+
+
+def test_parzen_smoothing_spreads_a_count_by_the_distance_between_codewords():
+    bank = hmm.DiscreteHMM(1, 1, 3, parzen=2.0, floor=0.0).double()
+    bank.emissions.labelers[0].codebook.copy_(torch.tensor([[0.0], [1.0], [3.0]]))
+    bank.fit(torch.zeros(1, 5, 1).double(), iterations=1, initialize=False)
+    # Squared distances of 0, 1 and 9; those to the nearest neighbours, 1, 1 and 4, average 2.
+    expected = np.exp(-np.array([0, 1, 9]) / (2.0 * 2))
+    result = bank.emissions.log_probabilities[0].softmax(-1)[0]
+    assert result.tolist() == pytest.approx(expected / expected.sum())

@@ -217,11 +217,11 @@ def test_evaluate_reports_impostors_and_false_alarms(trained, small, mixed, cli)
 
 
 def test_a_word_is_found_apart_from_a_click_and_a_phrase_keeps_its_pause(speech):
-    bands, audio = frontend.build("fbank", frame_ms=25), 1e-3 * torch.randn(40_000)
+    audio = 1e-3 * torch.randn(40_000)
     audio[2000:2040] += 1.0
     for start in (12_000, 16_000 + len(speech)):
         audio[start : start + len(speech)] += speech
-    assert find_word(audio, bands) == pytest.approx((12_000, 16_000 + 2 * len(speech)), abs=1000)
+    assert find_word(audio, 8000) == pytest.approx((12_000, 16_000 + 2 * len(speech)), abs=1000)
 
 
 def test_copies_are_seeded_and_differ_in_speed_and_room(small):

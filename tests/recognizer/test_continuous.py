@@ -1,4 +1,5 @@
 import random
+import re
 
 import pytest
 import soundfile
@@ -84,3 +85,47 @@ def test_words_survive_a_sudden_rise_of_the_noise_in_a_short_pause(trained, smal
         [x + level * torch.randn(len(x)) for x, level in ((quiet, 1e-3), (loud, 0.04))]
     )
     assert trained("robust").transcribe(audio).text.split() == [u.text for u in small.test[:8]]
+
+
+def test_case_and_punctuation_change_neither_training_nor_scores(small, tmp_path):
+    chance, plain, written = random.Random(0), [], []
+    for number in range(12):
+        chosen, path = chance.sample(small.train, 3), tmp_path / f"{number}.wav"
+        soundfile.write(path, string(chosen)[0], 8000)
+        plain.append(data.Utterance(path, " ".join(item.text for item in chosen)))
+        written.append(
+            data.Utterance(path, plain[-1].text.capitalize().replace(" ", ", ", 1) + ".")
+        )
+    system = {"base": "mfcc", "string_speeds": [], "model": {"iterations": 1}}
+    corpora = [data.Corpus("", items) for items in (plain, written)]
+    models = [robustasr.train(corpus, system) for corpus in corpora]
+    assert models[1].words == ["one", "seven", "zero"]
+    torch.testing.assert_close(*(model.state_dict() for model in models))
+    first, second = (evaluate(models[0], corpus, [Condition()]) for corpus in corpora)
+    assert first == second
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("«Zero», ONE - seven.", None),
+        ("one seven zero", 'does not fit "one" .*"seven" .*"zero"'),
+        ("zero zero seven", r'does not fit "zero" \(0.\d+ s\)$'),
+        ("zero seven", 'lacks speech like "one"'),
+    ],
+)
+def test_alignment_names_the_words_that_do_not_fit(text, doubt, trained, small, recwarn):
+    result = trained("robust").align(string(small.test[:3])[0], text)
+    if doubt is None:
+        assert (result.text, recwarn.list) == ("zero one seven", [])
+    else:
+        assert re.search(doubt, str(recwarn.pop().message))
+
+
+def test_align_names_a_file_of_hiss(model_file, cli):
+    soundfile.write("hiss.wav", 0.01 * torch.randn(16000), 8000)
+    result = cli("align", model_file, "hiss.wav", "--text", "Seven,", "--out", "out", "--json")
+    assert result.err.startswith(
+        'warning: hiss.wav: doubtful alignment: nothing is heard at "seven"'
+    )
+    assert result.rows[0]["doubt"] in result.err

@@ -119,7 +119,23 @@ def test_three_recordings_a_word_are_enough(name, small):
     assert evaluate(robustasr.train(few, name), few, [Condition()])[0].accuracy > 85
 
 
-@pytest.mark.parametrize("name", ["ecmn-pmc", "schmm", "robust"])
+def test_adapting_robust_moves_it_towards_the_channel_and_keeps_the_noise(trained, small):
+    """It compensates each recording anyway, so accuracy would not show that it had been adapted."""
+    model, response = trained("robust"), torch.tensor([1.0, -0.95])
+    words = [data.convolve(item.read(8000), response) for item in small.test]
+    adapted = robustasr.adapt(model, words[:9])
+    before, after = (each(words[9:]).amax(1) for each in (model, adapted))
+    assert (after > before).float().mean() > 0.9
+    # Without margins, a word does not show its noise, and only a known one can help.
+    noise = 0.1 * torch.randn(16000)
+    tight = [
+        word[800:-800] + noise[: len(word) - 1600] for word in (u.read(8000) for u in small.test)
+    ]
+    before, after = (each(tight).amax(1) for each in (model, robustasr.adapt(model, noise=noise)))
+    assert after.mean() > before.mean() + 1
+
+
+@pytest.mark.parametrize("name", ["ecmn-pmc", "schmm"])
 @pytest.mark.parametrize("snr", [None, 5], ids=["clean words", "noisy words"])
 def test_adaptation_to_a_channel_and_a_noise(name, snr, trained, small, tmp_path):
     response = data.impulse_response("cabin-26")

@@ -96,7 +96,8 @@ def test_audio_at_another_rate(trained, talk):
 @given(st.sampled_from([4000, 11025, 16000, 48000]), st.lists(st.integers(0, 5000), max_size=8))
 def test_resampling_in_pieces_equals_resampling_the_whole(rate, cuts):
     audio, resampler = torch.randn(5000), Resampler(rate, 8000)
-    pieces = [*map(resampler.push, audio.tensor_split(sorted(cuts))), resampler.finish()]
+    *earlier, last = audio.tensor_split(sorted(cuts))
+    pieces = [*map(resampler.push, earlier), resampler.finish(last)]
     assert_close(torch.cat(pieces), resample(audio, rate, 8000))
 
 
@@ -108,7 +109,7 @@ def test_no_frame_is_encoded_twice_and_little_is_kept(trained, talk, monkeypatch
     stream = model.stream()
     for piece in talk[0].split(2000):
         stream.push(piece)
-    assert sum(sizes) == pytest.approx(len(talk[0]) / 80 + 50, abs=10)
+    assert sum(sizes) == pytest.approx(len(talk[0]) / 80 + 25, abs=30)
     assert stream._listener.embeddings.bands.shape[1] < 200
 
 

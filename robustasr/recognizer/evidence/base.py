@@ -39,6 +39,9 @@ class Listener(Protocol):
     def finish(self, samples: Tensor) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
 
+    def wanted(self) -> int:
+        """How many more samples are worth waiting for before the next `push`."""
+
 
 @dataclass
 class Evidence(ABC):

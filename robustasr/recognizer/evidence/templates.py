@@ -35,7 +35,9 @@ class TemplateEvidence(Evidence):
     def build_model(
         cls, options: TemplateOptions, frontend: Frontend, sizes: Sequence[int], limit: int
     ) -> Templates:
-        warp = DTW(options.metric, options.steps, options.band, normalize=True)
+        warp = DTW(
+            options.metric, options.steps, options.band, normalize=True, slanted=options.slanted
+        )
         return Templates(frontend.dim, len(sizes), options.num_templates, warp)
 
     @classmethod

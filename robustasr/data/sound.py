@@ -1,0 +1,35 @@
+"""What a decoder of audio files provides."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from robustasr.errors import InputError
+
+MIN_RATE, MAX_RATE = 1000, 768_000
+BLOCK_VALUES = 2**20
+
+
+class Sound(NamedTuple):
+    """An open file."""
+
+    rate: int
+    length: int | None
+    """In samples, if it is known without decoding them."""
+    blocks: Callable[[int, float], Iterator[np.ndarray]]
+    """From the first sample and the most that are wanted, to float32 `(samples, channels)`."""
+
+
+def check_rate(name: object, rate: int) -> None:
+    """Refuse a sample rate that no recording has."""
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise InputError(f"{name}: a rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")
+
+
+def cut_short(path: Path, sign: str = "it holds fewer samples than it should") -> InputError:
+    """The error for a file whose end is missing."""
+    return InputError(
+        f"{path}: truncated or damaged; {sign}. `ffmpeg -i IN OUT.wav` saves what is left"
+    )

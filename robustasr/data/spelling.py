@@ -1,0 +1,109 @@
+"""Telling when two spellings are one word: "Seven," is "seven", but "C++" is not "C"."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+
+from robustasr.errors import InputError
+
+_MARKS_IN_WORDS = "#%&@*/\\_"
+"""Punctuation to Unicode, but part of labels such as C# or 5%."""
+_BREAKS = re.compile(
+    r"[\u2014\u2026\u3001\u3002\uff01\uff0c\uff1a\uff1b\uff1f\u060c]|(?<!\d)[,;]|[,;](?!\d)"
+)
+"""Dashes, ellipses, commas and the full-width marks part words even without a space."""
+_AS_IT_IS = re.compile(r"<.+>|\[.+\]")
+"""Tags such as <unk> and [noise]."""
+
+
+def clean_text(text: str) -> str:
+    """One spelling for what looks the same: composed accents, single spaces, none at the ends."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
+
+
+def split_words(text: str) -> list[str]:
+    """The words of a text without the punctuation around them, unless it has nothing else.
+
+    >>> split_words("«Seven», don't use C++ - or -5.")
+    ['Seven', "don't", 'use', 'C++', 'or', '-5']
+    """
+    text = clean_text(text)
+    return _words(text) or text.split()
+
+
+def _words(text: str) -> list[str]:
+    return list(filter(None, map(_stripped, _BREAKS.sub(" ", text).split())))
+
+
+def _stripped(token: str) -> str:
+    if _AS_IT_IS.fullmatch(token.rstrip(".!?")):
+        return token.rstrip(".!?")
+    kept = [n for n, letter in enumerate(token) if not _is_punctuation(letter)]
+    if not kept:
+        return ""
+    start = kept[0]
+    if re.fullmatch(r"-\d|\.\w", token[max(start - 1, 0) : start + 1]) and ".." not in token:
+        start -= 1  # A sign, a decimal point, or a name such as .NET.
+    return token[start : kept[-1] + 1]
+
+
+def _is_punctuation(letter: str) -> bool:
+    kind = unicodedata.category(letter)
+    return (kind.startswith("P") and letter not in _MARKS_IN_WORDS) or letter in "\u200e\u200f"
+
+
+def key(text: str) -> str:
+    """What all the spellings of a word or a phrase share."""
+    lower = " ".join(split_words(text)).lower()
+    return lower.replace("\u2019", "'").replace("i\u0307", "i")
+
+
+class Spellings:
+    """Finds which of some known words or labels a text means."""
+
+    def __init__(self, known: Iterable[str]) -> None:
+        self._known = {text: index for index, text in enumerate(known)}
+        plainest_last = sorted(self._known, key=lambda text: (text == key(text), -len(text), text))
+        self._by_key = {key(text): text for text in plainest_last}
+        self._by_capitals = {each.upper(): text for each, text in self._by_key.items()}
+
+        self._longest = max((each.count(" ") for each in self._by_key), default=0) + 1
+
+    def find(self, text: str) -> str | None:
+        """The known spelling, if there is one."""
+        return text if text in self._known else self.plainest(text)
+
+    def labels(self, text: str) -> list[int]:
+        """The index of each word of a text, where a known phrase counts as one word."""
+        rest, labels = clean_text(text).split(), []
+        rest = [w for token in rest for w in ([token] if token in self._known else _words(token))]
+        while rest:
+            spans = ((n, self.find(" ".join(rest[:n]))) for n in range(self._longest, 0, -1))
+            count, word = next((span for span in spans if span[1]), (0, None))
+            if word is None:
+                raise InputError(f"the word {rest[0]!r} is not in the model's vocabulary")
+            labels.append(self._known[word])
+            del rest[:count]
+        return labels
+
+    def plainest(self, text: str) -> str | None:
+        """The same, but one spelling for all if several of a word are known."""
+        found = self._by_key.get(key(text))
+        # Capitals lose what small letters keep apart: German ß and ss, or the two Turkish i.
+        return found or (None if text.islower() else self._by_capitals.get(key(text).upper()))
+
+
+def one_spelling(counts: Mapping[str, int]) -> dict[str, str]:
+    """For each spelling that was counted, the one that stands for its word.
+
+    That is the one in small letters without punctuation if it occurs, and else the most common.
+    """
+    small, groups = Spellings(filter(str.islower, counts)), defaultdict[str, Counter[str]](Counter)
+    for text, count in counts.items():
+        groups[key(small.plainest(text) or text)][text] = count
+    chosen: dict[str, str] = {}
+    for name, group in groups.items():
+        best = max(group, key=lambda text: (text == name, group[text], text))
+        chosen |= dict.fromkeys(group, best)
+    return chosen
