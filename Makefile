@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCES := pyproject.toml setup.py $(wildcard robustasr/_kernels/*.[ch])
+SOURCES := pyproject.toml setup.py $(wildcard robustasr/_kernels/c/*)
 
 .PHONY: run test lint
 

@@ -12,6 +12,7 @@ import soundfile
 import torch
 
 from robustasr import train
+from robustasr._kernels import library
 from robustasr.data import Corpus, Utterance, load_corpus
 from robustasr.evaluation import Condition, Score, evaluate
 from robustasr.evaluation.plots import plot_detection
@@ -76,6 +77,7 @@ def main() -> None:
     parser.add_argument("--validation", action="store_true")
     parser.add_argument("--out", type=Path, default=Path("results/commands"))
     args = parser.parse_args()
+    print(library.status())
     for test in args.tests:
         print(f"\n## {test}\n")
         by_system = [measure(test, system, args) for system in args.systems]

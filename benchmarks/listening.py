@@ -18,6 +18,7 @@ import torch
 from commands import first_five
 
 from robustasr import train
+from robustasr._kernels import library
 from robustasr.data import Utterance, load_corpus
 from robustasr.training.copies import find_word
 
@@ -115,6 +116,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--hours", type=int, help="instead, measure the memory over so many hours")
     args = parser.parse_args()
+    print(library.status())
     corpus = first_five(load_corpus(args.data / "wake-words"))
     with tempfile.TemporaryDirectory() as folder:
         train(corpus, "commands").save(model := Path(folder, "model.safetensors"))

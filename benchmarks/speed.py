@@ -22,8 +22,9 @@ from measuring import Race, Workload, race
 from pomegranate.distributions import Normal
 from pomegranate.hmm import DenseHMM
 
-from robustasr import _kernels, frontend, hmm
+from robustasr import frontend, hmm
 from robustasr import functional as RF
+from robustasr._kernels import library
 from robustasr.evaluation.tables import markdown
 
 STATES, ITERATIONS = 10, 10
@@ -262,10 +263,7 @@ def main() -> None:
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
     torch.manual_seed(0)
     work = Workload(args.corpus, args.device)
-    fused = _kernels.usable(torch.ones(1, device=args.device))
-    print(
-        f"{args.device}, {torch.get_num_threads()} threads, C kernels {'on' if fused else 'off'}\n"
-    )
+    print(f"{args.device}, {torch.get_num_threads()} threads. {library.status()}\n")
     print(
         markdown([["work", "peer", "ours", "theirs", "ratio", "peak MB, ours / theirs", "agree"]]),
         end="",

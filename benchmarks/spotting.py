@@ -21,6 +21,7 @@ from lwake.features import extract_embedding_features
 from strings import GAUGED
 
 from robustasr import Recognizer, train
+from robustasr._kernels import library
 from robustasr.data import Utterance, load_corpus
 from robustasr.data.clips import Clips
 from robustasr.data.corpus import list_recordings
@@ -108,6 +109,7 @@ def main() -> None:
     parser.add_argument("--speed", action="store_true", help="stop after the timing")
     parser.add_argument("--out", type=Path, default=Path("results/spotting.png"))
     args = parser.parse_args()
+    print(library.status())
     corpus = first_five(load_corpus(args.data / "wake-words"))
     model, clips = (
         train(corpus, "commands"),

@@ -16,6 +16,7 @@ import soundfile
 import torch
 
 from robustasr import Recognizer, train
+from robustasr._kernels import library
 from robustasr.data import Noise, load_corpus, mix
 from robustasr.data.clips import Clips
 from robustasr.evaluation import Condition, Score
@@ -107,6 +108,7 @@ def main() -> None:
     )
     parser.add_argument("--validation", action="store_true")
     args = parser.parse_args()
+    print(library.status())
     corpus = load_corpus(args.corpus)
     corpus = corpus.for_validation() if args.validation else corpus
     model, clips = train(corpus), Clips(corpus.test, RATE)

@@ -1,6 +1,7 @@
 """What the recipes share: their options, training through Lightning, and testing."""
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from recipes.outcomes import Outcome, over_seeds
@@ -88,14 +90,16 @@ class Recipe:
         self.models: dict[str, Recognizer] = {}
         """Those that `measure` trained with the first seed."""
         self._degradation = lru_cache(maxsize=16)(self._new_degradation)
-        self.writes = True
+        self.writes = os.environ.get("RANK", "0") == "0"
         """Whether this is the process that writes the results."""
 
     @cached_property
     def device(self) -> torch.device:
         """Where the trainer's settings put a model."""
         wanted = {k: v for k, v in self.config.trainer.items() if k == "accelerator"}
-        return Trainer(logger=False, devices=1, **wanted).strategy.root_device
+        return Trainer(
+            logger=False, devices=1, plugins=[LightningEnvironment()], **wanted
+        ).strategy.root_device
 
     def system(self, name: str, changes: Mapping[str, Any] | None = None) -> System:
         return load_system(self.config.system, {**(changes or {}), "name": name})

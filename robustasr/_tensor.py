@@ -7,19 +7,23 @@ import torch
 from torch import Tensor, nn
 from torch._subclasses.fake_tensor import is_fake
 
+from robustasr._kernels.library import setting
 from robustasr.errors import InputError
 
 NEG_INF = -math.inf
+_FLOAT32_FRAMES = 500
 
 
 def has_data(tensor: Tensor) -> bool:
-    """Whether the values can be read: not on the meta device, fake or being compiled."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+    """Whether the values can be read: not on the meta device, fake, or being compiled or traced."""
+    if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
+        return False
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
 
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the values can be read without waiting for a device."""
-    return tensor.device.type == "cpu" and has_data(tensor)
+    return tensor.device.type == "cpu" and has_data(tensor) and setting() != "triton"
 
 
 def check_finite(features: Tensor) -> Tensor:
@@ -69,6 +73,11 @@ def weighted_mean(features: Tensor, weights: Tensor) -> Tensor:
 def precise(tensor: Tensor) -> Tensor:
     """The tensor in float64, or in float32 on Apple's GPUs, which have no float64."""
     return tensor.float() if tensor.device.type == "mps" else tensor.double()
+
+
+def needs_float64(frames: int, form: str) -> bool:
+    """Whether an HMM's states drift too far apart for float32, by its form of transitions."""
+    return frames > _FLOAT32_FRAMES and form != "mixing"
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """What can be shown about GPUs without one; where there is one, CUDA against the CPU as well."""
 
 import copy
+import sys
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from robustasr import Recognizer, adaptation, dtw, frontend, hmm, vq
 from robustasr import functional as RF
+from robustasr._kernels.dispatch import OPERATIONS
 from robustasr.recognizer import SYSTEMS, load_system
 from robustasr.recognizer.storage import Description
 from robustasr.training.examples import Waveforms
@@ -74,7 +76,7 @@ def call(module, inputs, with_lengths):
 
 
 class Operators(TorchDispatchMode):
-    """Counts operator calls, and as CUDA would, refuses one that mixes devices."""
+    """Counts the tensor code's operator calls, and as CUDA would, refuses one that mixes devices."""
 
     count = 0
 
@@ -82,6 +84,9 @@ class Operators(TorchDispatchMode):
         self.count += not operator.is_view
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim]
         assert len({x.device for x in tensors}) <= 1, operator
+        if operator.namespace == "robustasr":  # Its fake would hide the tensor code.
+            with self:
+                return OPERATIONS[operator.overloadpacket.__name__].define(*args)
         return operator(*args, **(kwargs or {}))
 
 
@@ -198,3 +203,18 @@ def test_float32_on_the_device_agrees_with_float64_on_the_cpu(name, device):
     expected = call(copy.deepcopy(module).double(), [x.double() for x in inputs], with_lengths)
     result = call(module.to(device), [x.to(device) for x in inputs], with_lengths)
     assert_close(result, expected, atol=5e-3, rtol=5e-3, check_dtype=False, check_device=False)
+
+
+@pytest.mark.parametrize("name", [*frontend.NAMES, "plp"])
+def test_front_ends_are_sound_without_float64(name, speech, monkeypatch):
+    time, front = torch.arange(2000), frontend.build(name, order=16)
+    awkward = torch.stack([0.0 * time, 0.5 + 0 * time, (0.3 * time).sin(), 1.0 * (time == 900)])
+    expected = front(speech)[0]
+    monkeypatch.setenv("ROBUSTASR_KERNELS", "0")
+    for module in [each for key, each in sys.modules.items() if key.startswith("robustasr.")]:
+        if "precise" in vars(module):
+            monkeypatch.setattr(module, "precise", torch.Tensor.float)
+    features = front(awkward.requires_grad_())[0]
+    assert features.abs().max() < 50
+    assert torch.autograd.grad(features.sum(), awkward)[0].isfinite().all()
+    assert (front(speech)[0] - expected).abs().amax(2).quantile(0.95) < 0.02

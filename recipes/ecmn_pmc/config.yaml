@@ -1,4 +1,4 @@
-trainer: {accelerator: cpu, devices: 1, logger: csv}
+trainer: {accelerator: cpu, logger: csv}
 system:
   conditioning: {normalize_level: false}
   # The paper's 10 MFCC, their deltas and delta energy, with the c0 that PMC needs.

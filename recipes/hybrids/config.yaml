@@ -1,4 +1,4 @@
-trainer: {accelerator: cpu, devices: 1, logger: csv}
+trainer: {accelerator: cpu, logger: csv}
 system:
   frontend: {frame_ms: 30, hop_ms: 10}
   model: {num_states: 10, num_mixtures: 1, silence_states: 5, variance_prior: 0, iterations: 5}

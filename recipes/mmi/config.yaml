@@ -1,4 +1,4 @@
-trainer: {accelerator: cpu, devices: 1, logger: csv}
+trainer: {accelerator: cpu, logger: csv}
 system:
   base: mfcc
   frontend: {learnable: [preemphasis, filterbank, lifter]}

@@ -1,4 +1,4 @@
-trainer: {accelerator: cpu, devices: 1, logger: csv}
+trainer: {accelerator: cpu, logger: csv}
 system: {base: neural}
 noises: {white: [20, 10, 0]}
 pad: 0.25

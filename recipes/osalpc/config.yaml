@@ -1,4 +1,4 @@
-trainer: {accelerator: cpu, devices: 1, logger: csv}
+trainer: {accelerator: cpu, logger: csv}
 system:
   frontend: {frame_ms: 30, hop_ms: 15, preemphasis: 0.95}
   model: {type: discrete, num_states: 10, silence_states: 0, codebook_size: 64, iterations: 5}

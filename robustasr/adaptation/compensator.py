@@ -132,17 +132,22 @@ class Compensator(nn.Module):
         features, (noise, channel) = self.estimate(model, space, features, lengths, noise)
         clean, expanded = flat_gaussians(model.emissions.gaussians), expand(features)
 
-        def at_level(decibels: float) -> Tensor:
-            lowered = channel - space.gain(channel.new_full((), decibels * math.log(10) / 10))
-            if self.method == "pmc":
-                noisy = pmc(clean, noise, space, lowered)
-            else:
-                noisy = vts(clean, noise, space, lowered, self.exponent)
-            return mix(_components(model, noisy, expanded))
-
-        scores = at_level(0.0)
-        for decibels in quieter_db:
-            scores = scores.logaddexp(at_level(decibels) - _QUIETER_COST)
+        # The levels are scored as one batch, in which the items vary fastest.
+        levels, heard, frames = 1 + len(quieter_db), noise, expanded
+        if quieter_db:
+            lower = space.gain(channel.new_tensor([0.0, *quieter_db]) * (math.log(10) / 10))
+            channel, frames = (
+                (channel - lower[:, None]).flatten(0, 1),
+                expanded.repeat(levels, 1, 1),
+            )
+            heard = Gaussian(*(part.repeat(levels, 1) for part in noise))
+        if self.method == "pmc":
+            noisy = pmc(clean, heard, space, channel)
+        else:
+            noisy = vts(clean, heard, space, channel, self.exponent)
+        scores, *quieter = mix(_components(model, noisy, frames)).chunk(levels)
+        for each in quieter:
+            scores = scores.logaddexp(each - _QUIETER_COST)
         words = sum(model.topology.sizes)
         background = self._background(space, features, expanded, lengths, noise)
         return torch.cat([scores[..., :words], scores[..., words:].logaddexp(background)], -1)

@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Sequence
 
 from robustasr import __version__
+from robustasr._kernels import library
 from robustasr.cli import (
     adapt,
     align,
     compare,
+    doctor,
     evaluate,
     features,
     listen,
@@ -35,15 +37,27 @@ _COMMANDS = (
     align,
     features,
     plot,
+    doctor,
 )
 _SMALL = (recognize, spot, listen, align)
 """These take a little audio at a time, for which one thread is as fast as several or faster."""
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
+        print(f"robustasr {__version__}\n{library.status()}")
+        parser.exit()
+
+
 def make_parser() -> argparse.ArgumentParser:
     """The parser of every command."""
     parser = argparse.ArgumentParser(prog="robustasr", description="Speech recognition in noise.")
-    parser.add_argument("--version", action="version", version=f"robustasr {__version__}")
+    parser.add_argument(
+        "--version",
+        action=_Version,
+        nargs=0,
+        help="show the version, and whether the C kernels are in use",
+    )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
         name = module.__name__.rpartition(".")[2]

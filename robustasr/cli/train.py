@@ -31,6 +31,13 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--noise", nargs="+", default=[], help="recordings for `commands` or `neural` to train in"
     )
+    parser.add_argument(
+        "--num-workers",
+        type=int,
+        default=0,
+        metavar="N",
+        help="processes that add noise for `neural`",
+    )
     arguments.add_changes(parser, "model.num_mixtures=2")
     arguments.add_recordings(parser, "--background", "of anything else, for `commands` to refuse")
 
@@ -56,6 +63,7 @@ def run(args: Namespace, session: Session) -> None:
         noises=args.noise,
         on_error=session.report,
         track=session.track,
+        num_workers=args.num_workers,
         background=session.recordings(args.background),
     )
     recognizer.save(args.out)

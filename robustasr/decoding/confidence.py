@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from robustasr.hmm.topology import Topology
@@ -50,14 +51,18 @@ class PathMeasures:
 
     def __init__(self, topology: Topology, scores: Tensor, states: Tensor, excess: Tensor) -> None:
         along, words = scores.gather(1, states[:, None])[:, 0], sum(topology.sizes)
-        self.excess, self.shortfall = excess, scores.amax(1) - along
-        self.lead = along - scores[:, words:].amax(1) if topology.silence_states else None
+        silence = scores[:, words:].amax(1) if topology.silence_states else along
+        by_frame = torch.stack(
+            [excess[: len(along)].to(along), scores.amax(1) - along, along - silence]
+        )
+        self.excess, self.shortfall, self.lead = by_frame.numpy(force=True)
+        self.has_silence = bool(topology.silence_states)
 
     def __call__(self, start: int, end: int) -> Measures:
         context = slice(max(start - _CONTEXT_FRAMES, 0), end + _CONTEXT_FRAMES)
         return Measures(
             float(self.excess[start:end].max()),
             float(self.shortfall[start:end].mean()),
-            None if self.lead is None else float(self.lead[context].sum()),
+            float(self.lead[context].sum()) if self.has_silence else None,
             end - start,
         )

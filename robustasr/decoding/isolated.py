@@ -75,8 +75,6 @@ def _finite(scores: Tensor) -> Tensor:
 
 def _paths(bank: Bank, scores: Tensor, lengths: Tensor, labels: Tensor) -> Tensor:
     """The `(batch, frames)` states of the bank along each item's word; -1 on padding."""
-    trellis, chain = bank.transcript_trellis(
-        scores, lengths, labels[:, None], torch.ones_like(labels), viterbi=True
-    )
-    path = trellis.path().T
+    chain = bank.topology.word_chains().rows(labels)
+    path = bank.chain_trellis(scores, lengths, chain).best_path()[1].T
     return chain.states.gather(1, path.clamp_min(0)).masked_fill(path < 0, -1)

@@ -35,10 +35,10 @@ class WordNetwork(NamedTuple):
     entries: Tensor
     """Whether a position is the first of its word."""
 
-    def trellis(self, state_scores: Tensor, lengths: Tensor, best: bool = False) -> Trellis:
+    def trellis(self, state_scores: Tensor, lengths: Tensor) -> Trellis:
         """Run `(batch, frames, states)` scores through the network."""
         emissions = state_scores.permute(1, 2, 0).index_select(1, self.states)
-        return Trellis(emissions, self.network, lengths, best)
+        return Trellis(emissions, self.network, lengths)
 
     def decode(self, state_scores: Tensor, open_end: bool = False) -> tuple[list[Segment], Tensor]:
         """The words in `(frames, states)` scores, and the state of the bank at each frame.
@@ -54,7 +54,7 @@ class WordNetwork(NamedTuple):
         ending = torch.zeros_like(self.network.final) if open_end else self.network.final
         search = self._replace(network=self.network._replace(final=ending))
         lengths = torch.tensor([frames], device=state_scores.device)
-        path = search.trellis(state_scores[None], lengths, best=True).path()[:, 0]
+        path = search.trellis(state_scores[None], lengths).best_path()[1][:, 0]
         if path[0] < 0:
             return [], path
         labels = self.labels[path]

@@ -59,7 +59,8 @@ def _accumulate(
         costs.masked_fill_(outside_band(costs, n, m, band, slanted), math.inf)
     if steps == "itakura":
         return recursion.accumulate_itakura(costs)
-    return recursion.accumulate_(costs)[None]
+    recursion.warp_(costs)
+    return costs[None]
 
 
 def _finish(total: Tensor, n: Tensor, m: Tensor, steps: str, normalize: bool) -> Tensor:

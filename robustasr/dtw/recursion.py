@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from robustasr import _kernels
+from robustasr._kernels.dispatch import operation
 
 STEPS = ("symmetric", "itakura")
 
@@ -32,15 +32,14 @@ def diagonals(table: Tensor, border: int = 1) -> Iterator[tuple[Tensor, Tensor, 
         )
 
 
-def accumulate_(table: Tensor, gamma: float = 0.0) -> Tensor:
-    """Turn costs into the least cost of reaching each cell by steps (1,0), (0,1) and (1,1).
+@operation("c", "triton", fake=lambda table: None)
+def warp_(table: Tensor) -> None:
+    """Turn costs into the least cost of reaching each cell by steps (1,0), (0,1) and (1,1)."""
+    accumulate_(table, 0.0)
 
-    With `gamma`, the minimum is soft: -gamma log sum exp(-cost / gamma).
-    """
-    grouped = table.transpose(1, 2) if table.ndim == 4 else table[:, None]
-    if not gamma and grouped.is_contiguous() and _kernels.usable(table):
-        _kernels.warp_(grouped)
-        return table
+
+def accumulate_(table: Tensor, gamma: float) -> Tensor:
+    """`warp_`; with `gamma`, the minimum is soft: -gamma log sum exp(-cost / gamma)."""
     table[0].cumsum_(0)
     table[:, 0].cumsum_(0)
     if min(table.shape[:2]) == 1:
@@ -70,6 +69,11 @@ def accumulate_itakura(costs: Tensor) -> Tensor:
     return table
 
 
+def _empty_cells(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
+    return row.new_empty(table.shape[2], table.shape[0] + table.shape[1] - 1, 2)
+
+
+@operation("triton", fake=_empty_cells)
 def trace_symmetric(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
     """The `(batch, N + M - 1, 2)` cells of each best path from its end backwards; then -1."""
     item = torch.arange(table.shape[2], device=table.device)

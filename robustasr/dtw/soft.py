@@ -1,12 +1,13 @@
 """Soft-DTW, in which a soft minimum makes the distance smooth in both sequences."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
+from robustasr._kernels.dispatch import operation, refuse_gradient, set_gradient
 from robustasr.dtw.alignment import checked_pair
 from robustasr.dtw.band import outside_band, warn_of_no_path
 from robustasr.dtw.recursion import accumulate_, diagonals
@@ -14,30 +15,44 @@ from robustasr.errors import check_range
 from robustasr.vq.distances import distances
 
 
-class _SoftAlignment(torch.autograd.Function):
-    """Costs `(N, M, B)` to soft distances; the gradient is the expected alignment."""
+@operation(
+    "triton", fake=lambda costs, n, *_: (costs.new_empty(n.shape), costs.new_empty(costs.shape))
+)
+def soft_warp(costs: Tensor, n: Tensor, m: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
+    """Costs `(N, M, B)` to the soft distances of pairs of lengths `n` and `m`, and their table."""
+    table = accumulate_(costs.clone(memory_format=torch.contiguous_format), gamma)
+    return table[n - 1, m - 1, torch.arange(len(n), device=n.device)], table
 
-    @staticmethod
-    def forward(ctx: Any, costs: Tensor, n: Tensor, m: Tensor, gamma: float) -> Tensor:
-        table = accumulate_(costs.clone(memory_format=torch.contiguous_format), gamma)
-        ctx.save_for_backward(table, n, m)
-        ctx.gamma = gamma
-        return table[n - 1, m - 1, torch.arange(len(n), device=n.device)]
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        table, n, m = ctx.saved_tensors
-        item = torch.arange(len(n), device=n.device)
-        scores = nn.functional.pad(table / -ctx.gamma, (0, 0, 1, 0, 1, 0), value=-math.inf)
-        expected = torch.zeros_like(scores)
-        expected[n, m, item] = gradient.where(scores[n, m, item].isfinite(), 0)
-        steps = list(zip(diagonals(scores), diagonals(expected), strict=True))
-        for (_, *before), (cells, *earlier) in reversed(steps):
-            shares = torch.stack(before).softmax(0).nan_to_num_(0.0) * cells
-            for target, share in zip(earlier, shares, strict=True):
-                target += share
-        return expected[1:, 1:], None, None, None
+@operation("triton", fake=lambda table, *_: table.new_empty(table.shape))
+def soft_alignment(table: Tensor, gradient: Tensor, n: Tensor, m: Tensor, gamma: float) -> Tensor:
+    """The expected alignment times each pair's `gradient`, which is the gradient of the costs."""
+    item = torch.arange(len(n), device=n.device)
+    scores = nn.functional.pad(table / -gamma, (0, 0, 1, 0, 1, 0), value=-math.inf)
+    expected = torch.zeros_like(scores)
+    expected[n, m, item] = gradient.where(scores[n, m, item].isfinite(), 0)
+    steps = list(zip(diagonals(scores), diagonals(expected), strict=True))
+    for (_, *before), (cells, *earlier) in reversed(steps):
+        shares = torch.stack(before).softmax(0).nan_to_num_(0.0) * cells
+        for target, share in zip(earlier, shares, strict=True):
+            target += share
+    return expected[1:, 1:].clone(memory_format=torch.contiguous_format)
+
+
+def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    _, n, m, ctx.gamma = inputs
+    ctx.save_for_backward(output[1], n, m)
+    ctx.set_materialize_grads(False)
+
+
+def _gradient(ctx: Any, gradient: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
+    table, n, m = ctx.saved_tensors
+    expected = None if gradient is None else soft_alignment(table, gradient, n, m, ctx.gamma)
+    return expected, None, None, None
+
+
+set_gradient(soft_warp, _keep, _gradient)
+refuse_gradient(soft_alignment, "soft-DTW can be differentiated only once")
 
 
 def soft_dtw(
@@ -65,7 +80,7 @@ def soft_dtw(
         costs = distances(a, b, metric).permute(1, 2, 0)
         if band is not None:
             costs = costs.masked_fill(outside_band(costs, n, m, band, slanted), math.inf)
-        return _SoftAlignment.apply(costs, n.clamp_min(1), m.clamp_min(1), gamma)
+        return soft_warp(costs, n.clamp_min(1), m.clamp_min(1), gamma)[0]
 
     total = distance(x, y, x_lengths, y_lengths)
     if divergence:

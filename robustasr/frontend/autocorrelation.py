@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from robustasr import _kernels
-from robustasr._tensor import at_least_float32
+from robustasr._kernels.dispatch import operation
+from robustasr._tensor import at_least_float32, precise
 from robustasr.errors import check_choice, check_range
+from robustasr.frontend.prediction import AllPole
+from robustasr.frontend.single_precision import lattice
 from robustasr.frontend.spectrum import fft_size_for, power_spectrum, spectrum_to_autocorrelation
 
 ESTIMATORS = ("biased", "coherence")
@@ -37,10 +39,9 @@ def autocorrelation(frames: Tensor, max_lag: int, estimator: str = "biased") -> 
     return torch.fft.irfft(product, fft_size)[..., : max_lag + 1] / terms
 
 
+@operation("c", differentiable=True)
 def lagged_products(frames: Tensor, max_lag: int) -> Tensor:
     """N times the biased `autocorrelation`, in float64, as linear prediction needs it."""
-    if _kernels.usable(frames):
-        return _kernels.lagged_products(frames, max_lag)
     power = power_spectrum(frames, fft_size_for(frames.shape[-1] + max_lag))
     return spectrum_to_autocorrelation(power, max_lag)
 
@@ -68,13 +69,15 @@ class Autocorrelation(nn.Module):
 
 
 class LaggedProducts(nn.Module):
-    """`lagged_products`."""
+    """`lagged_products`; or without float64, the `AllPole` spectrum that they would lead to."""
 
     def __init__(self, max_lag: int) -> None:
         super().__init__()
         self.max_lag = max_lag
 
-    def forward(self, frames: Tensor) -> Tensor:
+    def forward(self, frames: Tensor) -> Tensor | AllPole:
+        if precise(frames[..., :0]).dtype != torch.float64:
+            return AllPole(*lattice(frames, self.max_lag))
         return lagged_products(frames, self.max_lag)
 
 

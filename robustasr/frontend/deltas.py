@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import resolve_lengths, take_frames, zero_padding
 from robustasr.errors import check_range
 
@@ -15,9 +16,13 @@ def deltas(features: Tensor, width: int, lengths: Tensor | None = None) -> Tenso
     """
     check_range("the delta width in frames", width, 1, 1000)
     lengths = resolve_lengths(features, lengths)
+    return slopes(features, lengths, width) if features.shape[1] else features
+
+
+@operation("triton", differentiable=True)
+def slopes(features: Tensor, lengths: Tensor, width: int) -> Tensor:
+    """`deltas`, once its arguments have been checked."""
     frames = features.shape[1]
-    if frames == 0:
-        return features
     index = torch.arange(-width, frames + width, device=features.device)
     extended = take_frames(features, torch.minimum(index, lengths[:, None] - 1).clamp_min(0))
     slope = torch.zeros_like(features)

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import no_autocast
+from robustasr._tensor import no_autocast, on_host
 from robustasr.frontend.encoder_weights import read_weights
 
 BANDS, WINDOW, STRIDE = 32, 76, 4
@@ -76,7 +76,7 @@ class Encoder(nn.Module):
             own.copy_(stored.view(own.shape))
 
     def forward(self, log_mel: Tensor) -> Tensor:
-        if log_mel.device.type != "cpu" or torch.compiler.is_compiling():
+        if not on_host(log_mel):
             return self.advance(log_mel, {})
         log_mel = log_mel[:, : log_mel.shape[1] // STRIDE * STRIDE]
         results = []

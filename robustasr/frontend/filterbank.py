@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from robustasr import _kernels
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import exact_matmul, register_constant
 from robustasr.frontend.framing import Window
-from robustasr.frontend.spectrum import PowerSpectrum, floored
+from robustasr.frontend.spectrum import PowerSpectrum, floored, power_spectrum
 
 
 def _mel_edges(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
@@ -59,6 +59,12 @@ class FilterBank(nn.Module):
         return floored(exact_matmul(power, self.weights))
 
 
+@operation("c", differentiable=True)
+def band_energies(frames: Tensor, window: Tensor, filters: Tensor) -> Tensor:
+    """The power spectrum of windowed frames, summed under the `(bins, bands)` filters."""
+    return exact_matmul(power_spectrum(frames * window, 2 * (len(filters) - 1)), filters)
+
+
 class BandEnergies(nn.Module):
     """A window, the power spectrum and a filter bank in a row, which one kernel can do at once."""
 
@@ -67,10 +73,9 @@ class BandEnergies(nn.Module):
         self.window, self.spectrum, self.bank = window, spectrum, bank
 
     def forward(self, frames: Tensor) -> Tensor:
-        inputs = frames, self.window.weights, self.bank.weights
-        if _kernels.usable(*inputs) and self.spectrum.fft_size.bit_count() == 1:
-            return floored(_kernels.band_energies(*inputs))
-        return self.bank(self.spectrum(self.window(frames)))
+        if self.spectrum.fft_size % 2:  # The number of bins does not tell an odd size.
+            return self.bank(self.spectrum(self.window(frames)))
+        return floored(band_energies(frames, self.window.weights, self.bank.weights))
 
 
 class Loudness(nn.Module):

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from robustasr import _kernels
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import register_constant
 from robustasr.errors import check_choice
 
@@ -36,14 +36,13 @@ def window(name: str, size: int) -> Tensor:
     return WINDOWS[name] - (1 - WINDOWS[name]) * phase.cos()
 
 
+@operation("c", differentiable=True)
 def normalize_level(frames: Tensor) -> tuple[Tensor, Tensor]:
     """Frames scaled to a peak of one, and the `(..., 1)` log of the power taken out.
 
     Later floors are thereby relative to the frame, and no result depends on the recording
     level. The scale carries no gradient because it cancels once the level is added back.
     """
-    if frames.ndim == 3 and _kernels.usable(frames) and frames.stride(2) == 1:
-        return _kernels.normalize_level(frames)
     peak = frames.detach().abs().amax(-1, keepdim=True)
     silent = peak < SILENT_PEAK
     peak = peak.masked_fill(silent, 1.0)

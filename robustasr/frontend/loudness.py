@@ -5,13 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import length_mask, zero_padding
+from robustasr._kernels.dispatch import operation
+from robustasr._tensor import length_mask
 
 
+@operation("triton", differentiable=True)
 def moving_average(values: Tensor, lengths: Tensor, width: int) -> Tensor:
     """The mean of `(batch, frames)` over `width` frames each side, within each item's length."""
-    mask = length_mask(lengths, values.shape[1]).to(values.dtype)
-    both = torch.stack([zero_padding(values, lengths), mask])
+    mask = length_mask(lengths, values.shape[1])
+    both = torch.stack([values.masked_fill(~mask, 0), mask])
     sums = nn.functional.pad(both, (width, width)).unfold(-1, 2 * width + 1, 1).sum(-1)
     return sums[0] / sums[1].clamp_min(1)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import length_mask, resolve_lengths, zero_padding
+from robustasr._tensor import length_mask, on_host, resolve_lengths, zero_padding
 from robustasr._waveforms import AudioBatch, batch
 from robustasr.frontend.config import FrontendConfig, with_defaults
 from robustasr.frontend.deltas import Deltas
@@ -93,11 +93,17 @@ class Frontend(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         statics, lengths = self._statics(waveforms, lengths)
         parts = {"spectrum": self.lifter(statics[..., :-1]), "energy": statics[..., -1:]}
-        for name, stages in (("spectrum", self.deltas), ("energy", self.energy_deltas)):
+        groups = [(["spectrum"], self.deltas), (["energy"], self.energy_deltas)]
+        if "delta_energy" not in self.streams:
+            groups = groups[:1]
+        elif [stage.width for stage in self.deltas] == [s.width for s in self.energy_deltas]:
+            groups = [(["spectrum", "energy"], self.deltas)]  # One pass serves both.
+        for names, stages in groups if self.deltas or len(groups) > 1 else ():
+            values = torch.cat([parts[name] for name in names], -1)
+            widths = [parts[name].shape[-1] for name in names]
             for stage in stages:
-                if f"delta_{name}" in self.streams:
-                    parts[f"delta_{name}"] = stage(parts[name], lengths)
-                name = f"delta_{name}"
+                values, names = stage(values, lengths), [f"delta_{name}" for name in names]
+                parts |= dict(zip(names, values.split(widths, -1), strict=True))
         return zero_padding(torch.cat([parts[name] for name in self.streams], -1), lengths), lengths
 
     def split(self, features: Tensor) -> dict[str, Tensor]:
@@ -147,7 +153,7 @@ class Frontend(nn.Module):
 
 
 def _in_blocks(analyse: Callable[[Tensor], list[Tensor]], frames: Tensor) -> list[Tensor]:
-    if frames.device.type != "cpu" or torch.compiler.is_compiling():
+    if not on_host(frames):
         return analyse(frames)
     count = max(1, _BLOCK_SAMPLES // frames.shape[2])
     rows = frames.split(max(1, count // frames.shape[1]))

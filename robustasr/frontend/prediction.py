@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from robustasr import _kernels
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import at_least_float32, exact_matmul, precise
+from robustasr.frontend.single_precision import least_squares
 from robustasr.frontend.spectrum import floored, power_spectrum
 
 
@@ -38,9 +39,12 @@ def levinson(r: Tensor) -> Prediction:
     >>> levinson(torch.tensor([1.0, 0.5, 0.25])).coefficients
     tensor([-0.5000,  0.0000])
     """
-    if _kernels.usable(r, dtype=torch.float64):
-        return Prediction(*_kernels.levinson(r))
-    r = at_least_float32(r)
+    return Prediction(*levinson_durbin(at_least_float32(r)))
+
+
+@operation("c", "triton", differentiable=True)
+def levinson_durbin(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The three parts of a `Prediction`."""
     order = r.shape[-1] - 1
     # With lags on the first axis, each step works on whole contiguous rows of frames.
     lags = precise(r).movedim(-1, 0).contiguous()
@@ -60,7 +64,7 @@ def levinson(r: Tensor) -> Prediction:
         coefficients = torch.cat([updated, reflection[None]])
         reflections.append(reflection[None])
     # Adding zero turns -0.0 into 0.0.
-    return Prediction(
+    return (
         coefficients.movedim(0, -1).to(r.dtype) + 0.0,
         torch.cat(reflections).movedim(0, -1).to(r.dtype),
         error.to(r.dtype) * r[..., 0],
@@ -75,6 +79,12 @@ def lpc_to_cepstrum(a: Tensor, n: int) -> Tensor:
     >>> lpc_to_cepstrum(torch.tensor([-0.5]), 3)
     tensor([0.5000, 0.1250, 0.0417])
     """
+    return cepstrum(a, n)
+
+
+@operation("triton", differentiable=True)
+def cepstrum(a: Tensor, n: int) -> Tensor:
+    """The recursion of `lpc_to_cepstrum`."""
     rows = nn.functional.pad(a, (0, max(n - a.shape[-1], 0)))[..., :n].movedim(-1, 0).contiguous()
     descending = rows.flip(0)
     scaled = rows[:0]
@@ -97,6 +107,8 @@ def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
     The filter need not be stable.
     """
     rows = precise(lags[..., 1:]).unfold(-1, order + 1, 1).flip(-1)
+    if rows.dtype != torch.float64:
+        return AllPole(*least_squares(rows))
     gram = exact_matmul(rows.mT, rows)
     # The ridge only decides the rank-deficient cases: silence, a constant, a pure tone.
     ridge = 1e-13 * gram.diagonal(dim1=-2, dim2=-1).sum(-1) + 1e-30
@@ -108,9 +120,11 @@ def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
 
 
 class Levinson(nn.Module):
-    """`levinson`: autocorrelations to an `AllPole` spectrum."""
+    """`levinson`: autocorrelations to an `AllPole` spectrum. One that is given is passed on."""
 
-    def forward(self, r: Tensor) -> AllPole:
+    def forward(self, r: Tensor | AllPole) -> AllPole:
+        if isinstance(r, AllPole):
+            return r
         result = levinson(r)
         return AllPole(result.coefficients, result.error)
 

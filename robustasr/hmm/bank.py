@@ -44,16 +44,13 @@ class Bank(nn.Module):
 
     def word_scores(self, state_scores: Tensor, lengths: Tensor, viterbi: bool = False) -> Tensor:
         """The same from `state_scores`."""
-        trellis, _ = self.word_trellis(state_scores, lengths, viterbi)
-        score = trellis.score if viterbi else trellis.log_likelihood()
+        trellis = self.word_trellis(state_scores, lengths)
+        score = trellis.best_score() if viterbi else trellis.log_likelihood()
         return score.view(self.num_models, len(lengths)).T
 
-    def word_trellis(
-        self, state_scores: Tensor, lengths: Tensor, viterbi: bool = False
-    ) -> tuple[Trellis, Chain]:
+    def word_trellis(self, state_scores: Tensor, lengths: Tensor) -> Trellis:
         """A trellis whose batch is every word with every item, the items varying fastest."""
-        words = torch.arange(self.num_models, device=lengths.device)
-        chain = self.topology.chain(words[:, None], torch.ones_like(words))
+        chain = self.topology.word_chains()
         transitions, initial, final = self.topology.network(chain)
 
         def per_item(scores: Tensor) -> Tensor:
@@ -65,7 +62,7 @@ class Bank(nn.Module):
         emissions = by_state.index_select(1, chain.states.T.flatten())
         emissions = emissions.view(len(by_state), chain.states.shape[1], -1 if len(lengths) else 0)
         network = Network(transitions.map(per_item), per_item(initial), per_item(final))
-        return Trellis(emissions, network, lengths.repeat(self.num_models), viterbi), chain
+        return Trellis(emissions, network, lengths.repeat(self.num_models))
 
     def transcript_trellis(
         self,
@@ -73,13 +70,16 @@ class Bank(nn.Module):
         lengths: Tensor,
         labels: Tensor,
         label_lengths: Tensor,
-        viterbi: bool = False,
     ) -> tuple[Trellis, Chain]:
         """A trellis of each item with its own `(batch, words)` string."""
         chain = self.topology.chain(labels, label_lengths)
+        return self.chain_trellis(state_scores, lengths, chain), chain
+
+    def chain_trellis(self, state_scores: Tensor, lengths: Tensor, chain: Chain) -> Trellis:
+        """A trellis of each item with its own row of a chain."""
         index = chain.states[:, None].expand(-1, state_scores.shape[1], -1)
         emissions = state_scores.gather(2, index).permute(1, 2, 0)
-        return Trellis(emissions, self.topology.network(chain), lengths, viterbi), chain
+        return Trellis(emissions, self.topology.network(chain), lengths)
 
     def checked(self, features: Tensor, lengths: Tensor | None) -> Tensor:
         """The features with their padding cleared."""

@@ -11,7 +11,8 @@ from torch import Generator, Tensor, nn
 
 from robustasr._tensor import exact_matmul, has_data
 from robustasr.errors import InputError
-from robustasr.hmm.emissions import Accumulator, Emissions, Statistics
+from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.occupancy import Search, Usage
 from robustasr.hmm.probabilities import floored_log_probabilities
 from robustasr.vq.labelers import GaussianLabeler, Labeler
 
@@ -97,27 +98,32 @@ class CodebookEmissions(Emissions):
     def encode(self, features: Tensor) -> list[Tensor]:
         return [features] if self.joint else self._label(features)
 
-    def evaluate(
-        self, encoded: list[Tensor], states: Tensor, mixtures: int
-    ) -> tuple[Tensor, Accumulator]:
+    def accumulate(
+        self,
+        encoded: list[Tensor],
+        states: Tensor,
+        mixtures: int,
+        search: Search,
+        statistics: Statistics,
+    ) -> Usage:
         *weights, scale = self._label(encoded[0]) if self.joint else encoded
         likelihoods = self._likelihoods(weights, states)
-
-        def accumulate(posteriors: Tensor, statistics: Statistics) -> None:
-            for n, stream in enumerate(weights):
-                table = self.log_probabilities[n].softmax(-1)[states]
-                shares = posteriors / likelihoods[n] if self.likelihood_update else posteriors
-                counts = exact_matmul(shares.mT, stream)
-                counts = counts * table if self.likelihood_update else counts
-                total = statistics[f"codewords{n}"]
-                total.index_add_(0, states.flatten(), counts.flatten(0, 1).to(total.dtype))
-                if self.joint:
-                    gaussians = self.gaussian_labelers[n].gaussians
-                    expanded = gaussians.expand(encoded[0].split(self.widths, -1)[n]).flatten(0, 1)
-                    responsibility = (exact_matmul(shares, table) * stream).flatten(0, 1)
-                    statistics[f"gaussians{n}"] += exact_matmul(responsibility.T, expanded)
-
-        return sum((part.log() for part in likelihoods), scale[..., None]), accumulate
+        posteriors, usage = search.occupancy(
+            sum((part.log() for part in likelihoods), scale[..., None])
+        )
+        for n, stream in enumerate(weights):
+            table = self.log_probabilities[n].softmax(-1)[states]
+            shares = posteriors / likelihoods[n] if self.likelihood_update else posteriors
+            counts = exact_matmul(shares.mT, stream)
+            counts = counts * table if self.likelihood_update else counts
+            total = statistics[f"codewords{n}"]
+            total.index_add_(0, states.flatten(), counts.flatten(0, 1).to(total.dtype))
+            if self.joint:
+                gaussians = self.gaussian_labelers[n].gaussians
+                expanded = gaussians.expand(encoded[0].split(self.widths, -1)[n]).flatten(0, 1)
+                responsibility = (exact_matmul(shares, table) * stream).flatten(0, 1)
+                statistics[f"gaussians{n}"] += exact_matmul(responsibility.T, expanded)
+        return usage
 
     def no_statistics(self) -> Statistics:
         zeros = {f"codewords{n}": torch.zeros_like(p) for n, p in enumerate(self.log_probabilities)}

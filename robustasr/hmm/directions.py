@@ -6,7 +6,8 @@ import torch
 from torch import Generator, Tensor, nn
 
 from robustasr._tensor import exact_matmul, take_frames
-from robustasr.hmm.emissions import Accumulator, Emissions, Statistics
+from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.occupancy import Search, Usage
 
 CONCENTRATION = 30.0
 _TOWARDS_STATE = 0.2
@@ -55,24 +56,27 @@ class Directions(Emissions):
     def encode(self, features: Tensor) -> list[Tensor]:
         return [nn.functional.normalize(features, dim=-1).half()]  # Twice as many stay in memory.
 
-    def evaluate(
-        self, encoded: list[Tensor], states: Tensor, mixtures: int
-    ) -> tuple[Tensor, Accumulator]:
+    def accumulate(
+        self,
+        encoded: list[Tensor],
+        states: Tensor,
+        mixtures: int,
+        search: Search,
+        statistics: Statistics,
+    ) -> Usage:
         features = encoded[0].to(self.means)
         means = self.directions(self.means[:, :mixtures])[states]
         cosines = exact_matmul(self.directions(features), means.flatten(1, 2).mT)
         best, nearest = cosines.unflatten(2, means.shape[1:3]).max(-1)
-
-        def accumulate(posteriors: Tensor, statistics: Statistics) -> None:
-            chosen = nearest[..., None] == torch.arange(mixtures, device=nearest.device)
-            shares = (posteriors[..., None] * chosen).flatten(2)
-            sums = exact_matmul(shares.mT, nn.functional.pad(features, (0, 1), value=1.0))
-            sums = sums.view(states.numel(), mixtures, -1).to(statistics["sums"])
-            statistics["sums"][:, :mixtures].index_add_(0, states.flatten(), sums)
-            weighted = features * posteriors.sum(-1, keepdim=True)
-            statistics["products"] += exact_matmul(weighted.flatten(0, 1).T, features.flatten(0, 1))
-
-        return CONCENTRATION * best, accumulate
+        posteriors, usage = search.occupancy(CONCENTRATION * best)
+        chosen = nearest[..., None] == torch.arange(mixtures, device=nearest.device)
+        shares = (posteriors[..., None] * chosen).flatten(2)
+        sums = exact_matmul(shares.mT, nn.functional.pad(features, (0, 1), value=1.0))
+        sums = sums.view(states.numel(), mixtures, -1).to(statistics["sums"])
+        statistics["sums"][:, :mixtures].index_add_(0, states.flatten(), sums)
+        weighted = features * posteriors.sum(-1, keepdim=True)
+        statistics["products"] += exact_matmul(weighted.flatten(0, 1).T, features.flatten(0, 1))
+        return usage
 
     def no_statistics(self) -> Statistics:
         sums = nn.functional.pad(torch.zeros_like(self.means), (0, 1))

@@ -1,15 +1,13 @@
 """What a family of HMMs must provide: scores for its states, and their re-estimation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 from torch import Generator, Tensor, nn
 
+from robustasr.hmm.occupancy import Search, Usage
+
 Statistics = dict[str, Tensor]
 """Sums over utterances. Those of separate batches or processes are added."""
-
-Accumulator = Callable[[Tensor, Statistics], None]
-"""Adds what follows from `(batch, frames, positions)` state posteriors to the statistics."""
 
 
 class Emissions(nn.Module, ABC):
@@ -30,14 +28,19 @@ class Emissions(nn.Module, ABC):
         """The part of scoring that no update changes, which training does only once."""
 
     @abstractmethod
-    def evaluate(
-        self, encoded: list[Tensor], states: Tensor, mixtures: int
-    ) -> tuple[Tensor, Accumulator]:
-        """The `(batch, frames, positions)` scores of the `(batch, positions)` states."""
+    def accumulate(
+        self,
+        encoded: list[Tensor],
+        states: Tensor,
+        mixtures: int,
+        search: Search,
+        statistics: Statistics,
+    ) -> Usage:
+        """Score the `(batch, positions)` states, and add what follows from their `occupancy`."""
 
     @abstractmethod
     def no_statistics(self) -> Statistics:
-        """Zeros for each sum that the accumulator adds to."""
+        """Zeros for each sum that `accumulate` adds to."""
 
     @abstractmethod
     def update(self, statistics: Statistics, mixtures: int, next_mixtures: int) -> None:

@@ -50,9 +50,8 @@ def forward_backward(
         log_emissions, log_transitions, log_initial, log_final, lengths
     )
     network = Network(from_matrix(matrix), initial.T, final.T)
-    trellis = Trellis(emissions.permute(1, 2, 0), network, lengths)
-    posteriors = trellis.posteriors.permute(2, 0, 1)[:, : log_emissions.shape[1]]
-    return Posteriors(trellis.log_likelihood(), posteriors.to(trellis.dtype))
+    score, _, posteriors = Trellis(emissions.permute(1, 2, 0), network, lengths).smooth()
+    return Posteriors(score, posteriors.permute(2, 0, 1)[:, : log_emissions.shape[1]])
 
 
 def viterbi(
@@ -70,8 +69,8 @@ def viterbi(
         log_emissions, log_transitions, log_initial, log_final, lengths
     )
     network = Network(from_matrix(matrix.detach()), initial.T, final.T)
-    trellis = Trellis(emissions.permute(1, 2, 0), network, lengths, best=True)
-    path, score = trellis.path().T, trellis.score
+    score, path = Trellis(emissions.permute(1, 2, 0), network, lengths).best_path()
+    path = path.T
     if torch.is_grad_enabled() and any(
         x.requires_grad for x in (emissions, matrix, initial, final)
     ):

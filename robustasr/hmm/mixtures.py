@@ -1,15 +1,18 @@
 """Emissions that are mixtures of diagonal Gaussians."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor, nn
 
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import NEG_INF, exact_matmul, take_frames
 from robustasr.errors import check_range
-from robustasr.hmm.emissions import Accumulator, Emissions, Statistics
+from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.occupancy import Search, Usage
 from robustasr.hmm.probabilities import floored_log_probabilities
-from robustasr.vq.gaussians import Gaussians
+from robustasr.vq.gaussians import Gaussians, expand
 
 _WEIGHT_FLOOR = 1e-4
 _SPLIT_DEVIATIONS = 0.2
@@ -24,6 +27,32 @@ def component_scores(coefficients: Tensor, expanded: Tensor) -> Tensor:
 def mix(components: Tensor) -> Tensor:
     """`component_scores` to `(batch, frames, states)`."""
     return (components[:, :, 0] if components.shape[2] == 1 else components.logsumexp(2)).mT
+
+
+@operation("c")
+def gaussian_statistics(
+    features: Tensor,
+    lengths: Tensor,
+    states: Tensor,
+    centre: Tensor,
+    coefficients: Tensor,
+    network: Tensor,
+    path: Tensor | None,
+    offsets: Sequence[int],
+    best: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The `Usage` of a `Search`, and each Gaussian's weighted sums of x, x^2 and one."""
+    expanded, states = expand(features - centre), states.flatten()
+    own = coefficients.index_select(0, states).unflatten(0, (len(features), -1))
+    components = component_scores(own, expanded)
+    scores = mix(components)
+    posteriors, usage = Search(lengths, network, path, offsets, best).occupancy(scores)
+    shares = posteriors.mT[:, :, None]
+    if coefficients.shape[1] > 1:
+        shares = components.sub_(scores.mT[:, :, None]).exp_().mul_(shares)
+    sums = exact_matmul(shares.flatten(1, 2).contiguous(), expanded).view(len(states), -1)
+    by_state = sums.new_zeros(len(coefficients), sums.shape[1]).index_add_(0, states, sums)
+    return *usage, by_state.view(coefficients.shape)
 
 
 class GaussianMixtures(Emissions):
@@ -61,25 +90,19 @@ class GaussianMixtures(Emissions):
     def encode(self, features: Tensor) -> list[Tensor]:
         return [features]
 
-    def evaluate(
-        self, encoded: list[Tensor], states: Tensor, mixtures: int
-    ) -> tuple[Tensor, Accumulator]:
-        expanded = self.gaussians.expand(encoded[0])
-        coefficients = self.coefficients()[:, :mixtures].index_select(0, states.flatten())
-        components = component_scores(coefficients.unflatten(0, states.shape), expanded)
-        scores = mix(components)
-
-        def accumulate(posteriors: Tensor, statistics: Statistics) -> None:
-            shares = posteriors.mT[:, :, None]
-            if mixtures > 1:
-                shares = components.sub_(scores.mT[:, :, None]).exp_().mul_(shares)
-            sums = exact_matmul(shares.flatten(1, 2).contiguous(), expanded)
-            total = statistics["gaussians"]
-            by_state = sums.new_zeros(len(total), mixtures * sums.shape[-1])
-            by_state.index_add_(0, states.flatten(), sums.view(states.numel(), -1))
-            total[:, :mixtures] += by_state.unflatten(1, (mixtures, -1))
-
-        return scores, accumulate
+    def accumulate(
+        self,
+        encoded: list[Tensor],
+        states: Tensor,
+        mixtures: int,
+        search: Search,
+        statistics: Statistics,
+    ) -> Usage:
+        data = encoded[0], search.lengths, states
+        model = self.gaussians.centre, self.coefficients()[:, :mixtures], search.network
+        *usage, sums = gaussian_statistics(*data, *model, search.path, search.offsets, search.best)
+        statistics["gaussians"][:, :mixtures].add_(sums)
+        return Usage(*usage)
 
     def no_statistics(self) -> Statistics:
         return {"gaussians": torch.zeros_like(self.coefficients())}

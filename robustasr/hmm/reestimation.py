@@ -7,12 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustasr import _kernels
-from robustasr._tensor import NEG_INF, length_mask, precise, safe_log, zero_padding
+from robustasr._tensor import NEG_INF, length_mask, precise
 from robustasr.hmm.emissions import Emissions, Statistics
-from robustasr.hmm.mixtures import GaussianMixtures
+from robustasr.hmm.occupancy import Search
 from robustasr.hmm.topology import Chain, Topology
-from robustasr.hmm.trellis import Trellis
 
 
 class Pass(NamedTuple):
@@ -86,47 +84,16 @@ def accumulate(
     """Add one batch to the statistics of a pass."""
     chain, best = batch.chain, step.alignment == "viterbi"
     path = _flat_path(topology, batch) if step.alignment == "flat" else None
-    if isinstance(emissions, GaussianMixtures) and _kernels.usable(*batch.encoded, chain.bias):
-        coefficients = emissions.coefficients()[:, : step.mixtures]
-        data = batch.encoded[0], batch.lengths, chain.states, emissions.gaussians.centre
-        score, counts, sums = _kernels.accumulate_gaussians(
-            *data, coefficients, topology.scores(chain), chain.offsets, best, path
-        )
-        statistics["gaussians"][:, : step.mixtures] += sums
-    else:
-        score, counts = _align(topology, emissions, batch, step, path, statistics)
+    search = Search(batch.lengths, topology.scores(chain), path, chain.offsets, best)
+    score, counts = emissions.accumulate(
+        batch.encoded, chain.states, step.mixtures, search, statistics
+    )
     topology.add_counts(statistics["transitions"], chain, counts)
     kept = score > NEG_INF
-    totals = precise(score).where(kept, 0), batch.lengths * kept, ~kept
-    statistics["totals"] += torch.stack([precise(total.sum()) for total in totals])
-
-
-def _align(
-    topology: Topology,
-    emissions: Emissions,
-    batch: Batch,
-    step: Pass,
-    path: Tensor | None,
-    statistics: Statistics,
-) -> tuple[Tensor, Tensor]:
-    """Add the emissions' statistics; return each item's score and the counts of its chain."""
-    scores, add_emissions = emissions.evaluate(batch.encoded, batch.chain.states, step.mixtures)
-    positions = torch.arange(scores.shape[2], device=scores.device)
-    if path is not None:
-        add_emissions(
-            zero_padding((path[..., None] == positions).to(scores), batch.lengths), statistics
-        )
-        return torch.zeros_like(scores[:, 0, 0]), torch.zeros_like(batch.chain.bias)
-    best = step.alignment == "viterbi"
-    trellis = Trellis(scores.permute(1, 2, 0), topology.network(batch.chain), batch.lengths, best)
-    if best:
-        posteriors = (trellis.path()[:, None] == positions[:, None]).to(trellis.forward)
-        forward = safe_log(posteriors)
-    else:
-        posteriors, forward = trellis.posteriors, trellis.forward
-    add_emissions(posteriors.permute(2, 0, 1).to(scores), statistics)
-    arcs, initial, final = trellis.counts(forward, posteriors)
-    return trellis.score, torch.cat([arcs, initial[None], final[None]])
+    totals = statistics["totals"]
+    totals += torch.stack([score.where(kept, 0), batch.lengths * kept, ~kept]).sum(
+        1, dtype=totals.dtype
+    )
 
 
 def update(topology: Topology, emissions: Emissions, step: Pass, statistics: Statistics) -> None:

@@ -5,21 +5,23 @@ that run side by side, which takes some hundreds of steps in place of one per fr
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from robustasr import _kernels
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import has_data, safe_log
-from robustasr.hmm.transitions import Banded, Transitions, peak
+from robustasr.hmm.transitions import Transitions, from_parts, peak
 
 _RESCALE_EVERY = 4
 _WARM_UP = 48
 """Frames after which a mixing model is expected to have forgotten where it started."""
 
 
+@operation("c")
 def scan(
-    emissions: Tensor, transitions: Transitions, start: Tensor, best: bool
+    emissions: Tensor, weights: Tensor, start: Tensor, form: str, offsets: Sequence[int], best: bool
 ) -> tuple[Tensor, Tensor]:
     """The score of being in each state at each frame, before that frame's emission.
 
@@ -27,14 +29,7 @@ def scan(
     `(frames, batch)`, is what has been taken off them since the frame before.
     """
     frames, states, batch = emissions.shape
-    start = start.expand(states, batch)
-    # The kernels' maxima drop a NaN, which must reach the score and not be hidden.
-    if _kernels.usable(emissions) and not _any_nan(emissions, transitions.weights, start):
-        if type(transitions) is Banded:
-            into = transitions.reversed().weights
-            return _kernels.banded_scan(emissions, into, transitions.offsets, start, best)
-        if transitions.mixing and transitions.weights.shape[-1] == 1:
-            return _kernels.mixing_scan(emissions, transitions.weights, start, best)
+    start, transitions = start.expand(states, batch), from_parts(weights, form, offsets)
     if size := _block_size(emissions):
         blocks = _to_blocks(emissions, size)
         tiled = transitions.tile(blocks.shape[-1] // batch)
@@ -51,10 +46,6 @@ def scan(
                 return _from_blocks(scores, batch)[:frames], _from_blocks(shifts, batch)[:frames, 0]
     scores, shifts, _ = _sweep(emissions, transitions, start, best)
     return scores, shifts[:, 0]
-
-
-def _any_nan(*scores: Tensor) -> bool:
-    return any(bool(part.sum().isnan()) for part in scores)
 
 
 def _tolerance(scores: Tensor) -> float:
@@ -103,7 +94,7 @@ def _entries_by_forgetting(
     blocks: Tensor, transitions: Transitions, start: Tensor, best: bool
 ) -> Tensor | None:
     """Guess the scores at each block's start from the frames just before it."""
-    if not transitions.mixing:
+    if not transitions.mixing or not has_data(blocks):
         return None
     exits = _sweep(blocks[-_WARM_UP:], transitions, torch.zeros_like(blocks[0]), best)[2]
     return torch.cat([start, (exits - peak(exits))[:, : -start.shape[1]]], 1)
@@ -131,14 +122,16 @@ def _entries_by_transfer(
     return torch.cat(entries, 1)
 
 
-def trace_back(scores: Tensor, transitions: Transitions, last: Tensor) -> Tensor:
+@operation("c")
+def trace_back(
+    scores: Tensor, weights: Tensor, last: Tensor, form: str, offsets: Sequence[int]
+) -> Tensor:
     """The `(frames, batch)` best path through Viterbi scores that include the final ones.
 
     `last` is true from each item's last frame on, where no later state constrains the choice.
     """
     frames, _, batch = scores.shape
-    if transitions.mixing and batch == 1 and _kernels.usable(scores):
-        return _kernels.dense_trace(scores, transitions.weights, last)
+    transitions = from_parts(weights, form, offsets)
     size = _block_size(scores) if has_data(scores) else 0
     if not size:
         return _trace(scores, transitions, last, torch.zeros_like(last[0], dtype=torch.long))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import NEG_INF, length_mask, on_host, register_constant, safe_log
+from robustasr._tensor import NEG_INF, has_data, length_mask, on_host, register_constant, safe_log
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.hmm.probabilities import floored_log_probabilities
 from robustasr.hmm.transitions import Banded
@@ -33,6 +34,11 @@ class Chain(NamedTuple):
     """`(bands + 2, positions, batch)`: the parameter of each arc, initial and final score."""
     bias: Tensor
     """What is added to that parameter; -inf where there is no arc."""
+
+    def rows(self, index: Tensor) -> "Chain":
+        """The chains that have these `(batch,)` numbers."""
+        arcs = (part.index_select(2, index) for part in (self.parameters, self.bias))
+        return Chain(self.states[index], self.words[index], self.offsets, *arcs)
 
 
 class Topology(nn.Module):
@@ -60,6 +66,7 @@ class Topology(nn.Module):
             raise InputError("an ergodic model has no end for a silence model to follow")
         self.sizes, self.kind, self.silence_states = list(sizes), kind, silence_states
         self.transition_floor = transition_floor
+        self._word_chains: dict[tuple[torch.device, torch.dtype], Chain] = {}
         units = [*sizes, silence_states]
         self.num_states = sum(units)
         others = {"left-to-right": [1], "skip": [1, 2]}.get(kind) or [
@@ -135,9 +142,22 @@ class Topology(nn.Module):
             states,
             (slot // 2).where(in_word, -1),
             tuple(row[0] for row in rows[:-2]),
-            torch.stack([row[1].T for row in rows]) % len(self._parameters_in_a_row()),
+            torch.stack([row[1].T for row in rows])
+            % (self.log_transitions.numel() + self.num_states + 1),
             torch.stack([row[2].masked_fill(~row[3], NEG_INF).T for row in rows]),
         )
+
+    def word_chains(self) -> Chain:
+        """The `Chain` of each word on its own. Every recognition needs it, so it is kept."""
+        key, real = (self.log_initial.device, self.log_initial.dtype), has_data(self.log_initial)
+        if real and key in self._word_chains:
+            return self._word_chains[key]
+        with torch.inference_mode(False) if real else nullcontext():
+            words = torch.arange(len(self.sizes), device=key[0])
+            chain = self.chain(words[:, None], torch.ones_like(words))
+        if real and has_data(chain.bias):
+            self._word_chains[key] = chain
+        return chain
 
     def _parameters_in_a_row(self) -> Tensor:
         """The transitions, the initial scores, and a zero for arcs that have no parameter."""

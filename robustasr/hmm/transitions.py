@@ -5,10 +5,10 @@ memory. Weights end in an axis of that size too, or of size one if the batch sha
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -28,6 +28,9 @@ class Transitions(ABC):
     """Log scores of the arcs between states."""
 
     weights: Tensor
+    offsets: tuple[int, ...] = ()
+    """Of the bands, in the forms that have them."""
+    form: ClassVar[str]
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, weights=function(self.weights))
@@ -71,7 +74,7 @@ def _shift(scores: Tensor, offset: int, fill: float) -> Tensor:
 class Banded(Transitions):
     """`weights[k, i]` scores the arc from state i to i + `offsets[k]`. The first offset is zero."""
 
-    offsets: tuple[int, ...]
+    form = "banded"
 
     @cached_property
     def _bands(self) -> list[tuple[Tensor, int, int, int]]:
@@ -124,6 +127,8 @@ class Looped(Banded):
     Two further rows of `weights` score leaving each state for the hub and entering it from there.
     """
 
+    form = "looped"
+
     def step(self, scores: Tensor, best: bool) -> Tensor:
         within, leaving = super().step(scores, best), scores + self.weights[-2]
         if best:
@@ -151,6 +156,8 @@ class Looped(Banded):
 @dataclass(frozen=True)
 class Dense(Transitions):
     """`weights[i, j]` scores the arc from state i to state j."""
+
+    form = "dense"
 
     def step(self, scores: Tensor, best: bool) -> Tensor:
         arcs = scores.unsqueeze(-2) + self.weights
@@ -180,6 +187,8 @@ class Mixing(Dense):
     The best state reaches every state, so whatever underflows beside it would not have counted.
     """
 
+    form = "mixing"
+
     @property
     def mixing(self) -> bool:
         return True
@@ -207,6 +216,14 @@ class Mixing(Dense):
         probabilities = self._probabilities.permute(2, 0, 1)
         ratio = arrivals / exact_matmul(mass, probabilities).clamp_min_(1e-30)
         return (exact_matmul(mass.mT, ratio) * probabilities).permute(1, 2, 0)
+
+
+_FORMS = {kind.form: kind for kind in (Banded, Looped, Dense, Mixing)}
+
+
+def from_parts(weights: Tensor, form: str, offsets: Sequence[int]) -> Transitions:
+    """The transitions again, from the plain arguments that an operation takes."""
+    return _FORMS[form](weights, tuple(offsets))
 
 
 def from_matrix(matrix: Tensor) -> Transitions:

@@ -1,14 +1,17 @@
 """Making recordings of the same speech alike before a front-end sees them."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
-from robustasr._tensor import length_mask, on_host, zero_padding
+from robustasr._tensor import has_data, length_mask, on_host, zero_padding
 
 _SILENT = 2e-5
 """Relative to the peak; above zero because resampling and lossy codecs smear digital silence."""
 _FILL = 10 ** (-55 / 20)
 _RUN_SECONDS = 0.005
+_PERIOD = 65521
 
 
 def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -57,7 +60,15 @@ def condition(
 
 def _fixed_noise(like: Tensor) -> Tensor:
     """White noise of unit power that depends on nothing but the sample's index."""
-    state = torch.arange(like.shape[1], device=like.device) % 65521 + 1
+    size, make = like.shape[1], _kept_period if has_data(like) else _period
+    return make(like.device, like.dtype).repeat(size // _PERIOD + 1)[:size]
+
+
+def _period(device: torch.device, dtype: torch.dtype) -> Tensor:
+    state = torch.arange(1, _PERIOD + 1, device=device)
     for multiplier in (48271, 69621, 40692):
         state = (state * state + state * multiplier) % 2147483647
-    return (state.to(like.dtype) / 2147483647 - 0.5) * 12**0.5
+    return (state.to(dtype) / 2147483647 - 0.5) * 12**0.5
+
+
+_kept_period = cache(_period)

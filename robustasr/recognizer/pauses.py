@@ -1,9 +1,7 @@
 """Noticing that a speaker has stopped."""
 
-import math
-
-import torch
-from torch import Tensor, nn
+import numpy as np
+from torch import Tensor
 
 from robustasr.frontend import Frontend
 
@@ -12,6 +10,7 @@ _PAUSE_STEPS = 3
 _STEADY_DB = 6.0
 """Noise rises less than this above its own average spectrum, and speech far more."""
 _SPEECH_DB, _RISE_DB = 4.0, 4.0
+_DECIBELS = 10 / np.log(10)
 
 
 class Pauses:
@@ -19,26 +18,29 @@ class Pauses:
 
     def __init__(self, bands: Frontend) -> None:
         self.bands = bands
-        self.steps: list[Tensor] = []
+        self.steps: list[np.ndarray] = []
 
-    def ends_speech(self, step: Tensor, kept: int) -> bool:
-        """Take in the `(samples,)` of one step. Only the last `kept` steps still matter."""
-        if not len(energies := self.bands((step - step.mean())[None])[0][0]):
+    def analyse(self, steps: Tensor) -> np.ndarray:
+        """`(steps, samples)` to their log band energies, on the host, where the decisions fall."""
+        return self.bands(steps - steps.mean(1, keepdim=True))[0].numpy(force=True).astype(float)
+
+    def ends_speech(self, energies: np.ndarray, kept: int) -> bool:
+        """Take in the `(frames, bands)` of one step. Only the last `kept` steps still matter."""
+        if not len(energies):
             return False  # The system's frames are longer than a step.
         self.steps = [*self.steps, energies][-kept:]
         if len(self.steps) <= _PAUSE_STEPS:
             return False
-        energies, size = torch.cat(self.steps), _PAUSE_STEPS * len(energies)
-        excess = (energies - energies[-size:].mean(0)).logsumexp(1) - math.log(energies.shape[1])
-        width = min(5, len(self.steps[0]))
-        excess = nn.functional.avg_pool1d(excess[None], width, 1)[0] * (10 / math.log(10))
-        earlier, lately = float(excess[:-size].max()), float(excess[-size:].max())
-        return lately < _STEADY_DB and earlier > lately + _SPEECH_DB
+        every = np.concatenate(self.steps)
+        size, width = _PAUSE_STEPS * len(energies), min(5, len(energies))
+        excess = _DECIBELS * np.log(np.exp(every - every[-size:].mean(0)).mean(1))
+        excess = np.convolve(excess, np.full(width, 1 / width), "valid")
+        earlier, lately = excess[:-size].max(initial=-np.inf), excess[-size:].max()
+        return bool(lately < _STEADY_DB and earlier > lately + _SPEECH_DB)
 
     def steps_since_rise(self) -> float | None:
         """How long ago the noise rose to that of the pause just found, if it was much quieter."""
-        loudness = torch.cat(self.steps).mean(1) * (10 / math.log(10))
-        size = len(self.steps[0])
-        quieter = (loudness < loudness[-_PAUSE_STEPS * size :].mean() - _RISE_DB).nonzero()
+        loudness, size = _DECIBELS * np.concatenate(self.steps).mean(1), len(self.steps[0])
+        quieter = np.flatnonzero(loudness < loudness[-_PAUSE_STEPS * size :].mean() - _RISE_DB)
         since = (len(loudness) - 1 - int(quieter[-1])) / size if len(quieter) else 0
         return since if since > _PAUSE_STEPS else None

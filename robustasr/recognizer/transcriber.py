@@ -12,11 +12,13 @@ from robustasr.decoding.networks import WordNetwork, phrase_network, word_loop
 from robustasr.decoding.results import Result, Word
 from robustasr.decoding.strings import best_string, sentence, settle
 from robustasr.errors import InputError
+from robustasr.frontend.framing import frame
 from robustasr.recognizer.evidence import Evidence
 from robustasr.recognizer.pauses import STEP_SECONDS, Pauses
 
 _WINDOW = 6.0
 """Seconds decoded at a time, each with its own estimate of the noise."""
+_MOST_STEPS = 256
 
 
 class Transcriber:
@@ -40,8 +42,10 @@ class Transcriber:
         """The words that these `(samples,)` settle."""
         self.pending = torch.cat([self.pending, samples.to(self.pending)])
         size, found = round(_WINDOW * self.rate), []
-        while len(self.pending) >= self.examined + self.step:
-            step = self.pending[self.examined : self.examined + self.step]
+        fresh = frame(self.pending[self.examined :], self.step, self.step)
+        for step in (
+            each for part in fresh.split(_MOST_STEPS) for each in self.pauses.analyse(part)
+        ):
             self.examined += self.step
             start = self.done / self.rate
             if self.pauses.ends_speech(step, self.examined // self.step):

@@ -1,40 +1,51 @@
 """Baum-Welch under Lightning: an epoch is one pass, and its sums are added across processes."""
 
+import warnings
 from dataclasses import asdict
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from robustasr.errors import InputError
 from robustasr.hmm import HMM, History
 from robustasr.hmm.emissions import Statistics
+from robustasr.hmm.reestimation import Pass
 from robustasr.recognizer import load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
 from robustasr.training.fitting import prepare
+from robustasr.training.preparation import Preparation
 
 
 class BaumWelch(RecognizerModule):
     """Trains any system of HMMs but `neural`, `commands` among them, in `epochs` epochs."""
 
-    def __init__(self, system: SystemLike, data: CorpusDataModule) -> None:
-        system = load_system(system)
+    epochs: int
+
+    def __init__(self, system: SystemLike, data: CorpusDataModule | None = None) -> None:
+        super().__init__(load_system(system))
+        self.preparation: Preparation | None = None
+        self.history = History()
+        self.statistics: Statistics = {}
+        if data is not None:
+            self.meet(data)
+
+    def meet(self, data: CorpusDataModule) -> None:
+        if self.preparation is not None:
+            return
+        system = self.system
         if system.embedding is not None and data.augmentation is not None:
             raise InputError(f"{system.name} makes its own noisy copies; give it no augmentation")
         preparation = prepare(system, data.examples)
-        super().__init__(preparation.recognizer)
         if not preparation.courses:
-            kind = self.recognizer.system.model.type
-            raise InputError(f"a {kind} model is not trained by Baum-Welch")
-        self.preparation = preparation
-        self.fixed = data.fixed
+            raise InputError(f"a {system.model.type} model is not trained by Baum-Welch")
+        self.preparation, self.recognizer = preparation, preparation.recognizer.train()
+        self.history, self.fixed = History(), data.fixed
         self.passes = [step for course in preparation.courses for step in course.passes]
         self._courses = [course for course in preparation.courses for _ in course.passes]
         self.epochs = len(self.passes)
-        self.history = History()
-        self.statistics: Statistics = {}
-        self.automatic_optimization = False
 
     @property
     def hmm(self) -> HMM:
@@ -50,25 +61,34 @@ class BaumWelch(RecognizerModule):
         return torch.optim.SGD(self.parameters(), lr=0.0)
 
     def on_fit_start(self) -> None:
+        if self.preparation is None:
+            raise InputError("give this module a CorpusDataModule, or the trainer one")
+        if 0 < (limit := self.trainer.max_epochs or 0) < self.epochs:
+            message = (
+                f"max_epochs={limit} stops Baum-Welch before the last of its {self.epochs} passes"
+            )
+            warnings.warn(message, stacklevel=1)
         for course in self.preparation.courses:
             course.forget()  # The device or the number of processes may have changed.
 
     def on_train_epoch_start(self) -> None:
         self.statistics = self.hmm.no_statistics()
 
-    def training_step(self, batch: TrainingBatch, index: int) -> None:
+    def training_step(self, batch: TrainingBatch, index: int) -> Tensor:
         course, step = self._courses[self._pass], self.passes[self._pass]
         if batch.weight:
             speech, key = batch.speech._replace(samples=batch.noisy), index if self.fixed else None
             self.hmm.accumulate(course.batch(key, lambda: speech), step, self.statistics)
-        if index + 1 < self.trainer.num_training_batches:
-            return
         # The update belongs to the last step, so any checkpoint that follows it holds it.
+        if index + 1 == self.trainer.num_training_batches:
+            self._update(step)
+        # With a loss of zero, scalers, clipping and accumulation all run and change nothing.
+        return torch.cat([p.flatten()[:0] for p in self.parameters() if p.requires_grad]).sum()
+
+    def _update(self, step: Pass) -> None:
         for name, value in self.statistics.items():
             self.statistics[name] = self.trainer.strategy.reduce(value, reduce_op="sum")
         self.hmm.update(step, self.statistics)
-        optimizer: Any = self.optimizers()
-        optimizer.step()
         if self.hmm.is_iteration(step):
             self.history.record(self.statistics, tolerance=0.0)
             per_frame = self.history.log_likelihoods[-1] / max(self.history.frames, 1)
@@ -87,4 +107,4 @@ class BaumWelch(RecognizerModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.history = History(**checkpoint["robustasr"]["history"])
+        self.history = History(**checkpoint["robustasr"].get("history", {}))

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, TensorData
 from robustasr.data import Corpus, load_corpus
 from robustasr.data.clips import Clips, OnError
 from robustasr.data.corpus import Source
+from robustasr.errors import InputError
 from robustasr.recognizer import load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.augmentation import Augmentation
@@ -36,19 +37,40 @@ class CorpusDataModule(LightningDataModule):
 
     Without `batch_size` the batches are large and fixed, as Baum-Welch wants them; with it they
     are drawn anew in each epoch. Every utterance counts once an epoch, however many processes
-    there are, and what is drawn depends only on the seed and the epoch.
+    there are, and what is drawn depends only on the seed and the epoch. `num_workers`
+    processes read and augment the batches.
+
+    Make one with `from_corpus`. Or give only a `corpus`, as under `LightningCLI`: it is read when
+    fitting begins, in the batches and with the augmentation that suit the module.
     """
+
+    examples: Examples
 
     def __init__(
         self,
-        examples: Examples,
+        examples: Any = None,
         batch_size: int | None = None,
         augmentation: Augmentation | None = None,
         num_workers: int = 0,
+        *,
+        corpus: str | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__()
+        if (examples is None) == (corpus is None):
+            raise InputError("give a data module a corpus, or make it with from_corpus")
         self.examples, self.batch_size = examples, batch_size
         self.augmentation, self.num_workers = augmentation, num_workers
+        self._corpus, self._seed = corpus, seed
+
+    def setup(self, stage: str) -> None:
+        if self._corpus is None or self.trainer is None:
+            return
+        module: Any = self.trainer.lightning_module
+        self.examples = self.from_corpus(self._corpus, module.system, seed=self._seed).examples
+        self.batch_size, self._corpus = self.batch_size or module.batch_size, None
+        if module.augments and self.augmentation is None:
+            self.augmentation = Augmentation(self.examples.clips.sample_rate, self.examples.noises)
 
     @classmethod
     def from_corpus(
@@ -103,7 +125,12 @@ class CorpusDataModule(LightningDataModule):
         batches = _Batches(self)
         share = _Share(len(self.batches(0)), rank, processes, epoch)
         return DataLoader(
-            batches, None, sampler=share, num_workers=self.num_workers, collate_fn=_as_is
+            batches,
+            None,
+            sampler=share,
+            num_workers=self.num_workers,
+            collate_fn=_as_is,
+            persistent_workers=self.num_workers > 0,
         )
 
 

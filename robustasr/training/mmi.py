@@ -1,6 +1,8 @@
 """Maximum mutual information training, by gradients through the forward algorithm."""
 
 import math
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
@@ -32,22 +34,35 @@ def mmi_loss(recognizer: Recognizer, scores: Tensor, lengths: Tensor, speech: Wa
 
 
 class MMI(RecognizerModule):
-    """Refines a trained HMM recogniser, and the learnable parts of its front-end.
+    """Refines a trained HMM recogniser, or that of a model file, and its learnable front-end.
 
     `sharpness` multiplies the scores. Training speech is nearly all recognised already, so it
     must be small for the rivals to count.
     """
 
+    batch_size = 32
+
     def __init__(
         self,
-        recognizer: Recognizer,
+        recognizer: str | Path | Recognizer,
         learning_rate: float = 3e-3,
         sharpness: float = 0.1,
         weight_decay: float = 0.0,
     ) -> None:
-        super().__init__(recognizer)
+        model = recognizer if isinstance(recognizer, Recognizer) else Recognizer.load(recognizer)
+        super().__init__(model.system)
+        self.recognizer = model.train()
         self.learning_rate, self.sharpness = learning_rate, sharpness
         self.weight_decay = weight_decay
+
+    @classmethod
+    def around(cls, recognizer: Recognizer, **options: Any) -> Self:
+        return cls(recognizer, **options)
+
+    def options(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("learning_rate", "sharpness", "weight_decay")
+        }
 
     def loss(self, batch: TrainingBatch) -> Tensor:
         features = self.recognizer.extractor(batch.noisy, batch.speech.lengths)
@@ -62,8 +77,10 @@ class MMI(RecognizerModule):
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         steps = self.trainer.estimated_stepping_batches
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        # A fused step unscales the gradients itself, which is too late for clipping them.
+        fused = not self.trainer.gradient_clip_val
         optimizer = torch.optim.AdamW(
-            parameters, self.learning_rate, weight_decay=self.weight_decay, fused=True
+            parameters, self.learning_rate, weight_decay=self.weight_decay, fused=fused
         )
 
         def warm_up_and_decay(step: int) -> float:

@@ -1,7 +1,7 @@
 """Multi-condition training of the neural hybrid."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import Callback
@@ -14,13 +14,14 @@ from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.options import HMMOptions, NeuralOptions
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.augmentation import Augmentation, mask_patches
+from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import CorpusDataModule, TrainingBatch
 from robustasr.training.examples import Examples
 from robustasr.training.mmi import MMI, mmi_loss
 from robustasr.training.preparation import Preparation, fitted_extractor
 from robustasr.training.running import run
 
-BATCH_SIZE = 32
+BATCH_SIZE = MMI.batch_size
 _MOST_EPOCHS = 400
 
 
@@ -31,23 +32,39 @@ class NeuralHybrid(MMI):
     Those targets keep the states in their places in time, which MMI alone would not.
     """
 
+    epochs: int
+    augments = True
+
     def __init__(
-        self, system: SystemLike, data: CorpusDataModule, on_error: OnError = None
+        self, system: SystemLike, data: CorpusDataModule | None = None, on_error: OnError = None
     ) -> None:
-        system = load_system(system)
-        options = system.model
-        if not isinstance(options, NeuralOptions):
+        # `MMI` starts from a recogniser, and this one can only be made from the data.
+        RecognizerModule.__init__(self, load_system(system))
+        if not isinstance(options := self.system.model, NeuralOptions):
             raise InputError(f"a {options.type} model has no network to train")
-        aligner = Preparation(_aligner(system), data.examples, on_error=on_error).fit()
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(data.examples.seed)
-            recognizer = Recognizer(aligner.description.model_copy(update={"system": system}))
-        recognizer.extractor.load_state_dict(fitted_extractor(system, data.examples).state_dict())
-        recognizer.bank.topology.load_state_dict(aligner.bank.topology.state_dict())
-        recognizer.bank.topology.requires_grad_(False)
-        super().__init__(recognizer, options.learning_rate, sharpness=0.2, weight_decay=0.1)
+        self.learning_rate, self.sharpness, self.weight_decay = options.learning_rate, 0.2, 0.1
+        self.steps, self.on_error = options.steps, on_error
+        if data is not None:
+            self.meet(data)
+
+    @classmethod
+    def around(cls, recognizer: Recognizer, **options: Any) -> Self:
+        module = cls(recognizer.system, **options)
+        module.recognizer = recognizer
+        return module
+
+    def options(self) -> dict[str, Any]:
+        return {}
+
+    def meet(self, data: CorpusDataModule) -> None:
+        if hasattr(self, "aligner"):
+            return
+        aligner = Preparation(_aligner(self.system), data.examples, on_error=self.on_error).fit()
+        if not hasattr(self, "recognizer"):
+            self.recognizer = _untrained(self.system, aligner, data.examples)
+        self.recognizer.train().bank.topology.requires_grad_(False)
         self.aligner = aligner.requires_grad_(False).train()
-        self.epochs = min(math.ceil(options.steps / len(data.batches(0))), _MOST_EPOCHS)
+        self.epochs = min(math.ceil(self.steps / len(data.batches(0))), _MOST_EPOCHS)
 
     def loss(self, batch: TrainingBatch) -> Tensor:
         speech = batch.speech
@@ -56,7 +73,7 @@ class NeuralHybrid(MMI):
             trellis, chain = self.aligner.bank.transcript_trellis(
                 self.aligner.state_scores(clean), clean.lengths, speech.labels, speech.label_lengths
             )
-            targets = trellis.posteriors.permute(2, 0, 1)
+            targets = trellis.smooth().posteriors.permute(2, 0, 1)
         features = self.recognizer.extractor.values(batch.noisy, speech.lengths)
         generator = torch.Generator().manual_seed(self.global_step)
         features = features._replace(values=mask_patches(features.values, generator))
@@ -64,6 +81,16 @@ class NeuralHybrid(MMI):
         along = scores.gather(2, chain.states[:, None].expand_as(targets))
         frames = -(targets.to(along) * along).sum() / features.lengths.sum()
         return frames + mmi_loss(self.recognizer, scores * self.sharpness, features.lengths, speech)
+
+
+def _untrained(system: System, aligner: Recognizer, examples: Examples) -> Recognizer:
+    """A seeded network on the aligner's states and transitions."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(examples.seed)
+        recognizer = Recognizer(aligner.description.model_copy(update={"system": system}))
+    recognizer.extractor.load_state_dict(fitted_extractor(system, examples).state_dict())
+    recognizer.bank.topology.load_state_dict(aligner.bank.topology.state_dict())
+    return recognizer
 
 
 def _aligner(system: System) -> System:
@@ -92,13 +119,15 @@ def fit_neural(
     device: str | torch.device,
     on_error: OnError,
     track: Track,
+    num_workers: int,
 ) -> Recognizer:
-    """Train on one device, without logs or checkpoints."""
+    """Train on one device and in this process, whatever cluster it is part of."""
     augmentation = Augmentation(system.frontend.sample_rate, examples.noises)
-    data = CorpusDataModule(examples, BATCH_SIZE, augmentation)
+    data = CorpusDataModule(examples, BATCH_SIZE, augmentation, num_workers)
     module = NeuralHybrid(system, data, on_error)
     device = torch.device(device)
     devices = 1 if device.index is None else [device.index]
     progress = _Progress(track, module.epochs)
-    run(module, data, module.epochs, accelerator=device.type, devices=devices, callbacks=[progress])
+    where: dict[str, Any] = {"accelerator": device.type, "devices": devices, "num_nodes": 1}
+    run(module, data, module.epochs, callbacks=[progress], **where)
     return module.recognizer.to(device)

@@ -37,10 +37,12 @@ def test_the_loop_sums_over_every_word_string():
     scores, lengths = torch.randn(1, 7, 5, dtype=torch.float64), torch.tensor([7])
     strings = [s for count in (1, 2, 3) for s in itertools.product((0, 1), repeat=count)]
     each = [
-        bank.transcript_trellis(scores, lengths, torch.tensor([s]), torch.tensor([len(s)]))[0].score
+        bank.transcript_trellis(scores, lengths, torch.tensor([s]), torch.tensor([len(s)]))[
+            0
+        ].log_likelihood()
         for s in strings
     ]
-    total = word_loop(bank.topology).trellis(scores, lengths).score
+    total = word_loop(bank.topology).trellis(scores, lengths).log_likelihood()
     assert_close(total, torch.cat(each).logsumexp(0, keepdim=True))
 
 
@@ -56,7 +58,7 @@ def test_a_chain_is_a_probability_distribution_over_durations(bank):
     lengths = torch.arange(1, 121)
     labels, counts = torch.tensor([[0, 1]]).expand(120, 2), torch.full((120,), 2)
     trellis, _ = bank.transcript_trellis(torch.zeros(120, 120, 6).double(), lengths, labels, counts)
-    assert trellis.score.exp().sum().item() == pytest.approx(1)
+    assert trellis.log_likelihood().exp().sum().item() == pytest.approx(1)
 
 
 def test_word_strings_train_from_a_flat_start(backend):

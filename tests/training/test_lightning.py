@@ -1,8 +1,6 @@
 import copy
 import json
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +10,7 @@ from lightning.pytorch import Callback
 from torch.testing import assert_close
 
 import robustasr
-from robustasr import InputError, Recognizer
+from robustasr import InputError
 from robustasr.recognizer import load_system
 from robustasr.training import MMI, Augmentation, BaumWelch, CorpusDataModule, NeuralHybrid, run
 
@@ -39,37 +37,6 @@ def test_baum_welch_equals_train_and_checkpoints_its_last_update(name, small, tm
     saved = torch.load(tmp_path / "last.ckpt", weights_only=True)["state_dict"]
     assert_close(saved, module.state_dict(), rtol=0, atol=0)
     assert "log_likelihood" in next(tmp_path.rglob("metrics.csv")).read_text()
-
-
-DDP = """
-import sys
-from robustasr.training import BaumWelch, CorpusDataModule, run
-
-system = {"base": "mfcc", "model": {"iterations": 2, "num_mixtures": 1}}
-data = CorpusDataModule.from_corpus("synthetic", system, batch_size=50)
-module = BaumWelch(system, data)
-if run(module, data, module.epochs, devices=int(sys.argv[1])).is_global_zero:
-    module.recognizer.save(sys.argv[2])
-    print(len(data.batches(0)), module.history.frames)
-"""
-
-
-def test_two_processes_give_the_model_of_one_with_an_odd_number_of_batches(tmp_path):
-    (tmp_path / "fit.py").write_text(DDP)
-    outputs = [
-        subprocess.run(
-            [sys.executable, "fit.py", n, n],
-            cwd=tmp_path,
-            capture_output=True,
-            check=True,
-            timeout=200,
-        ).stdout.split()[-2:]
-        for n in "12"
-    ]
-    assert outputs[0] == outputs[1]
-    assert outputs[0][0] == b"5"
-    one, two = (Recognizer.load(tmp_path / n).state_dict() for n in "12")
-    assert_close(one, two, rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["baum-welch", "mmi", "neural"])

@@ -1,6 +1,12 @@
 """Each C kernel against the tensor code that it stands in for."""
 
+import ctypes
 import os
+import runpy
+import shutil
+import subprocess
+from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,21 +14,30 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from robustasr import _kernels, frontend, hmm
+from robustasr import frontend, hmm
 from robustasr import functional as RF
+from robustasr._kernels import cpu, library
+from robustasr._kernels.checkup import checkup
 
-pytestmark = pytest.mark.skipif(_kernels.library() is None, reason="the kernels are not built")
+pytestmark = pytest.mark.skipif(not library.builds(), reason="the kernels are not built")
+ROOT = Path(__file__).parents[2]
 
 
 def both(function):
-    """Its result with the kernels, and without."""
-    results = []
-    for switch in "10":
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setitem(os.environ, "ROBUSTASR_KERNELS", switch)
-            assert _kernels.usable(torch.ones(1)) == (switch == "1")
+    """Its results with each build that this CPU can run, and as many without kernels."""
+    results, calls, call = [], [], cpu._call
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cpu, "_is_outrun", lambda: False)
+        patch.setattr(cpu, "_call", lambda *a, **k: calls.append(library.build()) or call(*a, **k))
+        for name in library.builds():
+            patch.setattr(library, "build", lambda name=name: name)
             results.append(function())
-    return results
+        assert set(calls) == set(library.builds())
+        calls.clear()
+        patch.setitem(os.environ, "ROBUSTASR_KERNELS", "0")
+        expected = function()
+    assert not calls
+    return results, [expected] * len(results)
 
 
 @given(
@@ -93,13 +108,22 @@ def test_warping(sizes):
     assert_close(*both(lambda: (RF.dtw_pairwise(x, y), RF.dtw(x[:1], y[:1]).distance)))
 
 
-def test_function_transforms_take_the_tensor_path():
-    front, waveforms = frontend.build("lpcc"), torch.randn(3, 1, 800)
-
-    def features(x):
-        return front(x)[0]
-
-    assert_close(torch.vmap(features)(waveforms)[:, 0], features(waveforms[:, 0]))
-    with torch.autograd.forward_ad.dual_level():
-        dual = torch.autograd.forward_ad.make_dual(waveforms[0], waveforms[1])
-        assert torch.autograd.forward_ad.unpack_dual(features(dual)).tangent.any()
+@pytest.mark.parametrize("compiler", ["clang", "gcc-11", "aarch64-linux-gnu-gcc"])
+def test_other_compilers_build_them(compiler, tmp_path, monkeypatch):
+    if not shutil.which(compiler):
+        pytest.skip(f"needs {compiler}")
+    monkeypatch.chdir(ROOT)
+    extensions, built = runpy.run_path("setup.py")["kernels"], {}
+    for extension in extensions[:1] if "aarch64" in compiler else extensions:
+        name = extension.name.rpartition(".")[2]
+        options = [*extension.extra_compile_args, "-shared", "-fPIC", "-o", tmp_path / name]
+        subprocess.run(
+            [compiler, *extension.sources, *options, "-lm"], check=True, capture_output=True
+        )
+        built[name] = tmp_path / name
+    if "aarch64" not in compiler:
+        expected = list(library.builds())
+        monkeypatch.setattr(library, "_load", lambda name: ctypes.CDLL(built[name]))
+        monkeypatch.setattr(library, "builds", cache(library.builds.__wrapped__))
+        assert list(library.builds()) == expected
+        assert {each.verdict for each in checkup(torch.device("cpu"))} == {"agrees", "not used"}

@@ -2,9 +2,8 @@
 #include "vector.h"
 
 /* `normalize_level` of a (rows, count, size) view whose last axis is contiguous. */
-WIDEST void normalize_level(const float *frames, int64_t rows, int64_t count, int64_t size,
-                            int64_t row_stride, int64_t hop, float *scaled, float *levels,
-                            int64_t threads) {
+KERNEL(void, normalize_level, const float *frames, int64_t rows, int64_t count, int64_t size,
+       int64_t row_stride, int64_t hop, float *scaled, float *levels, int64_t threads) {
 #pragma omp parallel for num_threads(threads) if (rows * count > 256)
     for (int64_t n = 0; n < rows * count; n++) {
         const float *frame = frames + n / count * row_stride + n % count * hop;
@@ -22,8 +21,8 @@ WIDEST void normalize_level(const float *frames, int64_t rows, int64_t count, in
 }
 
 /* Sums of x(n) x(n + m) in double precision. `scratch` is (threads, size + lags + 32), zeroed. */
-WIDEST void lagged_products(const float *frames, int64_t count, int64_t size, int64_t lags,
-                            double *scratch, double *sums, int64_t threads) {
+KERNEL(void, lagged_products, const float *frames, int64_t count, int64_t size, int64_t lags,
+       double *scratch, double *sums, int64_t threads) {
 #pragma omp parallel for num_threads(threads) if (count > 256)
     for (int64_t thread = 0; thread < threads; thread++) {
         double *x = scratch + thread * (size + lags + 32);
@@ -59,10 +58,9 @@ INLINE void transform(Lanes *re, Lanes *im, const float *turn, int64_t n) {
 /* Window, power spectrum of 2 n points and filter bank. Samples 2 i and 2 i + 1 go to place[i]
  * of one complex FFT. Band b sums the bins from spans[2 b] up to spans[2 b + 1].
  * `scratch` is (threads, 3 n + 1, LANES). */
-WIDEST void band_energies(const float *frames, int64_t count, int64_t size, const float *window,
-                          int64_t n, const int64_t *place, const float *turn, const float *filters,
-                          const int64_t *spans, int64_t bands, float *scratch, float *energies,
-                          int64_t threads) {
+KERNEL(void, band_energies, const float *frames, int64_t count, int64_t size, const float *window,
+       int64_t n, const int64_t *place, const float *turn, const float *filters,
+       const int64_t *spans, int64_t bands, float *scratch, float *energies, int64_t threads) {
 #pragma omp parallel for num_threads(threads) if (count > 256)
     for (int64_t thread = 0; thread < threads; thread++) {
         Lanes *re = (Lanes *)scratch + thread * (3 * n + 1), *im = re + n, *power = im + n;
@@ -95,8 +93,8 @@ WIDEST void band_energies(const float *frames, int64_t count, int64_t size, cons
 }
 
 /* `levinson`, eight frames side by side. `scratch` is (threads, 3 lags, 8). */
-WIDEST void levinson(const double *r, int64_t count, int64_t lags, double *scratch,
-                     double *coefficients, double *reflections, double *errors, int64_t threads) {
+KERNEL(void, levinson, const double *r, int64_t count, int64_t lags, double *scratch,
+       double *coefficients, double *reflections, double *errors, int64_t threads) {
     int64_t order = lags - 1;
 #pragma omp parallel for num_threads(threads) if (count > 256)
     for (int64_t thread = 0; thread < threads; thread++) {

@@ -3,15 +3,20 @@
 #include <stdint.h>
 #include <string.h>
 
-/* One binary serves every x86 processor: the loader picks the widest version that it can run. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define WIDEST __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#else
-#define WIDEST
-#endif
+/* A kernel carries the text of its parameters, by which Python passes and checks them by name. */
+#define KERNEL(result, name, ...)                    \
+    const char *name##_parameters = #__VA_ARGS__; \
+    result name(__VA_ARGS__)
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, n) _Pragma("omp simd") for (int64_t i = 0; i < (n); i++)
+/* One register. GCC passes a wider vector through memory, which is slower than no kernel. */
+#if defined(__AVX512F__)
 #define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
 typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 INLINE float larger(float a, float b) { return a > b ? a : b; }

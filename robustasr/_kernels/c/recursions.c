@@ -2,9 +2,9 @@
 #include "vector.h"
 
 /* `current` is scratch for states * batch scores, with room on both sides for every offset. */
-WIDEST void banded_scan(const float *emissions, const float *into, const int64_t *offsets,
-                        int64_t bands, int64_t frames, int64_t states, int64_t batch, int64_t best,
-                        float *current, float *scores, float *shifts) {
+KERNEL(void, banded_scan, const float *emissions, const float *into, const int64_t *offsets,
+       int64_t bands, int64_t frames, int64_t states, int64_t batch, int64_t best, float *current,
+       float *scores, float *shifts) {
     int64_t n = states * batch;
     for (int64_t t = 1; t < frames; t++) {
         const float *before = scores + (t - 1) * n, *emission = emissions + (t - 1) * n;
@@ -25,7 +25,7 @@ WIDEST void banded_scan(const float *emissions, const float *into, const int64_t
 }
 
 /* One sequence of a mixing model. `arcs` holds log scores if `best`, otherwise probabilities. */
-static WIDEST void mixing_sequence(const float *emissions, const float *arcs, int64_t frames,
+static void mixing_sequence(const float *emissions, const float *arcs, int64_t frames,
                                    int64_t states, int64_t best, float *current, float *scores,
                                    float *shifts) {
     for (int64_t t = 1; t < frames; t++) {
@@ -55,9 +55,9 @@ static WIDEST void mixing_sequence(const float *emissions, const float *arcs, in
 }
 
 /* Here alone the batch comes first, and `states` is a multiple of LANES. */
-void mixing_scan(const float *emissions, const float *arcs, int64_t batch, int64_t frames,
-                 int64_t states, int64_t best, float *current, float *scores, float *shifts,
-                 int64_t threads) {
+KERNEL(void, mixing_scan, const float *emissions, const float *arcs, int64_t batch, int64_t frames,
+       int64_t states, int64_t best, float *current, float *scores, float *shifts,
+       int64_t threads) {
 #pragma omp parallel for num_threads(threads) if (batch > 1)
     for (int64_t b = 0; b < batch; b++)
         mixing_sequence(emissions + b * frames * states, arcs, frames, states, best,
@@ -65,8 +65,8 @@ void mixing_scan(const float *emissions, const float *arcs, int64_t batch, int64
 }
 
 /* The best path of one sequence; into[j * states + i] scores the arc from i to j. */
-void dense_trace(const float *scores, const float *into, const uint8_t *last, int64_t frames,
-                 int64_t states, int64_t *path) {
+KERNEL(void, dense_trace, const float *scores, const float *into, const _Bool *last, int64_t frames,
+       int64_t states, int64_t *path) {
     for (int64_t t = frames - 1, state = 0; t >= 0; t--) {
         const float *arc = into + state * states;
         float top = -INFINITY;
@@ -80,8 +80,8 @@ void dense_trace(const float *scores, const float *into, const uint8_t *last, in
 }
 
 /* Least costs in place, in a table (rows, groups, columns, lanes). */
-WIDEST void warp(float *table, int64_t rows, int64_t groups, int64_t columns, int64_t lanes,
-                 int64_t threads) {
+KERNEL(void, warp, float *table, int64_t rows, int64_t groups, int64_t columns, int64_t lanes,
+       int64_t threads) {
     int64_t down = groups * columns * lanes;
 #pragma omp parallel for num_threads(threads)
     for (int64_t group = 0; group < groups; group++) {

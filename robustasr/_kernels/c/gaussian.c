@@ -1,4 +1,4 @@
-/* `accumulate` of hmm/reestimation.py for Gaussian mixtures, an utterance at a time in cache. */
+/* `gaussian_statistics` of hmm/mixtures.py, an utterance at a time in cache. */
 #include <stdlib.h>
 
 #include "vector.h"
@@ -14,8 +14,8 @@ typedef struct {
     const int64_t *path;       /* (batch, frames) positions, or null to search */
     float *scores;             /* out: (batch) */
     float *counts;             /* out: like network, zeroed */
-    float *sums;               /* out: (threads, bank states, mixtures, width), zeroed */
-    int64_t batch, frames, positions, bank_states, mixtures, width, bands, best, threads;
+    float *sums;               /* out: (parts, bank states, mixtures, width), zeroed */
+    int64_t batch, frames, positions, bank_states, mixtures, width, bands, best, parts;
 } Job;
 
 /* One thread's scratch. A row over the positions has n places, a multiple of LANES. */
@@ -194,10 +194,10 @@ INLINE void any_utterance(const Job *job, Work w, int64_t item) {
     }
 }
 
-/* Most words fit one vector, and told so, the compiler drops the loops over the positions. */
-static WIDEST void utterance(const Job *job, Work w, int64_t item) {
-    if (w.n == LANES) {
-        w.n = LANES;
+/* Most words fit sixteen places, and told so, the compiler drops the loops over the positions. */
+static void utterance(const Job *job, Work w, int64_t item) {
+    if (w.n == 16) {
+        w.n = 16;
         any_utterance(job, w, item);
     } else {
         any_utterance(job, w, item);
@@ -206,12 +206,11 @@ static WIDEST void utterance(const Job *job, Work w, int64_t item) {
 
 static int64_t whole_lanes(int64_t size) { return (size + LANES - 1) / LANES * LANES; }
 
-/* Returns nonzero if memory ran out. */
-int64_t accumulate_gaussians(const Job *job) {
-    int64_t n = whole_lanes(job->positions), padded = whole_lanes(job->width), failed = 0;
+static int accumulate(const Job *job) {
+    int64_t n = (job->positions + 15) / 16 * 16, padded = whole_lanes(job->width), failed = 0;
     int64_t rows = job->frames + TILE, gaussians = job->bank_states * job->mixtures;
-#pragma omp parallel for num_threads(job->threads) reduction(| : failed)
-    for (int64_t thread = 0; thread < job->threads; thread++) {
+#pragma omp parallel for num_threads(job->parts) reduction(| : failed)
+    for (int64_t thread = 0; thread < job->parts; thread++) {
         Work w = {.n = n, .padded = padded};
         struct { float **start; int64_t size; } arrays[] = {
             {&w.weights, job->mixtures * job->width * n}, {&w.components, job->mixtures * rows * n},
@@ -226,11 +225,22 @@ int64_t accumulate_gaussians(const Job *job) {
         if (!memory) continue;
         float *next = memory + (-(uintptr_t)memory / sizeof(float)) % LANES + n;
         for (int k = 0; k < count; k++) *arrays[k].start = next, next += arrays[k].size + n;
-        for (int64_t item = thread; item < job->batch; item += job->threads) utterance(job, w, item);
+        for (int64_t item = thread; item < job->batch; item += job->parts) utterance(job, w, item);
         for (int64_t g = 0; g < gaussians; g++)
             memcpy(job->sums + (thread * gaussians + g) * job->width, w.sums + g * padded,
                    job->width * sizeof(float));
         free(memory);
     }
     return failed;
+}
+
+/* The parameters are the fields of a Job. Returns nonzero if memory ran out. */
+KERNEL(int, accumulate_gaussians, const float *features, const int64_t *lengths,
+       const int64_t *states, const float *centre, const float *coefficients, const float *network,
+       const int64_t *offsets, const int64_t *path, float *scores, float *counts, float *sums,
+       int64_t batch, int64_t frames, int64_t positions, int64_t bank_states, int64_t mixtures,
+       int64_t width, int64_t bands, int64_t best, int64_t parts) {
+    return accumulate(&(Job){features, lengths, states, centre, coefficients, network, offsets,
+                             path, scores, counts, sums, batch, frames, positions, bank_states,
+                             mixtures, width, bands, best, parts});
 }

@@ -1,0 +1,197 @@
+"""The one place where a fast path is chosen.
+
+An `operation` is a tensor definition that is also registered as `torch.ops.robustasr.NAME`, so
+that compilers and tracers see it whole. Its kernels are the functions of the same name in `cpu`
+and `gpu`, which take the same arguments and may decline them by returning `NotImplemented`.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import update_wrapper
+from importlib import import_module
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from robustasr._kernels import library
+from robustasr._kernels.examples import EXAMPLES, difference
+from robustasr._tensor import no_autocast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+TOLERANCE = 1e-3
+"""The greatest `difference` between a kernel and its definition."""
+OPERATIONS: dict[str, "Operation"] = {}
+_HOMES = {"c": "robustasr._kernels.cpu", "triton": "robustasr._kernels.gpu"}
+_LIBRARY = torch.library.Library("robustasr", "DEF")
+_defining = ContextVar("defining", default=False)
+
+
+def backend_for(device: torch.device) -> str | None:
+    """The kind of kernels for a device, "c" or "triton", if there is one."""
+    if (setting := library.setting()) == "0":
+        return None
+    if device.type == "cpu":
+        return "triton" if setting == "triton" else "c"
+    return "triton" if device.type == "cuda" else None
+
+
+@contextmanager
+def definitions_only() -> Iterator[None]:
+    """Use no kernel in this thread."""
+    token = _defining.set(True)
+    try:
+        yield
+    finally:
+        _defining.reset(token)
+
+
+class Operation:
+    """See `operation`."""
+
+    def __init__(
+        self, definition: Callable[..., Any], backends: Sequence[str], opaque: bool
+    ) -> None:
+        self.definition, self.backends, self.opaque = definition, tuple(backends), opaque
+        self.name = definition.__name__
+        self.trusted: dict[tuple[object, ...], bool] = {}
+        """For each device and variant that has been met, whether the Triton kernel may be used."""
+        changed = list(definition.__annotations__)[:1] if self.name.endswith("_") else []
+        _LIBRARY.define(self.name + torch.library.infer_schema(definition, mutates_args=changed))
+        _LIBRARY.impl(self.name, self._run, "CompositeExplicitAutograd")
+        self.operator = getattr(torch.ops.robustasr, self.name).default
+
+    def __call__(self, *args: Any) -> Any:
+        if self.opaque or (backend_for(args[0].device) in self.backends and not _watched(args)):
+            return self.operator(*args)
+        return self.definition(*args)
+
+    def kernel(self, backend: str) -> Callable[..., Any] | None:
+        """None if this installation lacks it."""
+        if backend not in self.backends or (backend == "c" and not library.builds()):
+            return None
+        return getattr(import_module(_HOMES[backend]), self.name)
+
+    def define(self, *args: Any) -> Any:
+        """The definition's results, laid out as a kernel's are."""
+        results = self.definition(*args)
+        if isinstance(results, tuple):
+            return tuple(result.contiguous() for result in results)
+        return None if results is None else results.contiguous()
+
+    def check(self, kernel: Callable[..., Any], args: Sequence[Any]) -> float | None:
+        """How far a kernel is from the definition on some arguments; None if it declines them."""
+        ours, theirs = ([x.clone() if isinstance(x, Tensor) else x for x in args] for _ in "ab")
+        if (result := kernel(*ours)) is NotImplemented:
+            return None
+        with definitions_only():
+            expected = self.define(*theirs)
+        if result is None:  # It works in place.
+            result, expected = ours[0], theirs[0]
+        return difference(self.name, result, expected, args)
+
+    def _run(self, *args: Any) -> Any:
+        backend = None if _defining.get() or not args[0].numel() else backend_for(args[0].device)
+        result = NotImplemented
+        with torch.no_grad(), no_autocast(args[0]):
+            if backend == "c" and (kernel := self.kernel(backend)):
+                result = kernel(*args)
+            elif backend == "triton" and backend in self.backends:
+                result = self._run_triton(args)
+            return self.define(*args) if result is NotImplemented else result
+
+    def _run_triton(self, args: Sequence[Any]) -> Any:
+        """A kernel may first meet a GPU at a user's, so it must prove itself there."""
+        device, variant = args[0].device, _variant(args)
+        if not self.trusted.get((device, variant), True):
+            return NotImplemented
+        try:
+            kernel = cast(Callable[..., Any], self.kernel("triton"))
+            if (device, variant) not in self.trusted:
+                alike = (x for x in EXAMPLES[self.name](device, False) if _variant(x) == variant)
+                if (error := max(self.check(kernel, x) or 0.0 for x in alike)) > TOLERANCE:
+                    raise ArithmeticError(f"it differs from the tensor code by {error:.2g}")
+                self.trusted[device, variant] = True
+            return kernel(*args)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # A compiler fails in many ways, and none need stop the work.
+            self.trusted[device, variant] = False
+            warnings.warn(
+                f"the Triton kernel {self.name} is not used on {device}, and slower tensor code "
+                f"takes its place: {summary(error)}; see `robustasr doctor --device {device}`",
+                stacklevel=2,
+            )
+            return NotImplemented
+
+
+def summary(error: Exception) -> str:
+    """An error in one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
+
+
+def _variant(args: Sequence[Any]) -> tuple[str | bool, ...]:
+    """The arguments for which a kernel is compiled anew."""
+    return tuple(x for x in args if isinstance(x, str | bool))
+
+
+def _watched(args: Sequence[Any]) -> bool:
+    """Whether derivatives are wanted, which the definition gives in every order and mode."""
+    return (
+        (torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in args))
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch.jit.is_tracing()
+    )
+
+
+def operation(
+    *backends: str, fake: Callable[..., Any] | None = None, differentiable: bool = False
+) -> Callable[[Function], Function]:
+    """Make a function the definition of an operation with kernels for `backends`.
+
+    `fake` gives empty results of the right shapes. An operation that has it is a recursion over
+    time, and always goes through its operator, so that no tracer unrolls it; its gradient is
+    given by `set_gradient`. Any other is plain tensor code unless a kernel can take it, and if
+    it is `differentiable`, so is its operator in a graph that was traced without gradients.
+    A name that ends in an underscore changes its first argument.
+    """
+
+    def register(definition: Function) -> Function:
+        OPERATIONS[definition.__name__] = made = Operation(definition, backends, fake is not None)
+        torch.library.register_fake(made.operator, fake or made.define, lib=_LIBRARY)
+        if differentiable:
+            set_gradient(made, _keep_inputs, lambda ctx, *grads: _by_definition(made, ctx, grads))
+        return cast(Function, update_wrapper(made, definition))
+
+    return register
+
+
+def set_gradient(function: Any, keep: Callable[..., None], backward: Callable[..., Any]) -> None:
+    """Give an operation the `setup_context` and `backward` of an autograd function."""
+    torch.library.register_autograd(function.operator, backward, setup_context=keep, lib=_LIBRARY)
+
+
+def refuse_gradient(function: Any, reason: str) -> None:
+    """Make differentiating an operation an error, and not a silent zero."""
+
+    def backward(*_: object) -> None:
+        raise NotImplementedError(reason)
+
+    set_gradient(function, lambda ctx, inputs, output: None, backward)
+
+
+def _keep_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
+    """The floating-point tensors of these operations come before their other arguments."""
+    count = sum(isinstance(x, Tensor) and x.is_floating_point() for x in inputs)
+    ctx.save_for_backward(*inputs[:count])
+    ctx.others = inputs[count:]
+
+
+def _by_definition(made: Operation, ctx: Any, gradients: Sequence[Tensor]) -> tuple[Any, ...]:
+    floats, rest = ctx.saved_tensors, ctx.others
+    results, pull, *_ = torch.func.vjp(lambda *x: made.define(*x, *rest), *floats)
+    return *pull(gradients if isinstance(results, tuple) else gradients[0]), *[None] * len(rest)

@@ -1,0 +1,45 @@
+"""Declaring and launching kernels."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+MOST_ROWS = 4096
+"""A program holds a whole frame or diagonal in its registers, so longer ones are declined."""
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, compiled once for all sizes and not anew for each that is one or even."""
+    parameters = inspect.signature(function).parameters.values()
+    varying = [each.name for each in parameters if each.annotation is not tl.constexpr]
+    return triton.jit(function, do_not_specialize=varying)
+
+
+def tile(rows: int) -> tuple[int, int]:
+    """The power of two of rows that holds so many, and how many items share a program."""
+    padded = max(triton.next_power_of_2(rows), 16)
+    return padded, max(128 // padded, 1)
+
+
+def warps_for(cells: int) -> int:
+    """Few enough that no two threads hold the same cell, which a kernel may read and then write."""
+    return min(max(cells // 128, 1), 8)
+
+
+def launch(function: Any, items: int, cells: int, /, **arguments: Any) -> None:
+    """Run a kernel over `items`, `LANES` in each program, which works on `cells` at a time."""
+    device = next(x for x in arguments.values() if isinstance(x, Tensor)).device
+    grid, warps = (triton.cdiv(items, arguments["LANES"]),), warps_for(cells)
+    # The interpreter computes in NumPy, which would warn of every infinity.
+    with (
+        torch.cuda.device(device) if device.type == "cuda" else nullcontext(),
+        np.errstate(all="ignore"),
+    ):
+        function[grid](**arguments, num_warps=warps)

@@ -1,0 +1,55 @@
+"""How training shares the frames of a batch among the positions of their chains."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustasr._tensor import safe_log, zero_padding
+from robustasr.hmm.passes import last_frames
+from robustasr.hmm.transitions import Banded
+from robustasr.hmm.trellis import Network, Trellis
+
+
+class Usage(NamedTuple):
+    """What a batch says of its chains."""
+
+    score: Tensor
+    """`(batch,)`."""
+    counts: Tensor
+    """The expected use of each score of the `network`, in its shape."""
+
+
+class Search(NamedTuple):
+    """The chains of a batch, and the way that a pass of training goes through them."""
+
+    lengths: Tensor
+    network: Tensor
+    """`(bands + 2, positions, batch)`: the arcs, then the initial and the final scores."""
+    path: Tensor | None
+    """`(batch, frames)` positions that are given, as for a flat start."""
+    offsets: Sequence[int]
+    best: bool
+    """Whether the best path alone counts."""
+
+    def occupancy(self, scores: Tensor) -> tuple[Tensor, Usage]:
+        """`(batch, frames, positions)` emission scores to posteriors of the same shape."""
+        if self.path is not None:
+            nothing = Usage(torch.zeros_like(scores[:, 0, 0]), torch.zeros_like(self.network))
+            return zero_padding(_one_hot(self.path, scores), self.lengths), nothing
+        arcs = Banded(self.network[:-2].to(scores), tuple(self.offsets))
+        trellis = Trellis(scores.permute(1, 2, 0), Network(arcs, *self.network[-2:]), self.lengths)
+        if self.best:
+            score, path = trellis.best_path()
+            posteriors = _one_hot(path, scores).mT
+            forward = safe_log(posteriors)
+        else:
+            score, forward, posteriors = trellis.smooth()
+        last = posteriors.gather(0, last_frames(posteriors, self.lengths))
+        counts = [arcs.counts(forward[:-1], posteriors[1:]).to(last), posteriors[:1], last]
+        return posteriors.permute(2, 0, 1), Usage(score, torch.cat(counts))
+
+
+def _one_hot(path: Tensor, scores: Tensor) -> Tensor:
+    return (path[..., None] == torch.arange(scores.shape[2], device=scores.device)).to(scores)

@@ -1,0 +1,152 @@
+"""The forward, backward and Viterbi passes as operations, and the likelihood's gradient.
+
+Emissions are `(frames, states, batch)`, and may be any finite numbers on padding. `weights`,
+`form` and `offsets` are the parts of a `Transitions`; `initial` and `final` are `(S, B or 1)`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from robustasr._kernels.dispatch import operation, refuse_gradient, set_gradient
+from robustasr._tensor import NEG_INF, needs_float64, precise
+from robustasr.hmm.scan import scan, trace_back
+from robustasr.hmm.transitions import from_parts
+
+
+def _working(emissions: Tensor, form: str) -> Tensor:
+    """The emissions in the precision that the recursion needs."""
+    return precise(emissions) if needs_float64(len(emissions), form) else emissions
+
+
+def _time(emissions: Tensor) -> Tensor:
+    return torch.arange(len(emissions), device=emissions.device)[:, None]
+
+
+def last_frames(scores: Tensor, lengths: Tensor) -> Tensor:
+    """A `(1, states, batch)` index of each item's last frame in `(frames, states, batch)`."""
+    return (lengths - 1).clamp_min(0).expand(1, scores.shape[1], -1)
+
+
+def _forward(
+    emissions: Tensor, network: Sequence[Tensor], lengths: Tensor, *options: Any
+) -> tuple[Tensor, Tensor]:
+    """The total score and the forward scores, for the form, offsets and `best` of `scan`."""
+    working = _working(emissions, options[0]).contiguous()
+    weights, initial, final = (part.to(working) for part in network)
+    forward, shifts = scan(working, weights, initial, *options)
+    forward += working
+    ending = forward.gather(0, last_frames(forward, lengths))[0] + final
+    taken = precise(shifts).masked_fill(_time(forward) >= lengths, 0.0).sum(0)
+    total = taken + (ending.amax(0) if options[-1] else ending.logsumexp(0))
+    return total.masked_fill(lengths == 0, NEG_INF).to(emissions.dtype), forward
+
+
+def _empty_forward(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
+    *_, form, _, smooth = others
+    return (
+        emissions.new_empty(emissions.shape[2]),
+        _working(emissions, form).new_empty(emissions.shape),
+        emissions.new_empty(emissions.shape if smooth else 0),
+    )
+
+
+@operation("triton", fake=_empty_forward)
+def forward_pass(
+    emissions: Tensor,
+    weights: Tensor,
+    initial: Tensor,
+    final: Tensor,
+    lengths: Tensor,
+    form: str,
+    offsets: Sequence[int],
+    smooth: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The three parts of `trellis.Smoothed`. The posteriors are empty unless `smooth`."""
+    score, forward = _forward(emissions, (weights, initial, final), lengths, form, offsets, False)
+    if not smooth:
+        return score, forward, emissions.new_empty(0)
+    inputs = emissions, weights, final, forward, score, lengths
+    return score, forward, backward_pass(*inputs, form, offsets)
+
+
+@operation("triton", fake=lambda emissions, *_: emissions.new_empty(emissions.shape))
+def backward_pass(
+    emissions: Tensor,
+    weights: Tensor,
+    final: Tensor,
+    forward: Tensor,
+    score: Tensor,
+    lengths: Tensor,
+    form: str,
+    offsets: Sequence[int],
+) -> Tensor:
+    """The posteriors that follow from a `forward_pass`; zero on padding and if no path exists."""
+    time, arcs = _time(emissions), from_parts(weights.to(forward), form, offsets).reversed()
+    mirror = torch.where(time < lengths, lengths - 1 - time, time)[:, None].expand_as(emissions)
+    mirrored = emissions.gather(0, mirror).to(forward)
+    backward = scan(mirrored, arcs.weights, final.to(forward), form, arcs.offsets, False)[0]
+    posteriors = backward.gather(0, mirror).add_(forward).softmax(1).to(emissions.dtype)
+    return posteriors.masked_fill_(((time >= lengths) | (score == NEG_INF))[:, None], 0.0)
+
+
+def _empty_viterbi(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    frames, _, batch = emissions.shape
+    return emissions.new_empty(batch), others[3].new_empty(frames if others[-1] else 0, batch)
+
+
+@operation("triton", fake=_empty_viterbi)
+def viterbi_pass(
+    emissions: Tensor,
+    weights: Tensor,
+    initial: Tensor,
+    final: Tensor,
+    lengths: Tensor,
+    form: str,
+    offsets: Sequence[int],
+    trace: bool,
+) -> tuple[Tensor, Tensor]:
+    """The best path's score, and to `trace` it, its `(frames, batch)` states; -1 where absent."""
+    score, forward = _forward(emissions, (weights, initial, final), lengths, form, offsets, True)
+    if not trace:
+        return score, lengths.new_empty(0, len(lengths))
+    time, end = _time(forward), last_frames(forward, lengths)
+    forward.scatter_add_(0, end, final.to(forward).expand(end.shape))
+    path = trace_back(forward, weights.to(forward), time >= lengths - 1, form, offsets)
+    return score, path.masked_fill((time >= lengths) | (score == NEG_INF), -1)
+
+
+def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    ctx.save_for_backward(*inputs[:5], *output)
+    ctx.form, ctx.offsets, ctx.smooth = inputs[5:]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
+    """The gradient of a log-likelihood is the expected use of each score."""
+    if gradient is None:
+        return (None,) * 8
+    emissions, weights, initial, final, lengths, score, forward, posteriors = ctx.saved_tensors
+    # On a tape, the posteriors must come from their operation, which refuses a second derivative.
+    if torch.is_grad_enabled() or not ctx.smooth:
+        inputs = emissions, weights, final, forward, score, lengths
+        posteriors = backward_pass(*inputs, ctx.form, ctx.offsets)
+    # A sequence that scores -inf has no gradient, even if the loss made a NaN of it.
+    posteriors = posteriors * gradient.masked_fill(score == NEG_INF, 0.0)
+    if not any(ctx.needs_input_grad[1:4]):
+        return posteriors, *[None] * 7
+    arcs = from_parts(weights.detach().to(forward), ctx.form, ctx.offsets)
+    counts = (
+        arcs.counts(forward[:-1], posteriors[1:].to(forward)),
+        posteriors[0],
+        posteriors.gather(0, last_frames(posteriors, lengths))[0],
+    )
+    pairs = zip(counts, (weights, initial, final), strict=True)
+    return posteriors, *(count.sum_to_size(x.shape).to(x) for count, x in pairs), *[None] * 4
+
+
+set_gradient(forward_pass, _keep, _gradient)
+refuse_gradient(backward_pass, "the HMM's log-likelihood can be differentiated only once")

@@ -1,0 +1,149 @@
+"""Choosing a fast path: tracers see the operators, and a kernel that is wrong is not used."""
+
+import warnings
+
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.testing import assert_close
+
+from robustasr import frontend, hmm
+from robustasr import functional as RF
+from robustasr._kernels import cpu, library
+from robustasr._kernels.dispatch import OPERATIONS, Operation
+from robustasr._kernels.examples import EXAMPLES
+from robustasr.cli import main
+
+needs_c = pytest.mark.skipif(not library.builds(), reason="the kernels are not built")
+WITH_GRADIENTS = {
+    *("normalize_level", "lagged_products", "band_energies", "levinson_durbin", "cepstrum"),
+    *("slopes", "moving_average", "forward_pass", "soft_warp"),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_each_operator_is_registered_as_it_behaves(name):
+    args = next(EXAMPLES[name](torch.device("cpu"), False))
+    if name in WITH_GRADIENTS:
+        args = (args[0].clone().requires_grad_(), *args[1:])
+    checks = ("test_schema", "test_faketensor", "test_autograd_registration")
+    torch.library.opcheck(OPERATIONS[name].operator, args, test_utils=checks)
+    assert EXAMPLES.keys() == OPERATIONS.keys()
+
+
+class Scorer(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.front = frontend.build("lpcc", order=4)
+        self.layer = hmm.ForwardBackward(torch.randn(4, 4), torch.randn(4))
+
+    def forward(self, waveforms):
+        features = self.front(waveforms)[0]
+        distances = RF.soft_dtw(features, features.flip(0)) + RF.dtw(features, features.flip(0))[0]
+        return self.layer(features).log_likelihood + distances
+
+
+TRACERS = {
+    "make_fx": lambda module, x: make_fx(module)(x),
+    "export": lambda module, x: torch.export.export(module, (x,)).module(),
+}
+
+
+@pytest.mark.parametrize("tracer", TRACERS)
+def test_a_traced_graph_holds_the_operators_and_works_on_other_input(tracer):
+    module, (seen, other) = Scorer(), torch.randn(2, 2, 800)
+    graph = TRACERS[tracer](module, seen)
+    for name in ("levinson_durbin", "forward_pass", "soft_warp", "warp_"):
+        assert f"robustasr.{name}" in graph.code
+    assert_close(graph(other), module(other), atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.parametrize("tracer", TRACERS)
+def test_a_graph_that_was_traced_without_gradients_has_them(tracer):
+    front, waveforms = frontend.build("lpcc", order=4), torch.randn(2, 800)
+    graph = TRACERS[tracer](front, waveforms)
+    waveforms.requires_grad_()
+    gradients = (
+        torch.autograd.grad(f(waveforms)[0].square().sum(), waveforms) for f in (graph, front)
+    )
+    assert_close(*gradients, atol=1e-4, rtol=1e-3)
+
+
+def test_a_model_compiles_as_one_graph_with_its_gradient():
+    torch.compiler.reset()
+    module, waveforms = Scorer(), torch.randn(2, 500, requires_grad=True)
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
+    results = (
+        (y := f(waveforms), torch.autograd.grad(y.sum(), waveforms)) for f in (compiled, module)
+    )
+    assert_close(*results, atol=1e-3, rtol=1e-3)
+
+
+def test_function_transforms_take_the_tensor_path():
+    front, waveforms = frontend.build("lpcc"), torch.randn(3, 1, 800)
+
+    def features(x):
+        return front(x)[0]
+
+    assert_close(torch.vmap(features)(waveforms)[:, 0], features(waveforms[:, 0]))
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(waveforms[0], waveforms[1])
+        assert torch.autograd.forward_ad.unpack_dual(features(dual)).tangent.any()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: RF.forward_backward(x, x[0, :3], x[0, 0])[0], lambda x: RF.soft_dtw(x, x + 1)],
+)
+def test_a_second_derivative_is_refused_and_not_silently_wrong(function):
+    x = torch.randn(1, 5, 3, requires_grad=True)
+    (gradient,) = torch.autograd.grad(function(x.tanh()).sum(), x, create_graph=True)
+    with pytest.raises(NotImplementedError, match="only once"):
+        gradient.square().sum().backward()
+
+
+def cannot_compile(a, n):
+    raise RuntimeError("no such architecture")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "told"),
+    [
+        (lambda a, n: OPERATIONS["cepstrum"].define(a, n), None),
+        (lambda a, n: OPERATIONS["cepstrum"].define(a, n) + 0.01, "differs from the tensor code"),
+        (lambda a, n: OPERATIONS["cepstrum"].define(a, n) * torch.nan, "differs"),
+        (cannot_compile, "no such architecture"),
+    ],
+)
+def test_a_triton_kernel_proves_itself_once_or_is_replaced(kernel, told, monkeypatch):
+    a, calls = torch.tensor([[-0.5]]), []
+    monkeypatch.setenv("ROBUSTASR_KERNELS", "triton")
+    monkeypatch.setattr(OPERATIONS["cepstrum"], "trusted", {})
+    monkeypatch.setattr(Operation, "kernel", lambda *_: lambda *x: calls.append(x) or kernel(*x))
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        results = [RF.lpc_to_cepstrum(a, 2).tolist() for _ in range(3)]
+    assert results == [[[0.5, 0.125]]] * 3
+    assert (len(calls), len(seen)) == ((1, 1) if told else (4, 0))
+    assert all(told in str(each.message) for each in seen)
+
+
+@needs_c
+def test_doctor_checks_and_times_each_kernel_and_names_a_wrong_one(cli, monkeypatch):
+    result = cli("doctor", "--json")
+    facts, *findings = result.rows
+    assert result.status == 0
+    assert torch.__version__.startswith(facts["torch"])
+    agreeing = [row for row in findings if row["verdict"] == "agrees"]
+    assert len(agreeing) >= 7
+    assert all(row["kernel_ms"] > 0 < row["tensor_ms"] for row in agreeing)
+    monkeypatch.setattr(cpu, "warp_", lambda table: None)
+    result = cli("doctor")
+    assert (result.status, result.err) == (1, "error: the kernel warp_ differs\n")
+
+
+def test_the_version_says_when_the_kernels_are_missing(capsys, monkeypatch):
+    for builds, told in (({"avx2": None}, "on (avx2)"), ({}, "several times slower")):
+        monkeypatch.setattr(library, "builds", lambda builds=builds: builds)
+        with pytest.raises(SystemExit):
+            main(["--version"])
+        assert told in capsys.readouterr().out
