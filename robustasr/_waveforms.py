@@ -90,10 +90,10 @@ def batch(
     audio: AudioBatch, lengths: Tensor | None, sample_rate: int, like: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """`(batch, samples)` and their lengths. All but tensors get the dtype and device of `like`."""
-    if isinstance(audio, Samples) or not isinstance(audio, Sequence | PathLike):
-        waveforms = as_floats(audio)
-        waveforms = waveforms if isinstance(audio, Tensor) else waveforms.to(like)
-        return _rows(waveforms, lengths is not None), lengths
+    if isinstance(audio, Tensor):
+        return _rows(as_floats(audio), lengths is not None), lengths
+    if not isinstance(audio, Sequence | PathLike):
+        return _rows(as_floats(audio).to(like), lengths is not None), lengths
     if lengths is not None:
         raise InputError("lengths go with padded (batch, samples), not with files or a list")
     items = [audio] if isinstance(audio, str | PathLike) else audio

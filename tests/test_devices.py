@@ -76,7 +76,7 @@ def call(module, inputs, with_lengths):
 
 
 class Operators(TorchDispatchMode):
-    """Counts the tensor code's operator calls, and as CUDA would, refuses one that mixes devices."""
+    """Counts the tensor code's calls, and as CUDA would, refuses one that mixes devices."""
 
     count = 0
 

@@ -7,6 +7,8 @@ import pytest
 from robustasr.data import load_corpus
 from robustasr.evaluation import Condition, compare, grid
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("corpus", "system", "pad", "floors"),

@@ -1,13 +1,14 @@
 """What `listen` and `record` share: the source of audio, a level meter, and stopping."""
 
 import math
+import os
 import signal
 import sys
 import threading
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from typing import TYPE_CHECKING
 
 from robustasr.cli.session import Session
@@ -28,11 +29,31 @@ def add_input(parser: ArgumentParser) -> None:
     )
 
 
-def open_input(args: Namespace) -> "LiveAudio":
+@contextmanager
+def open_input(args: Namespace, session: Session) -> Iterator["LiveAudio"]:
     from robustasr.data.microphone import open_microphone
     from robustasr.data.pipes import open_pipe
 
-    return open_pipe(args.raw_rate) if args.input == "-" else open_microphone(args.input)
+    session.end_progress()  # It stands in for standard error, which is replaced below.
+    if args.input == "-":
+        with open_pipe(args.raw_rate) as audio:
+            yield audio
+    else:
+        with _without_c_messages(), open_microphone(args.input) as audio:
+            yield audio
+
+
+@contextmanager
+def _without_c_messages() -> Iterator[None]:
+    """PortAudio and ALSA print lines of their source code beside the errors that they raise."""
+    with open(os.dup(2), "w", buffering=1, errors="backslashreplace") as kept:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        try:
+            with redirect_stderr(kept if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield
+        finally:
+            os.dup2(kept.fileno(), 2)
 
 
 def with_meter(audio: "LiveAudio", session: Session) -> Iterator["np.ndarray"]:

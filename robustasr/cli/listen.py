@@ -29,7 +29,7 @@ def run(args: Namespace, session: Session) -> None:
     threshold = arguments.threshold(args)
     recognizer = Recognizer.load(args.model, session.device)
     session.check_listener(recognizer)
-    with hearing.open_input(args) as audio, hearing.stop_requests() as stop:
+    with hearing.open_input(args, session) as audio, hearing.stop_requests() as stop:
         stream = recognizer.stream(audio.rate, threshold=threshold)
         if args.input != "-":
             session.say(f"Listening to {audio.name}; Ctrl-C stops.")

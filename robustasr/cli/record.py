@@ -41,7 +41,7 @@ def run(args: Namespace, session: Session) -> None:
         if not word or word.startswith(".") or set(word) & set("/\\\0"):
             raise InputError(f"{word!r} cannot name a folder; leave out slashes and a leading dot")
         arguments.check_writable(args.folder / word, folder=True)
-    with hearing.open_input(args) as audio:
+    with hearing.open_input(args, session) as audio:
         takes = _takes(hearing.with_meter(audio, session), audio.rate)
         for word in words:
             for number in range(1, args.takes + 1):

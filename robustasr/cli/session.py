@@ -56,13 +56,13 @@ class Session:
 
     def __exit__(self, *_: object) -> None:
         self._clear_status()
-        self._end_progress()
+        self.end_progress()
 
     def _clear_status(self) -> None:
         if self._status:
             self.status("")
 
-    def _end_progress(self) -> None:
+    def end_progress(self) -> None:
         if not self._progress.disable and self._progress.live.is_started:
             self._progress.stop()
 
@@ -77,7 +77,7 @@ class Session:
 
     def status(self, text: str) -> None:
         """Show a line on the terminal until the next one, or any other output, replaces it."""
-        self._end_progress()
+        self.end_progress()
         print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
         self._status = text
 
@@ -107,7 +107,7 @@ class Session:
         """Print scores as a table, or as JSON lines."""
         from robustasr.evaluation.tables import caption, detection_tables, pivot
 
-        self._end_progress()
+        self.end_progress()
         if self.args.json:
             for score in scores:
                 self.emit(

@@ -2,7 +2,6 @@
 
 import queue
 import threading
-import time
 from collections.abc import Generator, Iterator
 from contextlib import suppress
 from typing import Self
@@ -14,7 +13,7 @@ from robustasr.errors import InputError
 Blocks = Generator[np.ndarray, None, None]
 _MOST_BLOCKS = 750
 """Half a minute of a microphone may wait while the machine is busy."""
-_STALLED_SECONDS = 5.0
+_PATIENCE_SECONDS, _STALLED_SECONDS = 0.1, 5.0
 
 
 class LiveAudio:
@@ -42,19 +41,20 @@ class LiveAudio:
             self._thread.join(1.0)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        last = time.monotonic()
+        waited = 0.0  # Not by the clock, which also runs while this process is suspended.
         while True:
             try:
-                arrived = [self._queue.get(timeout=0.1)]
+                arrived = [self._queue.get(timeout=_PATIENCE_SECONDS)]
             except queue.Empty:
-                if self._paced and time.monotonic() - last > _STALLED_SECONDS:
+                waited += _PATIENCE_SECONDS
+                if self._paced and waited > _STALLED_SECONDS:
                     raise InputError(f"{self.name}: has stopped sending audio") from None
                 yield np.zeros(0, np.float32)
                 continue
             arrived += [self._queue.get() for _ in range(self._queue.qsize())]
             if blocks := [item for item in arrived if isinstance(item, np.ndarray)]:
                 yield np.concatenate(blocks)
-            last = time.monotonic()
+            waited = 0.0
             if isinstance(arrived[-1], Exception):
                 raise arrived[-1]
             if arrived[-1] is None:
@@ -72,6 +72,6 @@ class LiveAudio:
     def _put(self, item: np.ndarray | Exception | None) -> bool:
         while not self._closed.is_set():
             with suppress(queue.Full):
-                self._queue.put(item, timeout=0.1)
+                self._queue.put(item, timeout=_PATIENCE_SECONDS)
                 return True
         return False

@@ -50,7 +50,7 @@ def _stripped(token: str) -> str:
 
 def _is_punctuation(letter: str) -> bool:
     kind = unicodedata.category(letter)
-    return (kind.startswith("P") and letter not in _MARKS_IN_WORDS) or letter in "\u200e\u200f"
+    return (kind.startswith("P") and letter not in _MARKS_IN_WORDS) or letter in "\0\u200e\u200f"
 
 
 def key(text: str) -> str:

@@ -107,7 +107,7 @@ class Directions(Emissions):
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
         """Draws from the Gaussian approximation, which holds for a high concentration."""
-        component = torch.randint_like(states, self.num_mixtures, generator=generator)
+        component = torch.empty_like(states).random_(self.num_mixtures, generator=generator)
         means = self.directions(self.means[states, component])
         noise = torch.empty_like(means).normal_(std=CONCENTRATION**-0.5, generator=generator)
         return nn.functional.normalize((means + noise) @ self.whitening.inverse(), dim=-1)

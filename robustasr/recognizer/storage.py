@@ -63,7 +63,7 @@ def read_model(path: Path) -> tuple[Description, dict[str, Tensor]]:
         with opened as stored:
             metadata = stored.metadata() or {}
             _check_version(path, metadata)
-            tensors = stored.get_tensors()
+            tensors = {name: stored.get_tensor(name) for name in list(stored.keys())}
     except (safetensors.SafetensorError, OSError) as error:
         raise InputError(f"{path}: damaged, or not a model file ({error})") from error
     text = metadata.get("config", "")

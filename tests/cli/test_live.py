@@ -4,6 +4,8 @@ import ctypes.util
 import io
 import json
 import os
+import pty
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +19,7 @@ import soundfile
 import torch
 
 from robustasr import data
+from robustasr.cli import main
 from robustasr.data import live
 from robustasr.data.resampling import resample
 
@@ -79,6 +82,7 @@ def virtual_device(tmp_path):
     return environment
 
 
+@pytest.mark.slow
 def test_record_train_and_listen_through_portaudio_on_real_speech(virtual_device, real, cli):
     def takes(numbers):
         paths = [real / f"fsdd/recordings/{d}_jackson_{n}.wav" for d in "07" for n in numbers]
@@ -89,15 +93,20 @@ def test_record_train_and_listen_through_portaudio_on_real_speech(virtual_device
     assert (recorded.returncode, len(recorded.stdout.split())) == (0, 6), recorded.stderr
     assert cli("train", "words", "--system", "commands", "--out", "model").err == ""
     environment = virtual_device(takes((0, 1)))
-    with subprocess.Popen([*COMMAND, "listen", "model", "--json"], env=environment, **PIPES) as run:
+    screen, terminal = pty.openpty()
+    streams = PIPES | {"stderr": terminal}
+    with subprocess.Popen(
+        [*COMMAND, "listen", "model", "--json"], env=environment, **streams
+    ) as run:
         killer = threading.Timer(100, run.kill)
         killer.start()
         heard = [json.loads(run.stdout.readline())["text"] for _ in range(4)]
         run.send_signal(signal.SIGINT)
-        _, messages = run.communicate()
+        run.communicate()
+        shown = os.read(screen, 4096).decode()
         killer.cancel()
     assert (heard, run.returncode) == (["zero", "zero", "seven", "seven"], 0)
-    assert messages == b"Listening to microphone 'default'; Ctrl-C stops.\n"
+    assert re.search(r"Listening to microphone 'default'; Ctrl-C stops.\s+\[#* *\] +-\d+ dB", shown)
 
 
 def test_ctrl_c_prints_the_pending_word_and_a_closed_pipe_is_silent(model, words):
@@ -218,6 +227,21 @@ def test_lost_audio_and_a_lost_device_are_told_and_the_words_kept(
     assert sorted(result.err.splitlines())[1:] == [
         f"error: microphone 'USB one': {ending}",
         "warning: microphone 'USB one': audio was lost, as the machine is busy",
+    ]
+
+
+def test_portaudios_own_lines_are_kept_off_the_terminal(model, capfd, monkeypatch):
+    def reads():
+        os.write(2, b"Expression 'PaAlsaStream_WaitForFrames' failed\n")
+        raise Gone("unplugged")
+        yield
+
+    portaudio(monkeypatch, reads())
+    assert main(["listen", str(model)]) == 1
+    os.write(2, b"afterwards")
+    assert capfd.readouterr().err.splitlines()[1:] == [
+        "error: microphone 'USB one': has stopped or gone: unplugged",
+        "afterwards",
     ]
 
 

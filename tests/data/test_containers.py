@@ -108,10 +108,11 @@ def test_a_flac_header_that_counts_too_few_and_joined_ogg_files(words, read):
 def test_an_mp3_whose_first_frame_misleads(speech, read):
     audio = torch.cat([0.3 * torch.randn(400), torch.zeros(16000), speech])
     file, wide = io.BytesIO(), resample(audio, 8000, 44100)
-    soundfile.write(file, wide, 44100, format="MP3", bitrate_mode="VARIABLE", compression_level=0)
+    soundfile.write(file, wide, 44100, format="MP3")
     content = file.getvalue()
-    heard = read(content[content.index(b"\xff\xfb", 200) :])  # Less the frame with the true length.
-    assert likeness(heard[16200:], speech) > 0.9
+    content = content[content.index(b"\xff\xfb", 200) :]  # Less the frame with the true length.
+    assert soundfile.info(io.BytesIO(content)).duration < 2
+    assert likeness(read(content)[16200:], speech) > 0.9
 
 
 @pytest.mark.parametrize(
