@@ -15,6 +15,7 @@ import numpy as np
 import torch
 import torchaudio
 from costs import print_costs
+from dense import covariances, dense
 from dtaidistance import dtw_ndim
 from hmmlearn import hmm as hmmlearn
 from hmmlearn.base import BaseHMM
@@ -250,7 +251,10 @@ def warping(work: Workload) -> Iterator[Race]:
     )
 
 
-GROUPS = {group.__name__: group for group in (training, scoring, inference, frontends, warping)}
+GROUPS = {
+    group.__name__: group
+    for group in (training, covariances, scoring, inference, dense, frontends, warping)
+}
 
 
 def main() -> None:

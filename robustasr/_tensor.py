@@ -5,20 +5,33 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor, nn
+from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
 
 from robustasr._kernels.library import setting
 from robustasr.errors import InputError
 
 NEG_INF = -math.inf
+NEVER = -1e30
+"""Stands for -inf in code that autograd follows, where -inf less -inf would give NaN."""
 _FLOAT32_FRAMES = 500
 
 
 def has_data(tensor: Tensor) -> bool:
-    """Whether the values can be read: not on the meta device, fake, or being compiled or traced."""
+    """Whether the values can be read: not on the meta device, fake, traced or under `vmap`."""
     if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
         return False
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            return False
+        tensor = _functorch.get_unwrapped(tensor)
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
+
+
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode autograd is at work; they need plain tensor code."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
 def on_host(tensor: Tensor) -> bool:

@@ -3,6 +3,7 @@
 from robustasr.adaptation.combination import pmc, vts
 from robustasr.dtw.alignment import dtw, dtw_pairwise
 from robustasr.dtw.soft import soft_dtw
+from robustasr.dtw.subsequence import subsequence_dtw
 from robustasr.frontend.autocorrelation import autocorrelation, one_sided_autocorrelation
 from robustasr.frontend.deltas import deltas
 from robustasr.frontend.detection import speech_probability
@@ -49,6 +50,7 @@ __all__ = [
     "preemphasize",
     "soft_dtw",
     "speech_probability",
+    "subsequence_dtw",
     "viterbi",
     "vts",
     "window",

@@ -80,6 +80,8 @@ DOCUMENTED = [
         "for_validation",
         "state_scores",
     ),
+    *("decode", "posteriors", "transition_counts", "sample_paths", "filter", "aic", "bic"),
+    *("from_parameters",),
 ]
 
 

@@ -15,11 +15,10 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from robustasr._kernels import library
 from robustasr._kernels.examples import EXAMPLES, difference
-from robustasr._tensor import no_autocast
+from robustasr._tensor import is_transformed, no_autocast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 TOLERANCE = 1e-3
@@ -142,8 +141,7 @@ def _watched(args: Sequence[Any]) -> bool:
     """Whether derivatives are wanted, which the definition gives in every order and mode."""
     return (
         (torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in args))
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
+        or is_transformed()
         or torch.jit.is_tracing()
     )
 
@@ -173,15 +171,6 @@ def operation(
 def set_gradient(function: Any, keep: Callable[..., None], backward: Callable[..., Any]) -> None:
     """Give an operation the `setup_context` and `backward` of an autograd function."""
     torch.library.register_autograd(function.operator, backward, setup_context=keep, lib=_LIBRARY)
-
-
-def refuse_gradient(function: Any, reason: str) -> None:
-    """Make differentiating an operation an error, and not a silent zero."""
-
-    def backward(*_: object) -> None:
-        raise NotImplementedError(reason)
-
-    set_gradient(function, lambda ctx, inputs, output: None, backward)
 
 
 def _keep_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:

@@ -15,7 +15,7 @@ from robustasr.adaptation.environment import (
     reestimate,
     speech_level,
 )
-from robustasr.adaptation.models import METHODS, flat_gaussians
+from robustasr.adaptation.models import METHODS, diagonal_gaussians, flat_gaussians
 from robustasr.adaptation.space import CepstralSpace
 from robustasr.errors import check_choice
 from robustasr.frontend.loudness import moving_average, quietest_frames
@@ -103,7 +103,7 @@ class Compensator(nn.Module):
         noise = Gaussian(space.shift(noise.mean, -level), noise.variance)
         environment = start = Environment(noise, torch.zeros_like(level))
         expanded = zero_padding(expand(features), lengths)
-        clean = flat_gaussians(model.emissions.gaussians)
+        clean = flat_gaussians(diagonal_gaussians(model))
         prior = _SILENCE_PRIOR * (model.topology.owner == model.num_models)[:, None, None]
         for _ in range(self.iterations):
             noisy = linearize(clean, environment.noise, space, environment.channel, self.exponent)
@@ -130,7 +130,7 @@ class Compensator(nn.Module):
         quieter_db: Sequence[float],
     ) -> Tensor:
         features, (noise, channel) = self.estimate(model, space, features, lengths, noise)
-        clean, expanded = flat_gaussians(model.emissions.gaussians), expand(features)
+        clean, expanded = flat_gaussians(diagonal_gaussians(model)), expand(features)
 
         # The levels are scored as one batch, in which the items vary fastest.
         levels, heard, frames = 1 + len(quieter_db), noise, expanded

@@ -19,6 +19,15 @@ METHODS: dict[str, Callable[[Gaussian, Gaussian, CepstralSpace, Tensor | None], 
 METHODS = {"pmc": pmc, "vts": vts}
 
 
+def diagonal_gaussians(model: GaussianHMM) -> Gaussians:
+    """A model's Gaussians, provided that noise can be combined with them."""
+    if model.emissions.covariance != "diagonal":
+        raise InputError(
+            f"adaptation needs diagonal covariances, not {model.emissions.covariance} ones"
+        )
+    return model.emissions.gaussians
+
+
 def flat_gaussians(gaussians: Gaussians) -> Gaussian:
     """An array of any shape as `(G, dim)`."""
     return Gaussian(gaussians.means.flatten(0, -2), gaussians.variances.flatten(0, -2))
@@ -41,7 +50,7 @@ def adapt_model(
     parts: list[tuple[Gaussians, Gaussian, slice]]
     with torch.no_grad():
         if isinstance(adapted, GaussianHMM):
-            own = adapted.emissions.gaussians
+            own = diagonal_gaussians(adapted)
             parts = [(own, flat_gaussians(own), slice(None))]
         elif isinstance(adapted, SemicontinuousHMM):
             parts = _whole_codewords(adapted.emissions)

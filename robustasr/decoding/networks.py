@@ -69,7 +69,8 @@ def phrase_network(topology: Topology, phrases: Sequence[Sequence[int]]) -> Word
     device = topology.first.device
     labels, counts = pad_batch([torch.tensor(phrase, device=device) for phrase in phrases])
     chain = topology.chain(labels, counts)
-    transitions, initial, final = topology.network(chain)
+    scores = topology.scores(chain)
+    weights, initial, final = scores[:-2], scores[-2], scores[-1]
     used = (chain.bias[0] > NEG_INF).T
 
     def in_a_row(scores: Tensor) -> Tensor:
@@ -78,9 +79,7 @@ def phrase_network(topology: Topology, phrases: Sequence[Sequence[int]]) -> Word
     states = chain.states[used]
     owner = topology.owner[states]
     return WordNetwork(
-        Network(
-            Banded(in_a_row(transitions.weights), chain.offsets), in_a_row(initial), in_a_row(final)
-        ),
+        Network(Banded(in_a_row(weights), chain.offsets), in_a_row(initial), in_a_row(final)),
         states,
         owner.masked_fill(chain.words[used] < 0, -1),
         states == topology.first[owner],

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robustasr._kernels.dispatch import operation, refuse_gradient, set_gradient
+from robustasr._kernels.dispatch import operation, set_gradient
+from robustasr._tensor import NEVER, is_transformed
 from robustasr.dtw.alignment import checked_pair
 from robustasr.dtw.band import outside_band, warn_of_no_path
 from robustasr.dtw.recursion import accumulate_, diagonals
@@ -39,20 +40,41 @@ def soft_alignment(table: Tensor, gradient: Tensor, n: Tensor, m: Tensor, gamma:
     return expected[1:, 1:].clone(memory_format=torch.contiguous_format)
 
 
+def _taped(costs: Tensor, n: Tensor, m: Tensor, gamma: float) -> Tensor:
+    """`soft_warp` in plain tensor code, for `torch.func` and second derivatives."""
+    rows, columns, _ = costs.shape
+    row = torch.arange(rows, device=costs.device)
+    column = torch.arange(rows + columns - 1, device=costs.device)[:, None] - row
+    outside = ((column < 0) | (column >= columns))[..., None]
+    scores = (costs[row, column.clamp(0, columns - 1)] / -gamma).clamp_min(NEVER)
+    first, *later = scores.masked_fill(outside, NEVER).unbind()
+    reached, corner = [first], torch.full_like(first, NEVER)
+    for diagonal in later:
+        above = nn.functional.pad(reached[-1], (0, 0, 1, -1), value=NEVER)
+        ways = torch.stack([reached[-1], above, corner]).logsumexp(0)
+        reached.append((diagonal + ways).clamp_min(NEVER))
+        corner = above
+    total = torch.stack(reached)[n + m - 2, n - 1, torch.arange(len(n), device=n.device)]
+    return (-gamma * total).masked_fill(total < NEVER / 2, math.inf)
+
+
 def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
-    _, n, m, ctx.gamma = inputs
-    ctx.save_for_backward(output[1], n, m)
+    ctx.save_for_backward(*inputs[:3], output[1])
+    ctx.gamma = inputs[3]
+    ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
 
 
 def _gradient(ctx: Any, gradient: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
-    table, n, m = ctx.saved_tensors
-    expected = None if gradient is None else soft_alignment(table, gradient, n, m, ctx.gamma)
+    (costs, n, m, table), expected = ctx.saved_tensors, None
+    if gradient is not None and torch.is_grad_enabled():  # A second derivative may follow.
+        (expected,) = torch.func.vjp(lambda x: _taped(x, n, m, ctx.gamma), costs)[1](gradient)
+    elif gradient is not None:
+        expected = soft_alignment(table, gradient, n, m, ctx.gamma)
     return expected, None, None, None
 
 
 set_gradient(soft_warp, _keep, _gradient)
-refuse_gradient(soft_alignment, "soft-DTW can be differentiated only once")
 
 
 def soft_dtw(
@@ -80,7 +102,8 @@ def soft_dtw(
         costs = distances(a, b, metric).permute(1, 2, 0)
         if band is not None:
             costs = costs.masked_fill(outside_band(costs, n, m, band, slanted), math.inf)
-        return soft_warp(costs, n.clamp_min(1), m.clamp_min(1), gamma)[0]
+        arguments = costs, n.clamp_min(1), m.clamp_min(1), gamma
+        return _taped(*arguments) if is_transformed() else soft_warp(*arguments)[0]
 
     total = distance(x, y, x_lengths, y_lengths)
     if divergence:

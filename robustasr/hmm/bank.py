@@ -4,14 +4,17 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._batching import length_buckets
-from robustasr._tensor import on_host, resolve_lengths, zero_padding
+from robustasr._tensor import has_data, on_host, resolve_lengths, zero_padding
 from robustasr.errors import InputError
+from robustasr.hmm.sequences import Integers, Sequences, padded
 from robustasr.hmm.topology import Chain, Topology
 from robustasr.hmm.trellis import Network, Trellis
 
 
 class Bank(nn.Module):
     """Scores features against every word at once. Subclasses give `state_scores`."""
+
+    takes_symbols = False
 
     def __init__(self, topology: Topology, dim: int) -> None:
         super().__init__()
@@ -23,12 +26,20 @@ class Bank(nn.Module):
         raise NotImplementedError
 
     def forward(
-        self, features: Tensor, lengths: Tensor | None = None, viterbi: bool = False
+        self, features: Sequences, lengths: Integers | None = None, viterbi: bool = False
     ) -> Tensor:
-        """`(batch, frames, dim)` to `(batch, num_models)` log-likelihoods.
+        """Score each sequence with each model.
 
-        With `viterbi` they are the scores of the best paths, and carry no gradient.
+        Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors or NumPy arrays.
+            lengths: `(B,)`, of padded sequences, or of those that lie end to end in one array.
+            viterbi: Score the best path alone, without a gradient, in place of all paths.
+
+        Returns:
+            `(B, num_models)` log-likelihoods.
         """
+        features, lengths = self.padded(features, lengths)
         if lengths is None or len(features) < 32 or not on_host(features):
             scores = self.state_scores(features, lengths)
             return self.word_scores(scores, resolve_lengths(features, lengths), viterbi)
@@ -43,7 +54,7 @@ class Bank(nn.Module):
         return torch.cat(parts)[torch.cat(buckets).argsort()]
 
     def word_scores(self, state_scores: Tensor, lengths: Tensor, viterbi: bool = False) -> Tensor:
-        """The same from `state_scores`."""
+        """`(B, num_models)` log-likelihoods from the `(B, T, S)` scores of the states."""
         trellis = self.word_trellis(state_scores, lengths)
         score = trellis.best_score() if viterbi else trellis.log_likelihood()
         return score.view(self.num_models, len(lengths)).T
@@ -54,7 +65,7 @@ class Bank(nn.Module):
         transitions, initial, final = self.topology.network(chain)
 
         def per_item(scores: Tensor) -> Tensor:
-            return scores.repeat_interleave(len(lengths), -1)
+            return scores if scores.shape[-1] == 1 else scores.repeat_interleave(len(lengths), -1)
 
         if state_scores.shape[1] == 0:
             state_scores = nn.functional.pad(state_scores, (0, 0, 0, 1))
@@ -79,7 +90,33 @@ class Bank(nn.Module):
         """A trellis of each item with its own row of a chain."""
         index = chain.states[:, None].expand(-1, state_scores.shape[1], -1)
         emissions = state_scores.gather(2, index).permute(1, 2, 0)
-        return Trellis(emissions, self.topology.network(chain), lengths)
+        # Items of one model share its arcs, which the kernels for dense matrices need.
+        shared = self.num_models == 1 and self.topology.kind == "ergodic"
+        network = self.topology.network(self.topology.word_chains() if shared else chain)
+        return Trellis(emissions, network, lengths)
+
+    def padded(self, features: Sequences, lengths: Integers | None) -> tuple[Tensor, Tensor | None]:
+        """Any form of sequences as `(batch, frames, dim)`, and their lengths if they differ."""
+        return padded(features, lengths, self.dim, self.topology.log_initial, self.takes_symbols)
+
+    def word_strings(
+        self, labels: Integers | None, label_lengths: Tensor | None, like: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Checked `(batch, words)` labels for the items of `like`, and their lengths."""
+        if labels is None and self.num_models > 1:
+            raise InputError(f"a bank of {self.num_models} models needs labels")
+        words = torch.zeros_like(like) if labels is None else torch.as_tensor(labels)
+        if words.is_floating_point() or words.ndim not in (1, 2) or len(words) != len(like):
+            raise InputError(
+                f"labels must be integers, one or one row for each of {len(like)} items"
+            )
+        words = words.to(like.device, torch.long)
+        words = words if words.ndim == 2 else words[:, None]
+        label_lengths = resolve_lengths(words, label_lengths)
+        words = zero_padding(words, label_lengths)
+        if has_data(words) and ((words < 0) | (words >= self.num_models)).any():
+            raise InputError(f"labels must lie between 0 and {self.num_models - 1}")
+        return words, label_lengths
 
     def checked(self, features: Tensor, lengths: Tensor | None) -> Tensor:
         """The features with their padding cleared."""

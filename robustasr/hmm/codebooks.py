@@ -4,7 +4,7 @@ b(x) is the product over the streams of sum_k w(x, k) b(k): eq. (9) of Hernando,
 Mariño (1997). The labeler that gives w makes the model discrete, multilabel or semicontinuous.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Generator, Tensor, nn
@@ -111,6 +111,9 @@ class CodebookEmissions(Emissions):
         posteriors, usage = search.occupancy(
             sum((part.log() for part in likelihoods), scale[..., None])
         )
+        if search.path is not None and min(search.offsets) < 0:
+            # Clusters share no codeword, and Baum-Welch could never revive a count of zero.
+            posteriors = posteriors.lerp(posteriors.mean(2, keepdim=True), 0.1)
         for n, stream in enumerate(weights):
             table = self.log_probabilities[n].softmax(-1)[states]
             shares = posteriors / likelihoods[n] if self.likelihood_update else posteriors
@@ -132,7 +135,13 @@ class CodebookEmissions(Emissions):
         return zeros
 
     @torch.no_grad()
-    def update(self, statistics: Statistics, mixtures: int, next_mixtures: int) -> None:
+    def update(
+        self,
+        statistics: Statistics,
+        mixtures: int,
+        next_mixtures: int,
+        frozen: Collection[str] = (),
+    ) -> None:
         for n, table in enumerate(self.log_probabilities):
             counts = statistics[f"codewords{n}"]
             if self.parzen and isinstance(labeler := self.labelers[n], Labeler):
@@ -140,6 +149,12 @@ class CodebookEmissions(Emissions):
             table.copy_(floored_log_probabilities(counts, table, self.floor))
             if self.joint:
                 self.gaussian_labelers[n].gaussians.update(statistics[f"gaussians{n}"])
+
+    def groups(self) -> dict[str, list[Tensor]]:
+        return {"probabilities": list(self.log_probabilities)}
+
+    def free_parameters(self) -> int:
+        return super().free_parameters() - sum(map(len, self.log_probabilities))
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
         """The `(count, streams)` indices of codewords."""

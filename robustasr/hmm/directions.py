@@ -1,6 +1,7 @@
 """Emissions for features whose direction counts and whose length does not, as embeddings'."""
 
 import math
+from collections.abc import Collection
 
 import torch
 from torch import Generator, Tensor, nn
@@ -83,7 +84,13 @@ class Directions(Emissions):
         return {"sums": sums, "products": torch.zeros_like(self.whitening)}
 
     @torch.no_grad()
-    def update(self, statistics: Statistics, mixtures: int, next_mixtures: int) -> None:
+    def update(
+        self,
+        statistics: Statistics,
+        mixtures: int,
+        next_mixtures: int,
+        frozen: Collection[str] = (),
+    ) -> None:
         sums, counts = statistics["sums"][..., :-1], statistics["sums"][..., -1:]
         state_means = sums.sum(1) / counts.sum(1).clamp_min(1e-3)
         # One imagined frame at the state's mean keeps an unused component there.

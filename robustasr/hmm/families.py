@@ -1,38 +1,22 @@
-"""The four families of HMM. Each is a bank of `num_models` word models.
+"""The three families of HMM whose states weight the codewords of shared codebooks.
 
-They share these arguments:
-
-- `num_states`: of every word, or a list with a number for each.
-- `topology`: "left-to-right", "skip" (which may also jump one state) or "ergodic".
-- `silence_states`: the size of a shared model of optional silence around every word.
-- `transition_floor`: the least probability of a move that is allowed.
-
-In the three families with codebooks, `dim` and `codebook_size` may be lists with an entry for
-each stream; the streams lie side by side in the feature vector.
+`num_states`, `num_models`, `topology`, `silence_states` and `transition_floor` are as for
+`GaussianHMM`. `dim` and `codebook_size` may be lists with an entry for each stream; the streams lie
+side by side in the feature vector.
 """
 
-from collections.abc import Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from robustasr.errors import InputError, check_choice, check_range
+from robustasr.hmm import plain
 from robustasr.hmm.codebooks import CodebookEmissions
-from robustasr.hmm.mixtures import GaussianMixtures
-from robustasr.hmm.model import HMM
+from robustasr.hmm.model import HMM, Sizes, one_each, precision_of
 from robustasr.hmm.topology import Topology
 from robustasr.vq.labelers import GaussianLabeler, Labeler
-
-Sizes = int | Sequence[int]
-
-
-def one_each(name: str, sizes: Sizes, count: int) -> list[int]:
-    """`count` sizes, from one for all or from a list."""
-    if isinstance(sizes, int):
-        return [sizes] * count
-    if len(sizes) != count:
-        raise InputError(f"{name} must be one number or {count} of them, not {len(sizes)}")
-    return list(sizes)
 
 
 def _streams(dim: Sizes, codebook_size: Sizes) -> tuple[list[int], list[int]]:
@@ -43,52 +27,51 @@ def _streams(dim: Sizes, codebook_size: Sizes) -> tuple[list[int], list[int]]:
     return widths, sizes
 
 
-class GaussianHMM(HMM):
-    """States that emit mixtures of diagonal Gaussians.
-
-    No variance falls below `variance_floor` times that of the training data. `variance_prior`
-    imagined frames of average variance steady Gaussians with little data; with it, training
-    maximises a posterior and the likelihood itself may dip.
-
-    >>> features, labels = torch.randn(8, 30, 2), torch.arange(8) % 2
-    >>> bank = GaussianHMM(num_states=3, dim=2, num_mixtures=2, num_models=2)
-    >>> history = bank.fit(features + 5 * labels[:, None, None], None, labels)
-    >>> bank(features[:1] + 5).argmax(-1)
-    tensor([1])
-    """
-
-    emissions: GaussianMixtures
-
-    def __init__(
-        self,
-        num_states: Sizes,
-        dim: int,
-        num_mixtures: int = 1,
-        num_models: int = 1,
-        *,
-        topology: str = "left-to-right",
-        silence_states: int = 0,
-        transition_floor: float = 1e-3,
-        variance_floor: float = 0.01,
-        variance_prior: float = 0.0,
-    ) -> None:
-        sizes = one_each("num_states", num_states, num_models)
-        graph = Topology(sizes, topology, silence_states, transition_floor)
-        states = graph.num_states
-        super().__init__(
-            graph, dim, GaussianMixtures(states, dim, num_mixtures, variance_floor, variance_prior)
-        )
-
-
-class DiscreteHMM(HMM):
-    """States that emit the nearest codeword of each stream.
-
-    With `dim` None there are no codebooks, and the features are integer symbols, `(batch,
-    frames)` or `(batch, frames, streams)`. No codeword's probability falls below `floor`.
-    `parzen` is the width of the kernel that smooths them: see `Labeler.parzen_kernel`.
-    """
+class CodebookHMM(HMM):
+    """What the three families share."""
 
     emissions: CodebookEmissions
+
+    @property
+    def probabilities(self) -> Any:
+        """`(S, codebook_size)`: of each codeword in each state. With streams, a list of those."""
+        tables = [table.detach().softmax(-1) for table in self.emissions.log_probabilities]
+        return tables if len(tables) > 1 else tables[0]
+
+    @probabilities.setter
+    def probabilities(self, given: Any) -> None:
+        tables = list(self.emissions.log_probabilities)
+        if len(given := given if len(tables) > 1 else [given]) != len(tables):
+            raise InputError(
+                f"probabilities must be a list with a table for each of {len(tables)} streams"
+            )
+        pairs = zip(given, tables, strict=True)
+        checked = [plain.log_probabilities("probabilities", *pair) for pair in pairs]
+        for table, values in zip(tables, checked, strict=True):
+            table.data.copy_(values)
+
+
+class DiscreteHMM(CodebookHMM):
+    """An HMM for symbols, or for real-valued frames that a codebook turns into symbols.
+
+    Args:
+        num_states: Of every model, or a list with a number for each.
+        dim: The width of a frame, or of each stream. None means that the features are integer
+            symbols, `(B, T)` or `(B, T, streams)`.
+        codebook_size: The number of symbols, or a list with one for each stream.
+        floor: The least probability of a symbol, so that an unseen one scores finitely.
+        metric: The codebook's, as in `functional.distances`.
+        parzen: The width of a kernel that spreads each count over the codewords near it.
+
+    The other arguments are those of `GaussianHMM`.
+
+    Examples:
+        >>> rolls = [[0, 1, 2, 1, 0, 2] * 5 + [5, 5, 4, 5] * 8] * 4
+        >>> model = DiscreteHMM(2, None, codebook_size=6, topology="ergodic")
+        >>> history = model.fit(rolls)
+        >>> model.decode(rolls[0]).path.diff().nonzero()[:, 1]
+        tensor([29])
+    """
 
     def __init__(
         self,
@@ -115,6 +98,28 @@ class DiscreteHMM(HMM):
             graph.num_states, widths, sizes, [] if dim is None else labelers, floor, parzen=parzen
         )
         super().__init__(graph, sum(widths), emissions)
+        self.takes_symbols = dim is None
+
+    @classmethod
+    def from_parameters(
+        cls, start: Any, transitions: Any, probabilities: Any, **options: Any
+    ) -> Self:
+        """Make one ergodic model of symbols, in float64 if the `probabilities` are.
+
+        Args:
+            start: `(S,)`.
+            transitions: `(S, S)`. A zero forbids that move, also in later training.
+            probabilities: `(S, symbols)`, of each symbol in each state.
+            **options: Of the constructor.
+        """
+        shape = tuple(getattr(probabilities, "shape", None) or np.shape(probabilities))
+        if len(shape) != 2:
+            raise InputError(f"probabilities must be (states, symbols), not {shape}")
+        options.setdefault("topology", "ergodic")
+        model = cls(shape[0], None, shape[1], **options)
+        model.to(*precision_of(probabilities))
+        model.start, model.transitions, model.probabilities = start, transitions, probabilities
+        return model
 
     def checked(self, features: Tensor, lengths: Tensor | None) -> Tensor:
         if features.is_floating_point() != bool(self.emissions.labelers):
@@ -123,14 +128,23 @@ class DiscreteHMM(HMM):
         return super().checked(torch.atleast_3d(features), lengths)
 
 
-class MultilabelHMM(HMM):
-    """States that emit the `top_k` nearest codewords, weighted by `functional.multilabel`.
+class MultilabelHMM(CodebookHMM):
+    """An HMM in which a frame counts for several near codewords, and not only the nearest.
 
-    `update` is "smooth" for eq. (12) of Hernando, Nadeu and Mariño (1997), or "likelihood" for
-    eq. (10), which never lowers the likelihood.
+    Args:
+        top_k: How many codewords share a frame, weighted as by `functional.multilabel`.
+        exponent: Of the distance in those weights.
+        update: "smooth" for eq. (12) of Hernando, Nadeu and Mariño (1997), or "likelihood" for
+            eq. (10), which never lowers the likelihood.
+
+    The other arguments are those of `DiscreteHMM`.
+
+    Examples:
+        >>> model = MultilabelHMM(3, dim=[4, 1], codebook_size=[8, 4])
+        >>> history = model.fit(torch.randn(6, 30, 5))
+        >>> model(torch.randn(2, 30, 5)).shape
+        torch.Size([2, 1])
     """
-
-    emissions: CodebookEmissions
 
     def __init__(
         self,
@@ -160,14 +174,26 @@ class MultilabelHMM(HMM):
         super().__init__(graph, sum(widths), emissions)
 
 
-class SemicontinuousHMM(HMM):
-    """Tied mixtures: states that weight the `top_k` most likely Gaussians of shared codebooks.
+class SemicontinuousHMM(CodebookHMM):
+    """An HMM with tied mixtures: all states share one set of Gaussians, and weight them their way.
 
-    With `joint`, the Gaussians are re-estimated with the models. The likelihood never falls if
-    they are fixed or all are kept; otherwise it can, slightly, when a frame's best ones change.
+    The Gaussians start from a codebook in which every dimension has unit variance, so scaling a
+    dimension, as a lifter does, changes nothing.
+
+    Args:
+        top_k: How many of the most likely Gaussians count for a frame.
+        joint: Whether the Gaussians are re-estimated with the models. The likelihood can then
+            fall slightly, when a frame's best Gaussians change.
+        variance_floor: The least variance, as a share of that of the training data.
+
+    The other arguments are those of `DiscreteHMM`.
+
+    Examples:
+        >>> model = SemicontinuousHMM(3, dim=4, codebook_size=8)
+        >>> history = model.fit(torch.randn(6, 30, 4))
+        >>> model.posteriors(torch.randn(30, 4)).posteriors.shape
+        torch.Size([1, 30, 3])
     """
-
-    emissions: CodebookEmissions
 
     def __init__(
         self,

@@ -5,9 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import resolve_lengths, zero_padding
+from robustasr._tensor import (
+    at_least_float32,
+    is_transformed,
+    needs_float64,
+    precise,
+    resolve_lengths,
+    zero_padding,
+)
 from robustasr.errors import InputError
-from robustasr.hmm.transitions import from_matrix
+from robustasr.hmm.taped import best_path, smooth
+from robustasr.hmm.transitions import Dense, from_matrix
 from robustasr.hmm.trellis import Network, Trellis
 
 
@@ -15,9 +23,9 @@ class Posteriors(NamedTuple):
     """The result of `forward_backward`."""
 
     log_likelihood: Tensor
-    """`(B,)`; differentiable, once, with respect to all four kinds of score."""
+    """`(B,)`; differentiable, to any order."""
     posteriors: Tensor
-    """`(B, T, S)`; zero on padding. They carry no gradient."""
+    """`(B, T, S)`; zero on padding. They carry a gradient only on request."""
 
 
 class BestPath(NamedTuple):
@@ -35,23 +43,57 @@ def forward_backward(
     log_initial: Tensor,
     log_final: Tensor | None = None,
     lengths: Tensor | None = None,
+    *,
+    differentiable: bool = False,
 ) -> Posteriors:
-    """The log of the summed score of all paths, and each state's posterior at each frame.
+    """Sum over all state paths, and find how likely each state is at each frame.
 
-    `log_emissions` is `(B, T, S)`; `log_transitions` is `(S, S)` or `(B, S, S)` with row = from;
-    `log_initial` and `log_final` are `(S,)` or `(B, S)`. Scores need not be normalised, and -inf
-    forbids. A sequence that no path explains scores -inf, with zero posteriors and gradients.
+    The scores are logs, and need not be normalised, so a network can give any of them. A score
+    of -inf forbids. A sequence that no path explains scores -inf, with zero posteriors and
+    gradients. Second derivatives, `torch.func.grad` and `vmap` all work.
 
-    >>> half = torch.full((2, 2), 0.5).log()
-    >>> forward_backward(half[None], half, half[0]).log_likelihood.exp()
-    tensor([0.2500])
+    Args:
+        log_emissions: `(B, T, S)`, of each frame in each state.
+        log_transitions: From the state of a row to that of a column: `(S, S)`, `(B, S, S)`, or
+            `(B, T - 1, S, S)` if they change with time.
+        log_initial: `(S,)` or `(B, S)`, of starting in each state.
+        log_final: The same of ending in it; by default any state may end a sequence.
+        lengths: `(B,)`, if the sequences are padded.
+        differentiable: Whether the posteriors carry a gradient too, which is slower.
+
+    Returns:
+        The `log_likelihood` `(B,)` and the `posteriors` `(B, T, S)`.
+
+    Examples:
+        >>> half = torch.full((2, 2), 0.5).log()
+        >>> forward_backward(half[None], half, half[0]).log_likelihood.exp()
+        tensor([0.2500])
     """
     emissions, matrix, initial, final, lengths = _standardize(
         log_emissions, log_transitions, log_initial, log_final, lengths
     )
-    network = Network(from_matrix(matrix), initial.T, final.T)
-    score, _, posteriors = Trellis(emissions.permute(1, 2, 0), network, lengths).smooth()
+    if matrix.ndim == 4:
+        score, _, posteriors = smooth(*_step_by_step(emissions, matrix, initial, final), lengths)
+        score, posteriors = score.to(emissions), posteriors.to(emissions)
+        posteriors = posteriors if differentiable else posteriors.detach()
+    else:
+        network = Network(from_matrix(matrix), initial.T, final.T)
+        trellis = Trellis(emissions.permute(1, 2, 0), network, lengths)
+        score, _, posteriors = trellis.smooth(differentiable)
     return Posteriors(score, posteriors.permute(2, 0, 1)[:, : log_emissions.shape[1]])
+
+
+def _step_by_step(
+    emissions: Tensor, matrix: Tensor, initial: Tensor, final: Tensor
+) -> tuple[Tensor, list[Dense], Tensor, Tensor]:
+    """The scores as `taped` takes them."""
+    frames = emissions.shape[1]
+    scores = precise(emissions) if needs_float64(frames, "dense") else emissions
+    by_time = (
+        matrix.to(scores) if matrix.ndim == 4 else matrix[:, None].expand(-1, frames - 1, -1, -1)
+    )
+    steps = [Dense(weights) for weights in by_time.permute(1, 2, 3, 0)]
+    return scores.permute(1, 2, 0), steps, initial.T.to(scores), final.T.to(scores)
 
 
 def viterbi(
@@ -61,19 +103,33 @@ def viterbi(
     log_final: Tensor | None = None,
     lengths: Tensor | None = None,
 ) -> BestPath:
-    """The best path and its score, for the arguments of `forward_backward`.
+    """Find the most likely state path of each sequence.
 
-    A sequence that no path explains scores -inf and has a path of -1.
+    The arguments are those of `forward_backward`.
+
+    Returns:
+        The path's `score` `(B,)`, which is differentiable along it, and its states, `path`
+        `(B, T)`. A sequence that no path explains scores -inf and has a path of -1.
+
+    Examples:
+        >>> sticky = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+        >>> scores = torch.tensor([[[0.0, -5], [-1, 0], [0, -5], [-9, 0]]])
+        >>> viterbi(scores, sticky, torch.zeros(2)).path
+        tensor([[0, 0, 0, 1]])
     """
     emissions, matrix, initial, final, lengths = _standardize(
         log_emissions, log_transitions, log_initial, log_final, lengths
     )
-    network = Network(from_matrix(matrix.detach()), initial.T, final.T)
-    score, path = Trellis(emissions.permute(1, 2, 0), network, lengths).best_path()
+    if matrix.ndim == 4 or is_transformed():
+        scores = (part.detach() for part in (emissions, matrix, initial, final))
+        score, path = best_path(*_step_by_step(*scores), lengths)
+        score = score.to(emissions)
+    else:
+        network = Network(from_matrix(matrix.detach()), initial.T, final.T)
+        score, path = Trellis(emissions.permute(1, 2, 0), network, lengths).best_path()
     path = path.T
-    if torch.is_grad_enabled() and any(
-        x.requires_grad for x in (emissions, matrix, initial, final)
-    ):
+    wanted = any(part.requires_grad for part in (emissions, matrix, initial, final))
+    if is_transformed() or (wanted and torch.is_grad_enabled()):
         along = _score_along(path, emissions, matrix, initial, final, lengths)
         score = score + (along - along.detach())
     return BestPath(score, path[:, : log_emissions.shape[1]])
@@ -85,7 +141,8 @@ def _score_along(
     present, path = path >= 0, path.clamp_min(0)
     item = torch.arange(len(path), device=path.device)
     emitted = emissions.gather(2, path[..., None])[..., 0]
-    moved = matrix[item[:, None] % len(matrix), path[:, :-1], path[:, 1:]]
+    time = [torch.arange(path.shape[1] - 1, device=path.device)] * (matrix.ndim == 4)
+    moved = matrix[item[:, None] % len(matrix), *time, path[:, :-1], path[:, 1:]]
     last = path[item, (lengths - 1).clamp_min(0)]
     ends = initial[item % len(initial), path[:, 0]] + final[item % len(final), last]
     terms = torch.cat([emitted, moved, ends[:, None]], 1)
@@ -105,14 +162,18 @@ def _standardize(
             raise InputError(
                 f"{name} must be {shape} or {(batch, *shape)}, not {tuple(scores.shape)}"
             )
-        return scores.reshape(-1, *shape)
+        return scores if scores.ndim > len(shape) else scores[None]
 
     counts = resolve_lengths(emissions, lengths)
     if frames == 0:
         emissions = nn.functional.pad(emissions, (0, 0, 0, 1))
+    varies = matrix.ndim == 4
+    matrix = batched("log_transitions", matrix, *[max(frames - 1, 0)] * varies, states, states)
+    if varies and lengths is not None and len(matrix) == batch:
+        matrix = zero_padding(matrix, counts - 1)
     return (
-        emissions if lengths is None else zero_padding(emissions, counts),
-        batched("log_transitions", matrix, states, states),
+        at_least_float32(emissions if lengths is None else zero_padding(emissions, counts)),
+        matrix,
         batched("log_initial", initial, states),
         batched("log_final", emissions.new_zeros(states) if final is None else final, states),
         counts,
@@ -144,10 +205,11 @@ class _Scores(nn.Module):
 class ForwardBackward(_Scores):
     """`forward_backward` with a topology of its own, as buffers or as `learnable` parameters."""
 
-    def forward(self, log_emissions: Tensor, lengths: Tensor | None = None) -> Posteriors:
-        return forward_backward(
-            log_emissions, self.log_transitions, self.log_initial, self.log_final, lengths
-        )
+    def forward(
+        self, log_emissions: Tensor, lengths: Tensor | None = None, differentiable: bool = False
+    ) -> Posteriors:
+        scores = self.log_transitions, self.log_initial, self.log_final
+        return forward_backward(log_emissions, *scores, lengths, differentiable=differentiable)
 
 
 class Viterbi(_Scores):

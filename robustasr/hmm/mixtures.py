@@ -1,17 +1,18 @@
 """Emissions that are mixtures of diagonal Gaussians."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Generator, Tensor, nn
 
 from robustasr._kernels.dispatch import operation
-from robustasr._tensor import NEG_INF, exact_matmul, take_frames
+from robustasr._tensor import NEG_INF, exact_matmul, precise, take_frames
 from robustasr.errors import check_range
 from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.occupancy import Search, Usage
 from robustasr.hmm.probabilities import floored_log_probabilities
+from robustasr.vq.codebook import cell_sums
 from robustasr.vq.gaussians import Gaussians, expand
 
 _WEIGHT_FLOOR = 1e-4
@@ -42,11 +43,18 @@ def gaussian_statistics(
     best: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The `Usage` of a `Search`, and each Gaussian's weighted sums of x, x^2 and one."""
+    search = Search(lengths, network, path, offsets, best)
+    return _statistics(features, states, centre, coefficients, search)
+
+
+def _statistics(
+    features: Tensor, states: Tensor, centre: Tensor, coefficients: Tensor, search: Search
+) -> tuple[Tensor, Tensor, Tensor]:
     expanded, states = expand(features - centre), states.flatten()
     own = coefficients.index_select(0, states).unflatten(0, (len(features), -1))
     components = component_scores(own, expanded)
     scores = mix(components)
-    posteriors, usage = Search(lengths, network, path, offsets, best).occupancy(scores)
+    posteriors, usage = search.occupancy(scores)
     shares = posteriors.mT[:, :, None]
     if coefficients.shape[1] > 1:
         shares = components.sub_(scores.mT[:, :, None]).exp_().mul_(shares)
@@ -57,6 +65,8 @@ def gaussian_statistics(
 
 class GaussianMixtures(Emissions):
     """`num_mixtures` Gaussians of its own for each state."""
+
+    covariance = "diagonal"
 
     def __init__(
         self,
@@ -100,7 +110,12 @@ class GaussianMixtures(Emissions):
     ) -> Usage:
         data = encoded[0], search.lengths, states
         model = self.gaussians.centre, self.coefficients()[:, :mixtures], search.network
-        *usage, sums = gaussian_statistics(*data, *model, search.path, search.offsets, search.best)
+        if search.ruled_out is None:
+            *usage, sums = gaussian_statistics(
+                *data, *model, search.path, search.offsets, search.best
+            )
+        else:
+            *usage, sums = _statistics(encoded[0], states, *model[:2], search)
         statistics["gaussians"][:, :mixtures].add_(sums)
         return Usage(*usage)
 
@@ -108,17 +123,55 @@ class GaussianMixtures(Emissions):
         return {"gaussians": torch.zeros_like(self.coefficients())}
 
     @torch.no_grad()
-    def update(self, statistics: Statistics, mixtures: int, next_mixtures: int) -> None:
+    def update(
+        self,
+        statistics: Statistics,
+        mixtures: int,
+        next_mixtures: int,
+        frozen: Collection[str] = (),
+    ) -> None:
         sums = statistics["gaussians"]
-        self.gaussians.update(sums)
+        self.update_gaussians(sums, frozen)
         self.log_weights.copy_(
             floored_log_probabilities(sums[..., -1], self.log_weights, _WEIGHT_FLOOR)
         )
         if next_mixtures > mixtures:
-            self._split(mixtures, next_mixtures)
+            self.split(mixtures, next_mixtures)
 
-    def _split(self, before: int, after: int) -> None:
-        """Halve each state's heaviest components, and move the halves apart."""
+    def update_gaussians(self, sums: Tensor, frozen: Collection[str]) -> None:
+        self.gaussians.update(sums, keep_means="means" in frozen)
+
+    def spread(self) -> Tensor:
+        """The `(states, mixtures, dim)` variances, or the matrices if they have more."""
+        return self.gaussians.variances
+
+    @torch.no_grad()
+    def set_spread(self, spread: Tensor) -> None:
+        self.gaussians.log_variances.copy_(spread.log())
+
+    def spread_parameters(self) -> list[Tensor]:
+        return [self.gaussians.log_variances]
+
+    def groups(self) -> dict[str, list[Tensor]]:
+        groups: dict[str, list[Tensor]] = {"weights": [self.log_weights]}
+        return groups | {"means": [self.gaussians.means], "covariances": self.spread_parameters()}
+
+    def free_parameters(self) -> int:
+        return super().free_parameters() - len(self.log_weights)
+
+    def meet_clusters(self, frames: Tensor, states: Tensor) -> None:
+        # A floor that followed the spread between far states would hide that within them.
+        gaussians, known, size = self.gaussians, ~frames.isnan(), len(self.log_weights)
+        frames = precise(frames).nan_to_num(0.0)
+        means = cell_sums(frames, states, size) / cell_sums(
+            known.to(frames), states, size
+        ).clamp_min(1)
+        within = ((frames - means[states]) * known).square().sum(0) / known.sum(0).clamp_min(1)
+        share = (within / gaussians.variances[0, 0]).clamp(1e-8, 1).to(gaussians.floor)
+        gaussians.floor *= share.where(within > 0, 1.0)
+
+    def split(self, before: int, after: int) -> Tensor:
+        """Halve each state's heaviest components and move the halves apart; gives their indices."""
         means, log_variances = self.gaussians.means, self.gaussians.log_variances
         weights, parents = self.log_weights[:, :before].topk(after - before)
         nudge = _SPLIT_DEVIATIONS * (0.5 * take_frames(log_variances, parents)).exp()
@@ -127,6 +180,7 @@ class GaussianMixtures(Emissions):
         means.scatter_add_(1, parents[..., None].expand_as(nudge), -nudge)
         self.log_weights[:, before:after] = weights - math.log(2)
         self.log_weights.scatter_(1, parents, weights - math.log(2))
+        return parents
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
         weights = self.log_weights[states].softmax(-1)

@@ -1,60 +1,95 @@
 """HMMs that are trained by Baum-Welch."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import copy
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from robustasr._batching import length_buckets
-from robustasr._tensor import (
-    NEG_INF,
-    check_finite,
-    has_data,
-    length_mask,
-    resolve_lengths,
-    zero_padding,
-)
-from robustasr.errors import InputError, check_range
-from robustasr.hmm import reestimation
-from robustasr.hmm.bank import Bank
+from robustasr._tensor import NEG_INF, check_finite, resolve_lengths, zero_padding
+from robustasr.errors import InputError, check_choice, check_range
+from robustasr.hmm import plain, reestimation
 from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.lessons import Lessons, sample_of
 from robustasr.hmm.reestimation import Batch, History, Pass
+from robustasr.hmm.sequences import Array, Integers, Sequences
+from robustasr.hmm.states import StateBank
 from robustasr.hmm.topology import Topology
 
-_SAMPLE_FRAMES = 25_000
-"""The most frames that codebooks and global moments are taken from."""
+Sizes = int | Sequence[int]
+
+
+def one_each(name: str, sizes: Sizes, count: int) -> list[int]:
+    """`count` sizes, from one for all or from a list."""
+    if not isinstance(sizes, Iterable):
+        return [int(sizes)] * count
+    if len(sizes) != count:
+        raise InputError(f"{name} must be one number or {count} of them, not {len(sizes)}")
+    return list(sizes)
+
+
+def precision_of(values: Any) -> tuple[torch.device, torch.dtype]:
+    """The device and dtype for a model that is made from these parameters."""
+    is_double = str(getattr(values, "dtype", "")).endswith("float64")
+    device = values.device if isinstance(values, Tensor) else torch.get_default_device()
+    return device, torch.float64 if is_double else torch.get_default_dtype()
 
 
 class Sample(NamedTuple):
-    """Sequences drawn from word models."""
+    """Sequences drawn from models."""
 
     features: Tensor
+    """`(B, T, dim)`; zero on padding."""
     lengths: Tensor
+    """`(B,)`."""
     states: Tensor
-    """`(batch, frames)` states of the bank; -1 on padding."""
+    """`(B, T)` states of the bank; -1 on padding."""
 
 
-def _subset(count: int, seed: int) -> Tensor:
-    return torch.randperm(count, generator=Generator().manual_seed(seed))[:_SAMPLE_FRAMES]
+class HMM(StateBank):
+    """What the four families share. Make one of those, and not this class.
 
-
-class HMM(Bank):
-    """What the families share. `fit` is `initialize`, then `accumulate` and `update` by turns."""
+    Calling it gives the `(B, num_models)` log-likelihoods of some sequences. Its parameters can be
+    read and assigned in plain form. What is read is a copy, so assign a whole array to change one.
+    """
 
     def __init__(self, topology: Topology, dim: int, emissions: Emissions) -> None:
         super().__init__(topology, dim)
         self.emissions = emissions
 
     def state_scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Score every frame of `(B, T, dim)` in every state: `(B, T, S)` log densities."""
         return self.emissions(self.checked(features, lengths))
+
+    @property
+    def start(self) -> Tensor:
+        """`(S,)`: the probability that its model starts in each state."""
+        return plain.start_of(self.topology)
+
+    @start.setter
+    def start(self, given: Array) -> None:
+        plain.set_start(self.topology, given)
+
+    @property
+    def transitions(self) -> Tensor:
+        """`(S, S)`: the probability of moving from the state of a row to that of a column.
+
+        In a left-to-right model, what the last state's row lacks of one is the chance of ending.
+        """
+        return plain.transitions_of(self.topology)
+
+    @transitions.setter
+    def transitions(self, given: Array) -> None:
+        plain.set_transitions(self.topology, given)
 
     @torch.no_grad()
     def fit(
         self,
-        features: Tensor,
-        lengths: Tensor | None = None,
-        labels: Tensor | None = None,
+        features: Sequences,
+        lengths: Integers | None = None,
+        labels: Integers | None = None,
         iterations: int = 10,
         *,
         label_lengths: Tensor | None = None,
@@ -62,43 +97,103 @@ class HMM(Bank):
         initialize: bool = True,
         tolerance: float = 0.0,
         seed: int = 0,
+        restarts: int = 0,
+        frozen: Collection[str] = (),
+        states: Sequences | None = None,
     ) -> History:
-        """Train on `(batch, frames, dim)` features with `iterations` of Baum-Welch.
+        """Train by Baum-Welch.
 
-        `labels` are `(batch,)` model indices, or `(batch, words)` word strings with
-        `label_lengths`. `speech`, a `(batch, frames)` mask, tells the flat start where silence
-        is. Without `initialize`, training goes on from the present parameters. It ends early
-        once the log-likelihood per frame rises by less than `tolerance`.
+        A left-to-right model starts from an even split of each sequence, and an ergodic one from
+        a clustering of the frames. Mixtures then grow by splitting.
+
+        Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors or NumPy arrays.
+            lengths: `(B,)`, of padded sequences, or of those that lie end to end in one array.
+            labels: `(B,)`, the model of each sequence, which a bank of several needs. Or
+                `(B, words)`, to train on strings of models.
+            iterations: Of Baum-Welch, once all the mixtures have grown.
+            label_lengths: `(B,)`, the number of words in each string.
+            speech: A `(B, T)` mask that tells the even split where silence is not.
+            initialize: False goes on from the present parameters.
+            tolerance: Stop once the log-likelihood per frame rises by less than this.
+            seed: Of the clustering and of any codebooks.
+            restarts: Train so many more times from other starts, and keep the best.
+            frozen: Parameters that keep their present values: "start", "transitions", and
+                "weights", "means" and "covariances" or a codebook model's "probabilities".
+            states: The known state of each frame, or -1 where it is unknown, laid out as
+                `features` is.
+
+        Returns:
+            The log-likelihood before each iteration, and how training ended.
         """
-        lengths = resolve_lengths(features, lengths)
-        labels, label_lengths = self._word_strings(labels, label_lengths, lengths)
-        sizes = lengths.tolist()
-        if not any(sizes):
-            raise InputError("there are no frames to train on")
-        if initialize:
-            item, time = length_mask(lengths, features.shape[1]).nonzero(as_tuple=True)
-            chosen = _subset(len(item), seed).to(item.device)
-            self.initialize(self.checked(features[item[chosen], time[chosen]][None], None)[0], seed)
-        batches = []
-        for bucket in length_buckets(sizes, overhead=150, max_size=2**17):
-            rows = torch.tensor(bucket, device=lengths.device)
-            # In the order of their words, neighbours share the kernel's weights.
-            rows = rows[labels[rows, 0].argsort(stable=True)]
-            frames = max(sizes[bucket[0]], 1)
-            part = features[:, :frames].index_select(0, rows)
-            mask = None if speech is None else speech[rows, :frames]
-            batches.append(
-                self.prepare(part, lengths[rows], labels[rows], label_lengths[rows], mask)
-            )
-        history = self.reestimate(batches, self.schedule(iterations, initialize), tolerance)
+        check_range("restarts", restarts, 0, 10_000)
+        frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen)
+        restore = self._holder(frozen)
+        values, sizes = self.padded(features, lengths)
+        sizes = resolve_lengths(values, sizes)
+        words = self.word_strings(labels, label_lengths, sizes)
+        lessons = Lessons.of(self, values, sizes, *words, speech, states)
+        passes = [step._replace(frozen=frozen) for step in self.schedule(iterations, initialize)]
+        before, runs = copy.deepcopy(self.state_dict()), []
+        for restart in range(1 + restarts * initialize):
+            self.load_state_dict(before)
+            if initialize:
+                batches = self._begin(
+                    lessons, passes[:-iterations], restart, seed + restart, restore
+                )
+            else:
+                batches = lessons.batches(self.prepare)
+            restore()
+            history = self.reestimate(batches, passes[-iterations:], tolerance, restore)
+            runs.append((history, copy.deepcopy(self.state_dict())))
+        history, best = max(runs, key=lambda run: (-run[0].skipped, run[0].log_likelihoods[-1]))
+        self.load_state_dict(best)
         history.warn_of_skipped()
         return history
+
+    def _holder(self, frozen: Collection[str]) -> Callable[..., None]:
+        """A function that gives frozen parameters their present values again: all, or some."""
+        groups: dict[str, list[Tensor]] = {"start": [self.topology.log_initial]}
+        groups["transitions"] = [self.topology.log_transitions]
+        groups |= self.emissions.groups()
+        for name in frozen:
+            check_choice("parameter to freeze", name, groups)
+        kept = {name: [tensor.clone() for tensor in groups[name]] for name in frozen}
+
+        def restore(*names: str) -> None:
+            for name in kept.keys() & set(names or kept):
+                for tensor, value in zip(groups[name], kept[name], strict=True):
+                    tensor.copy_(value)
+
+        return restore
+
+    def _begin(
+        self,
+        lessons: Lessons,
+        passes: Sequence[Pass],
+        restart: int,
+        seed: int,
+        restore: Callable[..., None],
+    ) -> list[Batch]:
+        """Start afresh and run the passes before Baum-Welch; gives the batches."""
+        if "probabilities" in passes[0].frozen:  # They belong to the present codebooks.
+            return lessons.batches(self.prepare)
+        self.initialize(lessons.frames(seed), seed)
+        if "means" in passes[0].frozen:  # They say which state is which, so no start is needed.
+            self.emissions.groups()["weights"][0].fill_(-math.log(self.emissions.num_mixtures))
+            return lessons.batches(self.prepare)
+        first = lessons.first_states(self.topology, self.emissions, restart, seed)
+        batches = lessons.batches(self.prepare, first)
+        self.reestimate(batches, passes, after=lambda: restore("start", "transitions"))
+        return batches
 
     def schedule(self, iterations: int, initialize: bool = True) -> list[Pass]:
         """The passes of a training run."""
         check_range("iterations", iterations, 1, 10_000)
-        mixtures = self.emissions.num_mixtures
-        passes = reestimation.schedule(mixtures, iterations)
+        passes = reestimation.schedule(self.emissions.num_mixtures, iterations)
+        if self.topology.kind == "ergodic":  # Hard alignments would only fix the first clusters.
+            passes = [p._replace(alignment=p.alignment.replace("viterbi", "early")) for p in passes]
         return passes if initialize else passes[-iterations:]
 
     def is_iteration(self, step: Pass) -> bool:
@@ -107,8 +202,9 @@ class HMM(Bank):
 
     def initialize(self, frames: Tensor, seed: int = 0) -> None:
         """Start afresh from unlabelled `(frames, dim)`: their moments, or codebooks."""
-        if len(frames) > _SAMPLE_FRAMES:
-            frames = frames[_subset(len(frames), seed).to(frames.device)]
+        frames = frames[sample_of(len(frames), seed, keeps_order=True).to(frames.device)]
+        if self.emissions.missing:
+            frames = frames.where(~frames.isnan(), frames.nanmean(0).nan_to_num(0.0))
         self.emissions.initialize(check_finite(frames), seed)
 
     @torch.no_grad()
@@ -121,14 +217,12 @@ class HMM(Bank):
         speech: Tensor | None = None,
     ) -> Batch:
         """A batch for `accumulate`. It stays valid until the next `initialize`."""
-        lengths = resolve_lengths(features, lengths)
-        chain = self.topology.chain(*self._word_strings(labels, label_lengths, lengths))
-        return Batch(
-            self.emissions.encode(check_finite(self.checked(features, lengths))),
-            lengths,
-            chain,
-            speech,
+        lengths, features = resolve_lengths(features, lengths), self.checked(features, lengths)
+        check_finite(
+            features.masked_fill(features.isnan(), 0) if self.emissions.missing else features
         )
+        chain = self.topology.chain(*self.word_strings(labels, label_lengths, lengths))
+        return Batch(self.emissions.encode(features), lengths, chain, speech)
 
     def no_statistics(self) -> Statistics:
         """Zeros to `accumulate` into."""
@@ -143,28 +237,74 @@ class HMM(Bank):
         reestimation.update(self.topology, self.emissions, step, statistics)
 
     def reestimate(
-        self, batches: Iterable[Batch], passes: Iterable[Pass], tolerance: float = 0.0
+        self,
+        batches: Iterable[Batch],
+        passes: Iterable[Pass],
+        tolerance: float = 0.0,
+        after: Callable[[], None] = lambda: None,
     ) -> History:
-        """Run the passes, going through `batches` once in each."""
+        """Run the passes, going through `batches` once in each, and calling `after` after each."""
         history = History()
         for step in passes:
             statistics = self.no_statistics()
             for batch in batches:
                 self.accumulate(batch, step, statistics)
             self.update(step, statistics)
+            after()
             if self.is_iteration(step):
                 history.record(statistics, tolerance)
                 if history.converged:
                     break
         return history
 
+    def aic(
+        self, features: Sequences, lengths: Integers | None = None, labels: Integers | None = None
+    ) -> float:
+        """Akaike's criterion, 2 k - 2 log L for k free parameters. Lower is better.
+
+        The arguments are those of `decode`. Moves that are forbidden are not counted in k.
+        """
+        return self._criterion(features, lengths, labels, lambda frames: 2.0)
+
+    def bic(
+        self, features: Sequences, lengths: Integers | None = None, labels: Integers | None = None
+    ) -> float:
+        """The Bayesian criterion, k log n - 2 log L for n frames, which favours smaller models."""
+        return self._criterion(features, lengths, labels, math.log)
+
+    @torch.no_grad()
+    def _criterion(
+        self,
+        features: Sequences,
+        lengths: Integers | None,
+        labels: Integers | None,
+        cost: Callable[[int], float],
+    ) -> float:
+        trellis, topology = self._trellis(features, lengths, labels)[0], self.topology
+        free = int((topology.log_transitions > NEG_INF).sum()) - topology.num_states
+        free += int((topology.log_initial > NEG_INF).sum() - (topology.size > 0).sum())
+        total = sum(trellis.log_likelihood().tolist())
+        return (free + self.emissions.free_parameters()) * cost(
+            int(trellis.lengths.sum())
+        ) - 2 * total
+
     @torch.no_grad()
     def sample(
         self, labels: Tensor | Sequence[int], max_frames: int, generator: Generator | None = None
     ) -> Sample:
-        """One sequence from the model of each label, until it leaves the model or is cut off."""
+        """Draw new sequences from the models.
+
+        Args:
+            labels: The model of each sequence to draw; `[0]` for one from a single model.
+            max_frames: Where a sequence is cut off. An ergodic model always runs so long.
+            generator: The source of randomness, on the model's device.
+
+        Returns:
+            The `features`, their `lengths` and their `states`. A codebook model draws the indices
+            of codewords.
+        """
         labels = torch.as_tensor(labels, device=self.topology.first.device)
-        chain = self.topology.chain(*self._word_strings(labels, None, labels))
+        chain = self.topology.chain(*self.word_strings(labels, None, labels))
         transitions, scores, final = self.topology.network(chain)
         outgoing = transitions.reversed()
         if self.topology.kind == "ergodic":
@@ -181,21 +321,3 @@ class HMM(Bank):
         states, lengths = chain.states.gather(1, path.clamp_max(end - 1)), (path < end).sum(1)
         features = self.emissions.sample(states.flatten(), generator).unflatten(0, states.shape)
         return Sample(zero_padding(features, lengths), lengths, states.masked_fill(path == end, -1))
-
-    def _word_strings(
-        self, labels: Tensor | None, label_lengths: Tensor | None, like: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Checked `(batch, words)` labels and their lengths."""
-        if labels is None and self.num_models > 1:
-            raise InputError(f"a bank of {self.num_models} models needs labels")
-        labels = torch.zeros_like(like) if labels is None else torch.as_tensor(labels)
-        if labels.is_floating_point() or labels.ndim not in (1, 2) or len(labels) != len(like):
-            raise InputError(
-                f"labels must be integers, one or one row for each of {len(like)} items"
-            )
-        labels = labels.to(like.device, torch.long).reshape(len(like), -1)
-        label_lengths = resolve_lengths(labels, label_lengths)
-        labels = zero_padding(labels, label_lengths)
-        if has_data(labels) and ((labels < 0) | (labels >= self.num_models)).any():
-            raise InputError(f"labels must lie between 0 and {self.num_models - 1}")
-        return labels, label_lengths

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustasr._tensor import safe_log, zero_padding
+from robustasr._tensor import NEG_INF, safe_log, zero_padding
 from robustasr.hmm.passes import last_frames
-from robustasr.hmm.transitions import Banded
+from robustasr.hmm.transitions import from_bands, to_bands, to_matrix
 from robustasr.hmm.trellis import Network, Trellis
 
 
@@ -32,13 +32,17 @@ class Search(NamedTuple):
     offsets: Sequence[int]
     best: bool
     """Whether the best path alone counts."""
+    ruled_out: Tensor | None = None
+    """A `(batch, frames, positions)` mask, where a frame is known to be in another state."""
 
     def occupancy(self, scores: Tensor) -> tuple[Tensor, Usage]:
         """`(batch, frames, positions)` emission scores to posteriors of the same shape."""
         if self.path is not None:
             nothing = Usage(torch.zeros_like(scores[:, 0, 0]), torch.zeros_like(self.network))
             return zero_padding(_one_hot(self.path, scores), self.lengths), nothing
-        arcs = Banded(self.network[:-2].to(scores), tuple(self.offsets))
+        if self.ruled_out is not None:
+            scores = scores.masked_fill(self.ruled_out, NEG_INF)
+        arcs = from_bands(self.network[:-2].to(scores), tuple(self.offsets))
         trellis = Trellis(scores.permute(1, 2, 0), Network(arcs, *self.network[-2:]), self.lengths)
         if self.best:
             score, path = trellis.best_path()
@@ -47,8 +51,12 @@ class Search(NamedTuple):
         else:
             score, forward, posteriors = trellis.smooth()
         last = posteriors.gather(0, last_frames(posteriors, self.lengths))
-        counts = [arcs.counts(forward[:-1], posteriors[1:]).to(last), posteriors[:1], last]
-        return posteriors.permute(2, 0, 1), Usage(score, torch.cat(counts))
+        used = arcs.counts(forward[:-1], posteriors[1:].to(forward)).to(last)
+        if arcs.offsets != tuple(self.offsets) or used.shape[2] != len(scores):
+            # What the items share is counted for the first of them.
+            used = to_bands(to_matrix(arcs.map(lambda _: used), 0.0), self.offsets, 0.0)
+            used = torch.nn.functional.pad(used, (0, len(scores) - used.shape[2]))
+        return posteriors.permute(2, 0, 1), Usage(score, torch.cat([used, posteriors[:1], last]))
 
 
 def _one_hot(path: Tensor, scores: Tensor) -> Tensor:

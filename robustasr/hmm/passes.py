@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robustasr._kernels.dispatch import operation, refuse_gradient, set_gradient
+from robustasr._kernels.dispatch import operation, set_gradient
 from robustasr._tensor import NEG_INF, needs_float64, precise
 from robustasr.hmm.scan import scan, trace_back
+from robustasr.hmm.taped import smooth as taped_smooth
 from robustasr.hmm.transitions import from_parts
 
 
@@ -118,6 +119,16 @@ def viterbi_pass(
     return score, path.masked_fill((time >= lengths) | (score == NEG_INF), -1)
 
 
+def taped_forward_pass(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """`forward_pass`, with derivatives of every order in all its results."""
+    *network, lengths, form, offsets, smooth = others
+    working = _working(emissions, form)
+    weights, initial, final = (part.to(working) for part in network)
+    steps = [from_parts(weights, form, offsets)] * (len(emissions) - 1)
+    score, forward, posteriors = taped_smooth(working, steps, initial, final, lengths, smooth)
+    return score.to(emissions), forward, posteriors.to(emissions)
+
+
 def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
     ctx.save_for_backward(*inputs[:5], *output)
     ctx.form, ctx.offsets, ctx.smooth = inputs[5:]
@@ -130,12 +141,17 @@ def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Ten
     if gradient is None:
         return (None,) * 8
     emissions, weights, initial, final, lengths, score, forward, posteriors = ctx.saved_tensors
-    # On a tape, the posteriors must come from their operation, which refuses a second derivative.
-    if torch.is_grad_enabled() or not ctx.smooth:
+    gradient = gradient.masked_fill(score == NEG_INF, 0.0)  # Even if the loss made a NaN of it.
+    if torch.is_grad_enabled():  # A second derivative may follow.
+
+        def again(*scores: Tensor) -> Tensor:
+            return taped_forward_pass(*scores, lengths, ctx.form, ctx.offsets, False)[0]
+
+        return *torch.func.vjp(again, emissions, weights, initial, final)[1](gradient), *[None] * 4
+    if not ctx.smooth:
         inputs = emissions, weights, final, forward, score, lengths
         posteriors = backward_pass(*inputs, ctx.form, ctx.offsets)
-    # A sequence that scores -inf has no gradient, even if the loss made a NaN of it.
-    posteriors = posteriors * gradient.masked_fill(score == NEG_INF, 0.0)
+    posteriors = posteriors * gradient
     if not any(ctx.needs_input_grad[1:4]):
         return posteriors, *[None] * 7
     arcs = from_parts(weights.detach().to(forward), ctx.form, ctx.offsets)
@@ -149,4 +165,3 @@ def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Ten
 
 
 set_gradient(forward_pass, _keep, _gradient)
-refuse_gradient(backward_pass, "the HMM's log-likelihood can be differentiated only once")

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from robustasr._tensor import NEG_INF, length_mask, precise
+from robustasr._tensor import NEG_INF, precise
 from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.occupancy import Search
+from robustasr.hmm.starting import even_shares
 from robustasr.hmm.topology import Chain, Topology
 
 
@@ -17,9 +18,11 @@ class Pass(NamedTuple):
     """One pass over the training data."""
 
     alignment: str
-    """Even shares ("flat"), segmental k-means ("viterbi") or Baum-Welch ("posterior")."""
+    """From the first guess ("flat"), by segmental k-means ("viterbi"), or by Baum-Welch
+    ("posterior", or "early" where it takes the place of segmental k-means)."""
     mixtures: int
     next_mixtures: int
+    frozen: tuple[str, ...] = ()
 
 
 class Batch(NamedTuple):
@@ -29,18 +32,24 @@ class Batch(NamedTuple):
     lengths: Tensor
     chain: Chain
     speech: Tensor | None
+    known: Tensor | None = None
+    """`(batch, frames)` states of the bank that the frames must be in; -1 for any."""
+    first: Tensor | None = None
+    """The same for the first guess alone."""
 
 
 @dataclass
 class History:
-    """How training went."""
+    """How training went; the result of `fit`."""
 
     log_likelihoods: list[float] = field(default_factory=list)
     """The total before each Baum-Welch update with all the mixtures."""
     frames: int = 0
+    """How many were trained on."""
     skipped: int = 0
     """The number of sequences that their models could not explain."""
     converged: bool = False
+    """Whether training stopped early, at its `tolerance`."""
 
     def record(self, statistics: Statistics, tolerance: float) -> None:
         score, frames, skipped = statistics["totals"].tolist()
@@ -52,7 +61,8 @@ class History:
     def warn_of_skipped(self) -> None:
         if self.skipped:
             warnings.warn(
-                f"{self.skipped} training sequence(s) skipped: too short to reach the last state",
+                f"{self.skipped} training sequence(s) skipped: too short to reach the last state, "
+                "or known states that the model cannot go through",
                 stacklevel=3,
             )
 
@@ -84,7 +94,10 @@ def accumulate(
     """Add one batch to the statistics of a pass."""
     chain, best = batch.chain, step.alignment == "viterbi"
     path = _flat_path(topology, batch) if step.alignment == "flat" else None
-    search = Search(batch.lengths, topology.scores(chain), path, chain.offsets, best)
+    ruled_out = None
+    if (known := batch.known) is not None:
+        ruled_out = (known[..., None] >= 0) & (known[..., None] != chain.states[:, None])
+    search = Search(batch.lengths, topology.scores(chain), path, chain.offsets, best, ruled_out)
     score, counts = emissions.accumulate(
         batch.encoded, chain.states, step.mixtures, search, statistics
     )
@@ -99,19 +112,14 @@ def accumulate(
 def update(topology: Topology, emissions: Emissions, step: Pass, statistics: Statistics) -> None:
     """End a pass."""
     topology.update(statistics["transitions"])
-    emissions.update(statistics, step.mixtures, step.next_mixtures)
+    emissions.update(statistics, step.mixtures, step.next_mixtures, step.frozen)
 
 
 def _flat_path(topology: Topology, batch: Batch) -> Tensor:
-    """Share the speech frames evenly among the words' states, and give the rest to silence."""
-    lengths, frames = batch.lengths[:, None], batch.encoded[0].shape[1]
-    time = torch.arange(frames, device=lengths.device)
-    speech = present = length_mask(batch.lengths, frames)
-    if topology.silence_states:
-        middle = (time >= lengths // 10) & (time < lengths - lengths // 10)
-        speech = present & (middle if batch.speech is None else batch.speech)
-    word_states = (batch.chain.words >= 0).cumsum(1)
-    rank = (speech.cumsum(1) - 1) * word_states[:, -1:] // speech.sum(1, keepdim=True).clamp_min(1)
-    position = torch.searchsorted(word_states, rank, right=True)
-    position = position.where(speech, time % max(topology.silence_states, 1))
-    return position.clamp_max(word_states.shape[1] - 1)
+    """The `(batch, frames)` positions of the first guess."""
+    frames, chain = batch.encoded[0].shape[1], batch.chain
+    path = even_shares(topology, chain, batch.lengths, frames, batch.speech)
+    if batch.first is None:
+        return path
+    found, position = (batch.first[..., None] == chain.states[:, None]).byte().max(2)
+    return position.where(found > 0, path)

@@ -9,10 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import NEG_INF, has_data, length_mask, on_host, register_constant, safe_log
+from robustasr._tensor import (
+    NEG_INF,
+    has_data,
+    is_transformed,
+    length_mask,
+    on_host,
+    register_constant,
+    safe_log,
+)
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.hmm.probabilities import floored_log_probabilities
-from robustasr.hmm.transitions import Banded
+from robustasr.hmm.transitions import from_bands
 from robustasr.hmm.trellis import Network
 
 TOPOLOGIES = ("left-to-right", "skip", "ergodic")
@@ -150,6 +158,7 @@ class Topology(nn.Module):
     def word_chains(self) -> Chain:
         """The `Chain` of each word on its own. Every recognition needs it, so it is kept."""
         key, real = (self.log_initial.device, self.log_initial.dtype), has_data(self.log_initial)
+        real = real and not is_transformed()
         if real and key in self._word_chains:
             return self._word_chains[key]
         with torch.inference_mode(False) if real else nullcontext():
@@ -172,7 +181,7 @@ class Topology(nn.Module):
     def network(self, chain: Chain) -> Network:
         """The same, for a `Trellis`."""
         scores = self.scores(chain)
-        return Network(Banded(scores[:-2], chain.offsets), scores[-2], scores[-1])
+        return Network(from_bands(scores[:-2], chain.offsets), scores[-2], scores[-1])
 
     def no_counts(self) -> Tensor:
         """Zeros of the shape that `add_counts` and `update` take."""

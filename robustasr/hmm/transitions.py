@@ -13,7 +13,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from robustasr._tensor import NEG_INF, exact_matmul, has_data
+from robustasr._tensor import NEG_INF, NEVER, exact_matmul, has_data
 
 _CHUNK_ELEMENTS = 2**19
 
@@ -47,6 +47,15 @@ class Transitions(ABC):
     @abstractmethod
     def step(self, scores: Tensor, best: bool) -> Tensor:
         """For each state, the log-sum (or the `best`) over its predecessors of score plus arc."""
+
+    def taped_step(self, scores: Tensor, best: bool) -> Tensor:
+        """`step` on finite scores and weights, in code that can be differentiated at will."""
+        arcs = self._arcs(scores)
+        return arcs.amax(0) if best else arcs.logsumexp(0)
+
+    @abstractmethod
+    def _arcs(self, scores: Tensor) -> Tensor:
+        """`(ways, states, batch)`: the score of each way into each state."""
 
     @abstractmethod
     def reversed(self) -> "Transitions":
@@ -98,6 +107,10 @@ class Banded(Transitions):
             combine(reached, scores.narrow(-2, source, count) + band, out=reached)
         return result
 
+    def _arcs(self, scores: Tensor) -> Tensor:
+        pairs = zip(self.weights, self.offsets, strict=False)
+        return torch.stack([_shift(scores + band, k, NEVER) for band, k in pairs])
+
     def reversed(self) -> "Banded":
         bands = [_shift(w, k, NEG_INF) for w, k in zip(self.weights, self.offsets, strict=False)]
         return Banded(torch.stack(bands), tuple(-k for k in self.offsets))
@@ -135,6 +148,12 @@ class Looped(Banded):
             return torch.maximum(within, leaving.amax(-2, keepdim=True) + self.weights[-1])
         return torch.logaddexp(within, leaving.logsumexp(-2, keepdim=True) + self.weights[-1])
 
+    def taped_step(self, scores: Tensor, best: bool) -> Tensor:
+        leaving = scores + self.weights[-2]
+        hub = (leaving.amax(0) if best else leaving.logsumexp(0)) + self.weights[-1]
+        arcs = torch.cat([self._arcs(scores), hub[None]])
+        return arcs.amax(0) if best else arcs.logsumexp(0)
+
     def reversed(self) -> "Looped":
         bands = super().reversed()
         return Looped(torch.cat([bands.weights, self.weights[-2:].flip(0)]), bands.offsets)
@@ -162,6 +181,9 @@ class Dense(Transitions):
     def step(self, scores: Tensor, best: bool) -> Tensor:
         arcs = scores.unsqueeze(-2) + self.weights
         return arcs.amax(-3) if best else arcs.logsumexp(-3)
+
+    def _arcs(self, scores: Tensor) -> Tensor:
+        return scores[:, None] + self.weights
 
     def reversed(self) -> Self:
         return self.map(lambda weights: weights.transpose(0, 1).contiguous())
@@ -208,6 +230,12 @@ class Mixing(Dense):
         top = peak(scores)
         return self._spread((scores - top).exp_()).log_().add_(top)
 
+    def taped_step(self, scores: Tensor, best: bool) -> Tensor:
+        if best:
+            return super().taped_step(scores, best)
+        top = scores.detach().amax(0)
+        return self._spread((scores - top).exp()).log() + top
+
     def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
         mass = (before - peak(before)).exp_().permute(2, 0, 1)
         arrivals = arrivals.permute(2, 0, 1)
@@ -237,8 +265,35 @@ def from_matrix(matrix: Tensor) -> Transitions:
     offsets = (0, *(k for k in (targets - sources).unique().tolist() if k))
     if len(offsets) > max(3, len(weights) // 3):
         return Dense(weights.contiguous())
-    bands = [
-        torch.nn.functional.pad(weights.diagonal(k).T, (0, 0, max(-k, 0), max(k, 0)), value=NEG_INF)
-        for k in offsets
-    ]
-    return Banded(torch.stack(bands), offsets)
+    return Banded(to_bands(matrix, offsets, NEG_INF), offsets)
+
+
+def from_bands(weights: Tensor, offsets: tuple[int, ...]) -> Transitions:
+    """The cheapest form of a chain's bands. Those of an ergodic model fill the whole matrix."""
+    bands = Banded(weights, offsets)
+    if min(offsets) >= 0 or not has_data(weights):
+        return bands
+    matrix = to_matrix(bands, NEG_INF)
+    # With a gradient, equal values need not be the same parameters.
+    is_shared = not matrix.requires_grad and bool((matrix == matrix[:1]).all())
+    return from_matrix(matrix[:1] if is_shared else matrix)
+
+
+def to_bands(matrix: Tensor, offsets: Sequence[int], fill: float) -> Tensor:
+    """`(batch, from, to)` as `(bands, from, batch)`, with `fill` where a band leaves the matrix."""
+    pad = torch.nn.functional.pad
+    return torch.stack(
+        [pad(matrix.diagonal(k, 1, 2), (max(-k, 0), max(k, 0)), value=fill).T for k in offsets]
+    )
+
+
+def to_matrix(arcs: Transitions, fill: float) -> Tensor:
+    """Banded or dense weights as `(batch, from, to)`, with `fill` where there is no arc."""
+    if not arcs.offsets:
+        return arcs.weights.permute(2, 0, 1)
+    states = torch.arange(arcs.weights.shape[1], device=arcs.weights.device)
+    rows = torch.cat([arcs.weights, torch.full_like(arcs.weights[:1], fill)])
+    band_of = dict(zip(arcs.offsets, range(len(arcs.offsets)), strict=True))
+    steps = range(1 - len(states), len(states))
+    bands = states.new_tensor([band_of.get(step, len(arcs.offsets)) for step in steps])
+    return rows[bands[states - states[:, None] + len(states) - 1], states[:, None]].permute(2, 0, 1)

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Generator, Tensor
 
-from robustasr._tensor import at_least_float32
-from robustasr.hmm.passes import forward_pass, viterbi_pass
+from robustasr._tensor import NEG_INF, at_least_float32, is_transformed
+from robustasr.hmm.passes import forward_pass, last_frames, taped_forward_pass, viterbi_pass
+from robustasr.hmm.scan import trace_back
 from robustasr.hmm.transitions import Transitions
 
 
@@ -37,10 +39,29 @@ class Trellis(NamedTuple):
 
     def log_likelihood(self) -> Tensor:
         """`(batch,)`, with a gradient."""
-        return forward_pass(*self._arguments(taped=True, more=False))[0]
+        run = taped_forward_pass if is_transformed() else forward_pass
+        return run(*self._arguments(taped=True, more=False))[0]
 
-    def smooth(self) -> Smoothed:
-        return Smoothed(*forward_pass(*self._arguments(taped=True, more=True)))
+    def smooth(self, differentiable: bool = False) -> Smoothed:
+        """The posteriors carry a gradient only if they are to be `differentiable`."""
+        run = taped_forward_pass if differentiable or is_transformed() else forward_pass
+        score, forward, posteriors = run(*self._arguments(taped=True, more=True))
+        return Smoothed(score, forward, posteriors if differentiable else posteriors.detach())
+
+    def sample(self, count: int, generator: Generator | None) -> Tensor:
+        """`(frames, count x batch)` paths drawn from the posterior; -1 where there is none."""
+        score, forward, _ = forward_pass(*self._arguments(taped=False, more=False))
+        arcs, final = self.network.transitions.tile(count), self.network.final.to(forward)
+        end = last_frames(forward, self.lengths)
+        scores = forward.scatter_add(0, end, final.expand(end.shape)).repeat(1, 1, count)
+        # The best state under Gumbel noise is a draw, so the traceback of Viterbi samples.
+        scores -= torch.empty_like(scores).exponential_(generator=generator).clamp_min(1e-30).log()
+        time = torch.arange(len(scores), device=scores.device)[:, None]
+        lengths = self.lengths.masked_fill(score == NEG_INF, 0).repeat(count)
+        path = trace_back(
+            scores, arcs.weights.to(scores), time >= lengths - 1, arcs.form, arcs.offsets
+        )
+        return path.masked_fill(time >= lengths, -1)
 
     def best_score(self) -> Tensor:
         """The `(batch,)` score of the best path, without a gradient."""

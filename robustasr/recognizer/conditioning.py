@@ -5,7 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from robustasr._tensor import has_data, length_mask, on_host, zero_padding
+from robustasr._tensor import has_data, is_transformed, length_mask, on_host, zero_padding
 
 _SILENT = 2e-5
 """Relative to the peak; above zero because resampling and lossy codecs smear digital silence."""
@@ -60,7 +60,7 @@ def condition(
 
 def _fixed_noise(like: Tensor) -> Tensor:
     """White noise of unit power that depends on nothing but the sample's index."""
-    size, make = like.shape[1], _kept_period if has_data(like) else _period
+    size, make = like.shape[1], _kept_period if has_data(like) and not is_transformed() else _period
     return make(like.device, like.dtype).repeat(size // _PERIOD + 1)[:size]
 
 

@@ -43,20 +43,18 @@ def train_codebook(
     generator = torch.Generator().manual_seed(seed)
     if method == "kmeans":
         chosen = torch.randperm(len(frames), generator=generator)[:size].to(frames.device)
-        return _refine(frames, frames[chosen], metric, iterations)[0]
-    codebook, distortion = _refine(frames, frames[:1], metric, 1)
+        return refine(frames, frames[chosen], metric, iterations)[0]
+    codebook, distortion = refine(frames, frames[:1], metric, 1)
     spread = 0.01 * frames.std(0, correction=0)
     while len(codebook) < size:
         parents = distortion.topk(min(len(codebook), size - len(codebook))).indices
         nudge = torch.randn(len(parents), frames.shape[1], generator=generator).to(frames) * spread
         codebook = torch.cat([codebook.index_add(0, parents, -nudge), codebook[parents] + nudge])
-        codebook, distortion = _refine(frames, codebook, metric, iterations)
+        codebook, distortion = refine(frames, codebook, metric, iterations)
     return codebook
 
 
-def _refine(
-    frames: Tensor, codebook: Tensor, metric: str, iterations: int
-) -> tuple[Tensor, Tensor]:
+def refine(frames: Tensor, codebook: Tensor, metric: str, iterations: int) -> tuple[Tensor, Tensor]:
     """Lloyd iterations; returns the codebook and each cell's distortion."""
     size = len(codebook)
     distortion = frames.new_zeros(size)

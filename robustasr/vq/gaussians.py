@@ -67,13 +67,16 @@ class Gaussians(nn.Module):
         return score_coefficients(self.means - self.centre, self.variances, log_weights)
 
     @torch.no_grad()
-    def update(self, sums: Tensor) -> None:
+    def update(self, sums: Tensor, keep_means: bool = False) -> None:
         """Re-estimate from weighted sums of `expand`; a Gaussian without data stays as it is."""
         dim = self.means.shape[-1]
         first, second, count = sums.split([dim, dim, 1], -1)
         seen = count > 1e-3
         mean = first / count.clamp_min(1e-3)
         scatter = (second - first * mean).clamp_min(0)
+        if keep_means:
+            kept = self.means - self.centre
+            scatter, mean = scatter + count * (mean - kept).square(), kept
         pooled = scatter.reshape(-1, dim).sum(0) / count.sum().clamp_min(1e-3)
         prior = self.variance_prior
         variance = (scatter + prior * pooled) / (count + prior).clamp_min(1e-3)

@@ -96,6 +96,7 @@ def test_empty_sequences_are_infinitely_far():
         lambda *a: RF.dtw_pairwise(*a, metric="projection", normalize=True),
         lambda *a: RF.soft_dtw(*a, gamma=0.5),
         dtw.SoftDTW(band=2, divergence=True),
+        lambda *a: RF.subsequence_dtw(*a).distance,
     ],
 )
 def test_gradcheck_with_unequal_lengths(function):
@@ -159,3 +160,34 @@ def test_a_slanted_band_follows_each_pairs_own_diagonal(pairs, band):
     assert np.isfinite(expected).all()
     assert RF.dtw(x, y, n, m, **options).distance.tolist() == pytest.approx(expected)
     assert RF.dtw_pairwise(x, y, n, m, **options).diagonal().tolist() == pytest.approx(expected)
+
+
+@given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 9)), min_size=1, max_size=3))
+def test_a_subsequence_is_the_best_of_all_stretches(pairs):
+    (x, n), (y, m) = (sequences(lengths) for lengths in zip(*pairs, strict=True))
+    found = zip(*(part.tolist() for part in RF.subsequence_dtw(x, y, n, m)), strict=True)
+    for a, b, (i, j), (distance, *span) in zip(x, y, pairs, found, strict=True):
+        costs = RF.distances(a[:i], b[:j])
+        every = [(naive(costs[:, s:e]), [s, e]) for s in range(j) for e in range(s + 1, j + 1)]
+        assert (distance, span) == (pytest.approx(min(every)[0]), min(every)[1])
+
+
+def test_one_query_is_found_in_every_series_at_any_speed(backend):
+    query, series = torch.randn(1, 20, 3), torch.randn(3, 500, 3)
+    series[0, 7:27], series[1, 400:440] = query, query.repeat_interleave(2, 1)
+    distance, start, end = RF.subsequence_dtw(query, series, None, torch.tensor([500, 500, 0]))
+    assert distance.tolist() == pytest.approx([0, 0, math.inf], abs=1e-3)
+    assert_close(
+        torch.stack([start, end]), torch.tensor([[7, 400, 0], [27, 440, 0]]), atol=1, rtol=0
+    )
+
+
+def test_soft_dtw_has_second_derivatives_and_takes_function_transforms():
+    (x, n), (y, m) = sequences([4, 2]), sequences([3, 5])
+
+    def function(x):
+        return RF.soft_dtw(x, y, n, m, gamma=0.5, band=3).sum()
+
+    assert torch.autograd.gradgradcheck(function, [x.requires_grad_()])
+    assert_close(torch.func.grad(function)(x), torch.autograd.grad(function(x), x)[0])
+    assert_close(torch.vmap(function)(torch.stack([x, 2 * x]))[1], function(2 * x))

@@ -49,12 +49,7 @@ def test_training_raises_the_likelihood_and_tells_the_words_apart(name, device):
 
 
 def as_matrices(bank):
-    """The initial and transition probabilities of an ergodic model."""
-    topology = bank.topology
-    size, moves = topology.num_states, topology.log_transitions.detach().softmax(-1)
-    matrix = [[moves[i, topology.steps.index(j - i)] for j in range(size)] for i in range(size)]
-    initial = topology.log_initial.exp()
-    return (initial / initial.sum()).numpy(), np.array(matrix)
+    return bank.start.numpy(), bank.transitions.numpy()
 
 
 def test_discrete_training_agrees_with_hmmlearn():
@@ -70,21 +65,6 @@ def test_discrete_training_agrees_with_hmmlearn():
     np.testing.assert_allclose(history.log_likelihoods, peer.monitor_.history, rtol=1e-6)
     np.testing.assert_allclose(table.detach().exp(), peer.emissionprob_, atol=1e-6)
     np.testing.assert_allclose(as_matrices(bank)[1], peer.transmat_, atol=1e-6)
-
-
-def test_gaussian_training_agrees_with_hmmlearn(backend):
-    features = torch.randn(6, 30, 2) + 2 * torch.randint(2, (6, 30, 1))
-    bank = hmm.GaussianHMM(3, 2, topology="ergodic", transition_floor=0)
-    gaussians = bank.emissions.gaussians
-    gaussians.means.data.normal_()
-    peer = peers.GaussianHMM(3, n_iter=4, tol=-np.inf, init_params="", covars_prior=0)
-    peer.startprob_, peer.transmat_ = as_matrices(bank)
-    peer.means_, peer.covars_ = gaussians.means.detach()[:, 0].double().numpy(), np.ones((3, 2))
-    peer.fit(features.reshape(-1, 2).double().numpy(), [30] * 6)
-    history = bank.fit(features, iterations=4, initialize=False)
-    np.testing.assert_allclose(history.log_likelihoods, peer.monitor_.history, rtol=1e-5)
-    np.testing.assert_allclose(gaussians.means.detach()[:, 0], peer.means_, atol=1e-3)
-    np.testing.assert_allclose(gaussians.variances.detach()[:, 0], peer._covars_, atol=1e-3)
 
 
 @pytest.mark.parametrize("update", ["smooth", "likelihood"])

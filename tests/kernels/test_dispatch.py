@@ -91,17 +91,6 @@ def test_function_transforms_take_the_tensor_path():
         assert torch.autograd.forward_ad.unpack_dual(features(dual)).tangent.any()
 
 
-@pytest.mark.parametrize(
-    "function",
-    [lambda x: RF.forward_backward(x, x[0, :3], x[0, 0])[0], lambda x: RF.soft_dtw(x, x + 1)],
-)
-def test_a_second_derivative_is_refused_and_not_silently_wrong(function):
-    x = torch.randn(1, 5, 3, requires_grad=True)
-    (gradient,) = torch.autograd.grad(function(x.tanh()).sum(), x, create_graph=True)
-    with pytest.raises(NotImplementedError, match="only once"):
-        gradient.square().sum().backward()
-
-
 def cannot_compile(a, n):
     raise RuntimeError("no such architecture")
 

@@ -10,7 +10,7 @@ import torch
 from robustasr.errors import InputError
 from robustasr.frontend import Frontend
 from robustasr.hmm import HMM, DiscreteHMM, MultilabelHMM, SemicontinuousHMM
-from robustasr.hmm.families import one_each
+from robustasr.hmm.model import one_each
 from robustasr.recognizer.evidence.hmms import HMMEvidence, check_size, family_arguments
 from robustasr.recognizer.options import CodebookOptions, System
 

@@ -1,0 +1,261 @@
+"""Gaussian mixtures with any kind of covariance, and with values that are missing."""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor, nn
+
+from robustasr._tensor import exact_matmul, on_host, precise, register_constant, take_frames
+from robustasr.errors import check_choice
+from robustasr.hmm.emissions import Statistics
+from robustasr.hmm.mixtures import GaussianMixtures, mix
+from robustasr.hmm.occupancy import Search, Usage
+from robustasr.vq.codebook import cell_sums
+
+COVARIANCES = ("diagonal", "spherical", "full", "tied")
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class _Chosen(NamedTuple):
+    """Some Gaussians for each item, `(batch or 1, G, ...)`."""
+
+    means: Tensor
+    log_variances: Tensor
+    unmixing: Tensor | None
+    """Unit lower triangles that make the dimensions independent; None if they are already."""
+
+
+class CentredMixtures(GaussianMixtures):
+    """Mixtures that measure each frame from each Gaussian's own mean.
+
+    That costs more than the one product of `GaussianMixtures`, but stays exact in float32 however
+    far apart the states lie. A covariance is kept as U^-1 diag(variances) U^-T, where U is the
+    identity plus the strictly lower triangle of `lower`, so any parameters give a valid one.
+    With `missing`, a NaN is marginalised out. `owner` is the model that each state belongs to.
+    """
+
+    leaders: Tensor
+    """`(states, mixtures)`: the flat index of the Gaussian whose covariance each one uses."""
+
+    def __init__(
+        self,
+        owner: Tensor,
+        dim: int,
+        num_mixtures: int,
+        variance_floor: float,
+        variance_prior: float,
+        covariance: str,
+        missing: bool,
+    ) -> None:
+        super().__init__(len(owner), dim, num_mixtures, variance_floor, variance_prior)
+        check_choice("covariance", covariance, COVARIANCES)
+        self.covariance, self.missing = covariance, missing
+        leaders = torch.arange(len(owner) * num_mixtures).view(-1, num_mixtures)
+        if covariance == "tied":
+            first = (
+                leaders[:, :1] if num_mixtures > 1 else torch.searchsorted(owner, owner)[:, None]
+            )
+            leaders = first.expand_as(leaders).contiguous()
+        register_constant(self, "leaders", leaders)
+        correlated = covariance in ("full", "tied")
+        self.lower = nn.Parameter(torch.zeros(*leaders.shape, dim, dim)) if correlated else None
+
+    def _chosen(self, states: Tensor, mixtures: int) -> _Chosen:
+        """The first `mixtures` Gaussians of `(batch, positions)` states."""
+        leaders = self.leaders[:, :mixtures][states].flatten(1)
+        log_variances, unmixing = self.gaussians.log_variances.flatten(0, 1)[leaders], None
+        if self.covariance == "spherical":
+            log_variances = log_variances.mean(-1, keepdim=True).expand_as(log_variances)
+        if self.lower is not None:
+            identity = torch.ones_like(self.gaussians.centre).diag()
+            unmixing = (self.lower.tril(-1) + identity).flatten(0, 1)[leaders]
+        means = self.gaussians.means[:, :mixtures][states].flatten(1, 2)
+        return _Chosen(means, log_variances, unmixing)
+
+    def _deviations(
+        self, features: Tensor, chosen: _Chosen
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        """`(batch, G, frames, dim)` deviations, with each missing one at its conditional mean.
+
+        Also the conditional covariance of the missing ones, and the `(batch, G, frames)` term that
+        turns the density of the completed frame into that of its observed part.
+        """
+        absent = features.isnan()[:, None] if self.missing else None
+        if absent is None or (on_host(absent) and not absent.any()):
+            return features[:, None] - chosen.means[:, :, None], None, features.new_zeros(())
+        known = features[:, None].masked_fill(absent, 0.0)
+        deviations = (known - chosen.means[:, :, None]).masked_fill(absent, 0.0)
+        log_variances = chosen.log_variances[:, :, None]
+        if chosen.unmixing is None:
+            term = (absent * (log_variances + _LOG_TWO_PI)).sum(-1) / 2
+            return deviations, absent * log_variances.exp(), term
+        unmixing = precise(chosen.unmixing)
+        precision = (unmixing.mT * precise(-log_variances).exp()) @ unmixing
+        both = absent[..., None] & absent[..., None, :]
+        block = precision[:, :, None] * both + (~absent).to(precision).diag_embed()
+        factor = torch.linalg.cholesky_ex(block).L
+        doubt = torch.cholesky_inverse(factor) * both
+        filled = deviations - (doubt @ (precise(deviations) @ precision)[..., None])[..., 0]
+        term = absent.sum(-1) * _LOG_TWO_PI / 2 - factor.diagonal(0, -2, -1).log().sum(-1)
+        return filled.to(deviations), doubt.to(deviations), term.to(deviations)
+
+    def _pieces(
+        self, features: Tensor, states: Tensor, mixtures: int
+    ) -> Iterator[tuple[slice, _Chosen, list[slice]]]:
+        """Groups of items with their Gaussians, and spans of frames, that bound the memory."""
+        (batch, frames, dim), cells = features.shape, 2**19 if on_host(features) else 2**26
+        each = (
+            states.shape[1]
+            * mixtures
+            * dim
+            * (dim if self.missing and self.lower is not None else 1)
+        )
+        span = max(cells // each, 1)
+        spans = [slice(first, first + span) for first in range(0, max(frames, 1), span)]
+        step = max(span // max(frames, 1), 1)
+        shared = self._chosen(states, mixtures) if len(states) == 1 else None
+        for rows in (slice(first, first + step) for first in range(0, max(batch, 1), step)):
+            yield rows, shared or self._chosen(states[rows], mixtures), spans
+
+    def _components(self, features: Tensor, states: Tensor, mixtures: int) -> Tensor:
+        """The `(batch, positions, mixtures, frames)` log of each weight times its density."""
+
+        def log_density(frames: Tensor, chosen: _Chosen) -> Tensor:
+            deviations, _, term = self._deviations(frames, chosen)
+            if chosen.unmixing is not None:
+                deviations = exact_matmul(deviations, chosen.unmixing.mT)
+            distance = exact_matmul(deviations.square(), (-chosen.log_variances).exp()[..., None])
+            return (
+                term - (distance[..., 0] + (chosen.log_variances + _LOG_TWO_PI).sum(-1, True)) / 2
+            )
+
+        parts = [
+            torch.cat([log_density(features[rows, span], chosen) for span in spans], 2)
+            for rows, chosen, spans in self._pieces(features, states, mixtures)
+        ]
+        weights = self.log_weights.log_softmax(-1)[:, :mixtures][states]
+        return torch.cat(parts).unflatten(1, (-1, mixtures)) + weights[..., None]
+
+    def forward(self, features: Tensor) -> Tensor:
+        states = torch.arange(len(self.log_weights), device=features.device)[None]
+        scores = mix(self._components(features.flatten(0, 1)[None], states, self.num_mixtures))
+        return scores[0].unflatten(0, features.shape[:2])
+
+    @torch.no_grad()
+    def initialize(self, frames: Tensor, seed: int) -> None:
+        super().initialize(frames, seed)
+        if self.lower is not None:
+            self.lower.zero_()
+
+    def accumulate(
+        self,
+        encoded: list[Tensor],
+        states: Tensor,
+        mixtures: int,
+        search: Search,
+        statistics: Statistics,
+    ) -> Usage:
+        features = encoded[0].to(self.log_weights)
+        components = self._components(features, states, mixtures)
+        posteriors, usage = search.occupancy(scores := mix(components))
+        shares = (components - scores.mT[:, :, None]).exp() * posteriors.mT[:, :, None]
+        # Anything smaller counts for nothing, and would slow a CPU down as it underflows.
+        shares = nn.functional.threshold(shares, 1e-20, 0.0).flatten(1, 2)[..., None]
+        total = statistics["gaussians"][:, :mixtures]
+        for rows, chosen, spans in self._pieces(features, states, mixtures):
+            for span in spans:
+                deviations, doubt, _ = self._deviations(features[rows, span], chosen)
+                weighted = deviations * (share := shares[rows, :, span])
+                if self.lower is None:
+                    second = (weighted * deviations).sum(2)
+                else:
+                    second = exact_matmul(weighted.mT, deviations).flatten(2)
+                if doubt is not None:
+                    second += (doubt.flatten(3) * share).sum(2)
+                sums = torch.cat([weighted.sum(2), second, share.sum(2)], 2)
+                total.index_add_(
+                    0, states[rows].flatten(), sums.view(-1, *total.shape[1:]).to(total)
+                )
+        return usage
+
+    def no_statistics(self) -> Statistics:
+        dim = len(self.gaussians.centre)
+        width = dim + (dim if self.lower is None else dim * dim) + 1
+        return {"gaussians": self.log_weights.new_zeros(*self.log_weights.shape, width)}
+
+    def update_gaussians(self, sums: Tensor, frozen: Collection[str]) -> None:
+        gaussians, dim = self.gaussians, len(self.gaussians.centre)
+        first, second, count = sums.flatten(0, 1).tensor_split([dim, -1], 1)
+        shift = first / count.clamp_min(1e-3) * (count > 1e-3) * ("means" not in frozen)
+        gaussians.means.add_(shift.view_as(gaussians.means))
+        moved = first * shift if self.lower is None else (first[:, :, None] * shift[:, None])
+        leaders, prior = self.leaders.flatten(), gaussians.variance_prior
+        scatter, count = (cell_sums(x, leaders, len(x)) for x in (second - moved.flatten(1), count))
+        pooled = scatter.sum(0) / count.sum().clamp_min(1e-3)
+        spread = ((scatter + prior * pooled) / (count + prior).clamp_min(1e-3))[leaders]
+        spread = spread.where(count[leaders] > 1e-3, self.spread().view_as(spread))
+        floor = gaussians.floor.to(spread)
+        if self.lower is not None:
+            # The most likely matrix that has no less than the floor in any direction.
+            scale = torch.outer(floor, floor).sqrt()
+            values, vectors = torch.linalg.eigh(spread.view(-1, dim, dim) / scale)
+            spread = (vectors * values.clamp_min(1)[:, None]) @ vectors.mT * scale
+        elif self.covariance == "spherical":
+            spread = spread.mean(1, keepdim=True).maximum(floor.min()).expand_as(spread)
+        else:
+            spread = spread.maximum(floor)
+        self.set_spread(spread.unflatten(0, self.leaders.shape))
+
+    def _roots(self) -> Tensor:
+        """`(states, mixtures, dim, dim)` lower factors of the covariances, or their diagonals."""
+        states = torch.arange(len(self.leaders), device=self.leaders.device)
+        _, log_variances, unmixing = self._chosen(states[:, None], self.num_mixtures)
+        deviations = (precise(log_variances) / 2).exp()
+        if unmixing is None:
+            return deviations
+        return torch.linalg.solve_triangular(
+            precise(unmixing), deviations.diag_embed(), upper=False
+        )
+
+    def spread(self) -> Tensor:
+        roots = self._roots()
+        return roots.square() if self.lower is None else roots @ roots.mT
+
+    @torch.no_grad()
+    def set_spread(self, spread: Tensor) -> None:
+        if self.lower is not None:
+            root = torch.linalg.cholesky(precise(spread))
+            deviations = root.diagonal(0, -2, -1)
+            self.lower.copy_(
+                torch.linalg.solve_triangular(
+                    root, torch.ones_like(deviations).diag_embed(), upper=False
+                )
+                * deviations[..., None]
+            )
+            spread = deviations.square()
+        super().set_spread(spread)
+
+    def spread_parameters(self) -> list[Tensor]:
+        return [*super().spread_parameters(), *([] if self.lower is None else [self.lower])]
+
+    def free_parameters(self) -> int:
+        (states, mixtures), dim = self.leaders.shape, len(self.gaussians.centre)
+        each = {"diagonal": dim, "spherical": 1}.get(self.covariance, dim * (dim + 1) // 2)
+        return states * (mixtures * (dim + 1) - 1) + each * len(self.leaders.unique())
+
+    def split(self, before: int, after: int) -> Tensor:
+        parents = super().split(before, after)
+        if self.lower is not None:
+            copies = take_frames(self.lower.flatten(2), parents)
+            self.lower[:, before:after] = copies.unflatten(2, self.lower.shape[2:])
+        return parents
+
+    def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
+        weights = self.log_weights[states].softmax(-1)
+        component = torch.multinomial(weights, 1, generator=generator)[:, 0]
+        means = self.gaussians.means[states, component]
+        roots = self._roots().to(means)[states, component]
+        noise = torch.empty_like(means).normal_(generator=generator)
+        return means + (noise * roots if self.lower is None else (roots @ noise[..., None])[..., 0])

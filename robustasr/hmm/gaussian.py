@@ -1,0 +1,177 @@
+"""HMMs whose states emit mixtures of Gaussians."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from robustasr._tensor import precise
+from robustasr.errors import InputError
+from robustasr.hmm import plain
+from robustasr.hmm.covariances import CentredMixtures
+from robustasr.hmm.mixtures import GaussianMixtures
+from robustasr.hmm.model import HMM, Sizes, one_each, precision_of
+from robustasr.hmm.sequences import Array
+from robustasr.hmm.topology import Topology
+
+
+class GaussianHMM(HMM):
+    """An HMM for real-valued frames, or a bank of them. Each state emits a mixture of Gaussians.
+
+    Args:
+        num_states: Of every model, or a list with a number for each.
+        dim: The width of a frame.
+        num_mixtures: The Gaussians in each state.
+        num_models: How many models the bank holds, such as one for each word.
+        topology: "left-to-right" for words; "skip", which may also jump one state; or "ergodic",
+            in which any state may follow any other, as regimes do.
+        silence_states: The size of a shared model of optional silence around every word.
+        transition_floor: The least probability that training gives to an allowed move.
+        variance_floor: The least variance, as a share of that of the training data. In an ergodic
+            model, it is a share of the variance within the clusters that training starts from.
+        variance_prior: Imagined frames of average variance, which steady Gaussians with little
+            data. With it, training maximises a posterior and the likelihood itself may dip.
+        covariance: "diagonal", "spherical", "full" or "tied". A tied matrix is shared by all the
+            states of a model, or with mixtures by the Gaussians of each state, as in hmmlearn.
+        missing: Whether a NaN stands for a missing value, and is marginalised out.
+
+    Examples:
+        Find three levels that a series visits in turn:
+
+        >>> levels = torch.tensor([0.0, 4.0, 8.0]).repeat_interleave(20).repeat(5)
+        >>> series = levels[:, None] + 0.3 * torch.randn(300, 1)
+        >>> model = GaussianHMM(3, dim=1, topology="ergodic")
+        >>> history = model.fit(series)
+        >>> sorted(round(mean) for mean in model.means[:, 0].tolist())
+        [0, 4, 8]
+
+        Tell two classes of sequences apart:
+
+        >>> features, labels = torch.randn(8, 30, 2), torch.arange(8) % 2
+        >>> bank = GaussianHMM(num_states=3, dim=2, num_mixtures=2, num_models=2)
+        >>> history = bank.fit(features + 5 * labels[:, None, None], None, labels)
+        >>> bank(features[:1] + 5).argmax(-1)
+        tensor([1])
+    """
+
+    emissions: GaussianMixtures
+
+    def __init__(
+        self,
+        num_states: Sizes,
+        dim: int,
+        num_mixtures: int = 1,
+        num_models: int = 1,
+        *,
+        topology: str = "left-to-right",
+        silence_states: int = 0,
+        transition_floor: float = 1e-3,
+        variance_floor: float = 0.01,
+        variance_prior: float = 0.0,
+        covariance: str = "diagonal",
+        missing: bool = False,
+    ) -> None:
+        sizes = one_each("num_states", num_states, num_models)
+        graph = Topology(sizes, topology, silence_states, transition_floor)
+        options = dim, num_mixtures, variance_floor, variance_prior
+        if covariance == "diagonal" and topology != "ergodic" and not missing:
+            emissions = GaussianMixtures(graph.num_states, *options)
+        else:
+            emissions = CentredMixtures(graph.owner, *options, covariance, missing)
+        super().__init__(graph, dim, emissions)
+
+    @classmethod
+    def from_parameters(
+        cls,
+        start: Any,
+        transitions: Any,
+        means: Any,
+        covariances: Any,
+        weights: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Make one ergodic model with these parameters, in float64 if `means` are.
+
+        Args:
+            start: `(S,)`.
+            transitions: `(S, S)`. A zero forbids that move, also in later training.
+            means: `(S, dim)`, or `(S, mixtures, dim)`.
+            covariances: In the shape that `covariances` has for that kind.
+            weights: `(S, mixtures)`; by default they are equal.
+            **options: Of the constructor, such as `covariance="full"`.
+        """
+        shape = tuple(means.shape) if isinstance(means, Tensor) else np.shape(means)
+        if len(shape) not in (2, 3):
+            raise InputError(f"means must be (states, dim) or (states, mixtures, dim), not {shape}")
+        mixtures = shape[1] if len(shape) == 3 else 1
+        options.setdefault("topology", "ergodic")
+        model = cls(shape[0], shape[-1], mixtures, **options)
+        model.to(*precision_of(means))
+        model.start, model.transitions = start, transitions
+        model.means, model.covariances = means, covariances
+        if weights is not None:
+            model.weights = weights
+        return model
+
+    @property
+    def weights(self) -> Tensor:
+        """`(S, mixtures)`: the probability of each Gaussian in its state."""
+        return self.emissions.log_weights.detach().softmax(-1)
+
+    @weights.setter
+    def weights(self, given: Array) -> None:
+        self.emissions.log_weights.data.copy_(
+            plain.log_probabilities("weights", given, self.weights)
+        )
+
+    @property
+    def means(self) -> Tensor:
+        """`(S, dim)`, or with mixtures `(S, mixtures, dim)`."""
+        return self.emissions.gaussians.means.detach().squeeze(1).clone()
+
+    @means.setter
+    def means(self, given: Array) -> None:
+        gaussians = self.emissions.gaussians
+        gaussians.means.data.copy_(
+            plain.checked("means", given, self.means).view_as(gaussians.means)
+        )
+        gaussians.centre.copy_(gaussians.means.data.mean((0, 1)))
+
+    @property
+    def covariances(self) -> Tensor:
+        """The variances or covariance matrices, in the shape that suits their kind.
+
+        | kind | one Gaussian | mixtures |
+        | --- | --- | --- |
+        | diagonal | `(S, dim)` | `(S, mixtures, dim)` |
+        | spherical | `(S,)` | `(S, mixtures)` |
+        | full | `(S, dim, dim)` | `(S, mixtures, dim, dim)` |
+        | tied | `(dim, dim)`, or one for each model of a bank | `(S, dim, dim)` |
+        """
+        emissions = self.emissions
+        spread = emissions.spread().detach().to(emissions.log_weights)
+        if emissions.covariance != "tied":
+            return (spread[..., 0] if emissions.covariance == "spherical" else spread).squeeze(1)
+        if emissions.num_mixtures > 1:
+            return spread[:, 0]
+        return spread[self.topology.first[self.topology.size > 0], 0].squeeze(0)
+
+    @covariances.setter
+    def covariances(self, given: Array) -> None:
+        emissions, like = self.emissions, self.emissions.spread()
+        values = plain.checked("covariances", given, precise(self.covariances))
+        if emissions.covariance == "tied" and emissions.num_mixtures == 1:
+            values = values.view(-1, self.dim, self.dim)[self.topology.owner]
+        widths = (1,) if emissions.covariance == "spherical" else like.shape[2:]
+        values = values.reshape(len(like), -1, *widths).expand_as(like)
+        if values.ndim == 4:
+            lopsided = (values - values.mT).abs().amax((2, 3)) > 1e-4 * values.abs().amax((2, 3))
+            if lopsided.any() or torch.linalg.cholesky_ex(values).info.any():
+                raise InputError("covariances must be symmetric and positive definite")
+        elif (values <= 0).any():
+            raise InputError("covariances must be positive")
+        emissions.set_spread(values)
+        # Training that goes on from here must not meet a floor on another scale than these.
+        variances = (values.diagonal(0, 2, 3) if values.ndim == 4 else values).flatten(0, 1)
+        emissions.gaussians.floor.copy_(1e-6 * variances.amin(0))

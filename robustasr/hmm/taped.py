@@ -1,0 +1,95 @@
+"""The passes as plain tensor code, which autograd and `torch.func` can transform in any way.
+
+They are slower than the operations of `passes`, and serve where those cannot: for second
+derivatives, posteriors with a gradient, `vmap`, and transitions that change with time. Scores are
+`(frames, states, batch)`, and `steps[t]` leads from frame t to the next.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from robustasr._tensor import NEG_INF, NEVER
+from robustasr.hmm.transitions import Transitions
+
+
+def _finite(steps: Sequence[Transitions], backward: bool = False) -> list[Transitions]:
+    """With `NEVER` for -inf. A step that comes many times is converted once."""
+    distinct = {id(step): step for step in steps}
+    made = {
+        key: (step.reversed() if backward else step).map(lambda w: w.clamp_min(NEVER))
+        for key, step in distinct.items()
+    }
+    return [made[id(step)] for step in steps]
+
+
+def _rescaled(scores: Tensor) -> tuple[Tensor, Tensor]:
+    top = scores.detach().amax(0)
+    return (scores - top).clamp_min(NEVER), top
+
+
+def _forward(
+    emissions: Tensor, steps: Sequence[Transitions], initial: Tensor, best: bool
+) -> tuple[Tensor, Tensor]:
+    """The forward scores less a constant for each frame, and those `(frames, batch)` constants."""
+    first, *later = emissions.clamp_min(NEVER).unbind()
+    rows = [_rescaled(first + initial.clamp_min(NEVER))]
+    for emission, step in zip(later, _finite(steps), strict=True):
+        rows.append(_rescaled(step.taped_step(rows[-1][0], best) + emission))
+    forward, shifts = map(torch.stack, zip(*rows, strict=True))
+    return forward, shifts
+
+
+def _ending(
+    forward: Tensor, shifts: Tensor, final: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `(states, batch)` scores of ending in each state, and what was taken off them."""
+    time = torch.arange(len(forward), device=forward.device)[:, None]
+    last = forward.where((time == lengths - 1)[:, None], 0).sum(0)
+    return last + final.clamp_min(NEVER), shifts.where(time < lengths, 0).sum(0)
+
+
+def _total(ending: Tensor, taken: Tensor, lengths: Tensor) -> Tensor:
+    total = ending + taken
+    return total.masked_fill((total < NEVER / 2) | (lengths == 0), NEG_INF)
+
+
+def smooth(
+    emissions: Tensor,
+    steps: Sequence[Transitions],
+    initial: Tensor,
+    final: Tensor,
+    lengths: Tensor,
+    with_posteriors: bool = True,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """What `passes.forward_pass` gives."""
+    forward, shifts = _forward(emissions, steps, initial, best=False)
+    ending, taken = _ending(forward, shifts, final, lengths)
+    score = _total(ending.logsumexp(0), taken, lengths)
+    if not with_posteriors:
+        return score, forward, forward[:0]
+    rows = [final := final.clamp_min(NEVER).expand_as(ending)]
+    later = zip(emissions.clamp_min(NEVER)[1:], _finite(steps, backward=True), strict=True)
+    for time, (emission, step) in reversed(list(enumerate(later))):
+        before = step.taped_step(_rescaled(rows[-1] + emission)[0], False)
+        rows.append(before.where(time < lengths - 1, final))
+    times = torch.arange(len(forward), device=forward.device)[:, None]
+    absent = (times >= lengths) | (score == NEG_INF)
+    posteriors = (forward + torch.stack(rows[::-1])).softmax(1)
+    return score, forward, posteriors.masked_fill(absent[:, None], 0.0)
+
+
+def best_path(
+    emissions: Tensor, steps: Sequence[Transitions], initial: Tensor, final: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What `passes.viterbi_pass` gives."""
+    forward, shifts = _forward(emissions, steps, initial, best=True)
+    ending, taken = _ending(forward, shifts, final, lengths)
+    top, last = ending.max(0)
+    path, score = [last], _total(top, taken, lengths)
+    for time in reversed(range(len(steps))):
+        source = (forward[time] + steps[time].into(path[-1])).argmax(0)
+        path.append(source.where(time < lengths - 1, last))
+    times = torch.arange(len(forward), device=forward.device)[:, None]
+    return score, torch.stack(path[::-1]).masked_fill((times >= lengths) | (score == NEG_INF), -1)
