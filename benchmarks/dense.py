@@ -1,6 +1,6 @@
 """The races of speed.py on fully connected models: against dynamax, and with full covariances."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import torch
 from dynamax.hidden_markov_model import inference as dynamax
 from hmmlearn import hmm as hmmlearn
 from measuring import Race, Workload
+from threadpoolctl import threadpool_limits
 
 from robustasr import functional as RF
 from robustasr import hmm
@@ -22,12 +23,12 @@ def _cells(batch: int, frames: int, states: int, device: torch.device) -> Iterat
     leaves = [x.clone().requires_grad_() for x in ours]
     theirs = [jax.numpy.asarray(x.numpy()) for x in (scores, matrix, initial)]
 
-    def batched(function):  # type: ignore[no-untyped-def]
+    def batched(function: Callable) -> Callable:
         """It takes probabilities where we take their logs. Results that go unused cost nothing."""
         mapped = jax.vmap(function, (None, None, 0))
         return lambda e, a, p: mapped(jax.numpy.exp(p), jax.numpy.exp(a), e)
 
-    def compiled(function):  # type: ignore[no-untyped-def]
+    def compiled(function: Callable) -> Callable:
         ready = jax.jit(function).lower(*theirs).compile()
         return lambda: jax.block_until_ready(ready(*theirs))
 
@@ -65,9 +66,9 @@ def dense(work: Workload) -> Iterator[Race]:
 
 
 def covariances(work: Workload) -> Iterator[Race]:
-    """Ten passes of one ergodic model over the training set, from the same parameters."""
-    features, lengths, _ = work.train
-    tokens, states, dim = work.tokens(work.train), 10, features.shape[2]
+    """Ten passes of one ergodic model over the test set, from the same parameters."""
+    features, lengths, _ = work.test
+    tokens, states, dim = work.tokens(work.test), 10, features.shape[2]
     frames = np.concatenate(tokens)
     start, matrix = np.full(states, 1 / states), (np.eye(states) + 0.1) / 2
     means = np.random.default_rng(0).choice(frames, states, replace=False)
@@ -85,7 +86,8 @@ def covariances(work: Workload) -> Iterator[Race]:
         peer = hmmlearn.GaussianHMM(states, "full", **options)
         peer.n_features, peer.startprob_, peer.transmat_ = dim, start, matrix
         peer.means_, peer.covars_ = means, spreads
-        return peer.fit(frames, [len(x) for x in tokens]).monitor_.history[-1]
+        with threadpool_limits(1):  # Its products are too small to gain from threads.
+            return peer.fit(frames, [len(x) for x in tokens]).monitor_.history[-1]
 
     yield Race(
         "Baum-Welch, ten states with full covariances",

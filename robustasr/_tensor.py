@@ -93,6 +93,12 @@ def needs_float64(frames: int, form: str) -> bool:
     return frames > _FLOAT32_FRAMES and form != "mixing"
 
 
+def empty_by_item(scores: Tensor) -> Tensor:
+    """A tensor like `(frames, states, batch)` scores, but with the batch first in memory."""
+    frames, states, batch = scores.shape
+    return scores.new_empty(batch, frames, states).permute(1, 2, 0)
+
+
 def at_least_float32(tensor: Tensor) -> Tensor:
     """Promote half precision, which is too coarse for spectra and summed log scores."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

@@ -52,9 +52,12 @@ class Operation:
     """See `operation`."""
 
     def __init__(
-        self, definition: Callable[..., Any], backends: Sequence[str], opaque: bool
+        self,
+        definition: Callable[..., Any],
+        backends: Sequence[str],
+        fake: Callable[..., Any] | None,
     ) -> None:
-        self.definition, self.backends, self.opaque = definition, tuple(backends), opaque
+        self.definition, self.backends, self.fake = definition, tuple(backends), fake
         self.name = definition.__name__
         self.trusted: dict[tuple[object, ...], bool] = {}
         """For each device and variant that has been met, whether the Triton kernel may be used."""
@@ -64,7 +67,7 @@ class Operation:
         self.operator = getattr(torch.ops.robustasr, self.name).default
 
     def __call__(self, *args: Any) -> Any:
-        if self.opaque or (backend_for(args[0].device) in self.backends and not _watched(args)):
+        if self.fake or (backend_for(args[0].device) in self.backends and not _watched(args)):
             return self.operator(*args)
         return self.definition(*args)
 
@@ -76,10 +79,12 @@ class Operation:
 
     def define(self, *args: Any) -> Any:
         """The definition's results, laid out as a kernel's are."""
-        results = self.definition(*args)
+        if (results := self.definition(*args)) is None:
+            return None
+        models = self.fake(*args) if self.fake else None
         if isinstance(results, tuple):
-            return tuple(result.contiguous() for result in results)
-        return None if results is None else results.contiguous()
+            return tuple(map(_laid_out, results, models or [None] * len(results)))
+        return _laid_out(results, models)
 
     def check(self, kernel: Callable[..., Any], args: Sequence[Any]) -> float | None:
         """How far a kernel is from the definition on some arguments; None if it declines them."""
@@ -127,6 +132,10 @@ class Operation:
             return NotImplemented
 
 
+def _laid_out(result: Tensor, model: Tensor | None) -> Tensor:
+    return result.contiguous() if model is None or model.is_contiguous() else model.copy_(result)
+
+
 def summary(error: Exception) -> str:
     """An error in one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
@@ -159,7 +168,7 @@ def operation(
     """
 
     def register(definition: Function) -> Function:
-        OPERATIONS[definition.__name__] = made = Operation(definition, backends, fake is not None)
+        OPERATIONS[definition.__name__] = made = Operation(definition, backends, fake)
         torch.library.register_fake(made.operator, fake or made.define, lib=_LIBRARY)
         if differentiable:
             set_gradient(made, _keep_inputs, lambda ctx, *grads: _by_definition(made, ctx, grads))

@@ -80,7 +80,7 @@ def network(device: torch.device, form: str, states: int, batch: int) -> Argumen
 
 def _passes(flag: Sequence[bool], device: torch.device, large: bool) -> Iterator[Arguments]:
     """The second size takes several warps of a GPU."""
-    sizes = [(200, 50, 64)] if large else [(6, 5, 11), (4, 130, 2)]
+    sizes = [(200, 50, 64)] if large else [(6, 5, 11), (4, 130, 4)]
     for (frames, states, batch), form, last in product(sizes, FORMS, flag):
         shared = large or states > batch
         weights, initial, final, offsets = network(device, form, states, 1 if shared else batch)
@@ -100,10 +100,9 @@ def _scan(device: torch.device, large: bool) -> Iterator[Arguments]:
         yield emissions, weights[..., :1], initial, *form, best
 
 
-def _trace_back(device: torch.device, large: bool) -> Iterator[Arguments]:
-    frames = 2000 if large else 9
-    last = torch.arange(frames, device=device)[:, None] >= frames - 2
-    yield _random(device, frames, 16, 1), network(device, "mixing", 16, 1)[0], last, "mixing", []
+def _mixing_counts(device: torch.device, large: bool) -> Iterator[Arguments]:
+    before = _random(device, *((200, 50, 64) if large else (40, 19, 21)))
+    yield before, before.flip(0).softmax(1), network(device, "mixing", before.shape[1], 1)[0]
 
 
 def _gaussian_statistics(device: torch.device, large: bool) -> Iterator[Arguments]:
@@ -149,9 +148,9 @@ EXAMPLES: dict[str, Callable[[torch.device, bool], Iterator[Arguments]]] = {
     "slopes": _slopes,
     "moving_average": _moving_average,
     "scan": _scan,
-    "trace_back": _trace_back,
     "forward_pass": partial(_passes, [False, True]),
     "backward_pass": _backward_pass,
+    "mixing_counts": _mixing_counts,
     "viterbi_pass": partial(_passes, [False, True]),
     "gaussian_statistics": _gaussian_statistics,
     "warp_": _warp,

@@ -10,7 +10,7 @@ from robustasr.adaptation.space import CepstralSpace
 
 
 class Gaussian(NamedTuple):
-    """Diagonal Gaussians over feature vectors."""
+    """Diagonal Gaussians over feature vectors: a `mean` and a `variance`, each `(..., dim)`."""
 
     mean: Tensor
     variance: Tensor
@@ -82,10 +82,19 @@ def vts(
     channel: Tensor | None = None,
     exponent: float = 1.0,
 ) -> Gaussian:
-    """First-order vector Taylor series: `(G, dim)` clean, `(B, dim)` noise, to `(B, G, dim)`.
+    """Predict how Gaussians of clean speech look in noise, by a first-order vector Taylor series.
 
-    In each band, y = log(exp(g (x + h)) + exp(g n)) / g is expanded about the means. `channel`
-    is h, `(B, coefficients)`. An `exponent` g of 1 adds powers, and 0.5 magnitudes.
+    In each band, y = log(exp(g (x + h)) + exp(g n)) / g is expanded about the means.
+
+    Args:
+        clean: The means and variances of the speech x, each `(G, dim)`.
+        noise: Those of the noise n in each recording, each `(B, dim)`.
+        space: How the features relate to band energies, from `cepstral_space`.
+        channel: `(B, coefficients)`, the cepstrum h of each recording's channel.
+        exponent: g. One adds powers, and 0.5 adds magnitudes.
+
+    Returns:
+        Means and variances, each `(B, G, dim)`.
     """
     return linearize(clean, noise, space, channel, exponent).gaussian()
 
@@ -93,10 +102,11 @@ def vts(
 def pmc(
     clean: Gaussian, noise: Gaussian, space: CepstralSpace, channel: Tensor | None = None
 ) -> Gaussian:
-    """Parallel model combination, with the arguments and shapes of `vts`.
+    """Predict how Gaussians of clean speech look in noise, by parallel model combination.
 
-    Gales and Young's log-normal rule: the statics go to the linear spectrum with full
-    covariances, are added, and come back. Deltas follow through the Jacobian.
+    This is Gales and Young's log-normal rule: the static features go to the linear spectrum with
+    full covariances, are added, and come back. Deltas follow through the Jacobian. The arguments
+    and the result are those of `vts`.
     """
     size = space.size
     speech, background = _log_spectra(clean, noise, space, channel)

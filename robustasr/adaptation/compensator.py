@@ -33,12 +33,18 @@ _BACKGROUND_BELOW = 4.0
 
 
 class Compensator(nn.Module):
-    """State scores under noise and a channel that are estimated from each utterance.
+    """Scores the states of a clean model under the noise and channel of each utterance.
 
-    The model must have been trained on features less their `speech_level`. The noise starts as
-    the quietest `noise_share` of the frames and the channel as the level; `iterations` of
-    first-order VTS refine both, and `method` then makes the Gaussians that give the scores.
-    `channel_deviation` is the prior spread of the channel's c1; that of cn is 1/n of it.
+    Both are estimated from the utterance itself. The model must have been trained on features
+    less their `speech_level`.
+
+    Args:
+        dim: The width of a frame.
+        method: "vts" or "pmc", which makes the Gaussians that give the scores.
+        iterations: Of first-order VTS, which refine the first guesses of noise and channel.
+        exponent: As in `vts`.
+        noise_share: The quietest share of the frames, which is the first guess of the noise.
+        channel_deviation: The prior spread of the channel's c1; that of cn is 1/n of it.
     """
 
     known_noise: Tensor
@@ -97,7 +103,11 @@ class Compensator(nn.Module):
         lengths: Tensor,
         noise: Gaussian,
     ) -> tuple[Tensor, Environment]:
-        """The features less their speech level, and their environment on that scale."""
+        """Estimate the noise and channel of `(batch, frames, dim)` features.
+
+        Returns:
+            The features less their speech level, and the noise and channel on that scale.
+        """
         level = space.gain(speech_level(features, lengths, space, noise))
         features = zero_padding(space.shift(features, -level[:, None]), lengths)
         noise = Gaussian(space.shift(noise.mean, -level), noise.variance)

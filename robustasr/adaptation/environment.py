@@ -31,9 +31,13 @@ def noise_model(features: Tensor, weights: Tensor, space: CepstralSpace) -> Gaus
 def estimate_noise(
     features: Tensor, lengths: Tensor, space: CepstralSpace, share: float = 0.3
 ) -> Gaussian:
-    """The `noise_model` of the quietest `share` of each item, wherever in it that lies.
+    """Estimate the noise in each of `(batch, frames, dim)` from its quietest `share` of frames.
 
-    Loudness is averaged over a tenth of a second, lest only the dips of the noise be chosen.
+    Those may lie anywhere. Loudness is averaged over a tenth of a second, lest only the dips of
+    the noise be chosen.
+
+    Returns:
+        The noise's mean and variance, each `(batch, dim)`.
     """
     features = zero_padding(features, lengths)
     loudness = moving_average(features[..., space.size - 1], lengths, 5)
@@ -43,9 +47,12 @@ def estimate_noise(
 def speech_level(
     features: Tensor, lengths: Tensor, space: CepstralSpace, noise: Gaussian | None = None
 ) -> Tensor:
-    """The `(batch,)` log power of the speech, less that of the `noise`.
+    """Measure how loud the speech in each of `(batch, frames, dim)` is, apart from its `noise`.
 
     Each frame counts by its own power, so margins of any length hardly change it.
+
+    Returns:
+        `(batch,)` log powers.
     """
     mask = length_mask(lengths, features.shape[1])
     logs = (

@@ -40,10 +40,17 @@ def adapt_model(
     channel: Tensor | None = None,
     method: str = "pmc",
 ) -> Model:
-    """A copy of a Gaussian or tied-mixture HMM for speech through a channel and in noise.
+    """Copy an HMM of clean speech, and fit the copy to a channel and a noise.
 
-    `noise` is `(dim,)` and `channel` `(coefficients,)`. E-CMN/PMC is this with the speaker's
-    mean speech cepstrum as the channel of a model that was trained without such means.
+    E-CMN/PMC is this with the speaker's mean speech cepstrum as the channel of a model that was
+    trained without such means.
+
+    Args:
+        model: A `GaussianHMM` with diagonal covariances, or a `SemicontinuousHMM`.
+        space: That of the model's front-end, from `cepstral_space`.
+        noise: Its mean and variance, each `(dim,)`.
+        channel: `(coefficients,)`, its cepstrum.
+        method: "pmc" or "vts".
     """
     check_choice("method", method, METHODS)
     adapted = copy.deepcopy(model)

@@ -12,7 +12,10 @@ from robustasr.frontend.forms import BandCepstrum
 
 
 class CepstralSpace(NamedTuple):
-    """A feature vector is one to three blocks (statics and deltas) of c1 to cn and c0."""
+    """How cepstral features relate to log band energies. `cepstral_space` makes one.
+
+    A feature vector is one to three blocks (statics and deltas) of c1 to cn and c0.
+    """
 
     dct: Tensor
     """`(coefficients, bands)`, the lifter included."""
@@ -43,7 +46,10 @@ class CepstralSpace(NamedTuple):
 
 
 def cepstral_space(frontend: Frontend) -> CepstralSpace:
-    """The space of a front-end's features, if they can be turned back into band energies."""
+    """Find how a front-end's features turn back into band energies, as `pmc` and `vts` need.
+
+    A front-end whose features cannot be turned back is refused.
+    """
     config, streams = frontend.config, list(frontend.streams)
     reason = None
     if not isinstance(frontend.form, BandCepstrum):

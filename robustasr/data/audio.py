@@ -36,11 +36,22 @@ def read_audio(
     max_seconds: float | None = None,
     channel: int | None = None,
 ) -> Tensor:
-    """The `(samples,)` of a file at `sample_rate`: one `channel` from zero, or the mean of all.
+    """Read an audio file of any common format, which is told from its content.
 
-    The format is told from the content. A file without a header is read as 16-bit little-endian
-    mono at `raw_rate`, if that is given. `start` and `end` are in seconds. A file that is cut
-    short is an error, and one that is heavily clipped gets a warning.
+    A file that is cut short is an error, and one that is heavily clipped gets a warning.
+
+    Args:
+        path: A local file.
+        sample_rate: The rate to convert to.
+        raw_rate: If given, a file without a header is read as 16-bit little-endian mono at this
+            rate.
+        start: In seconds.
+        end: In seconds; by default the end of the file.
+        max_seconds: Anything longer is refused.
+        channel: The one to read, from zero. By default all are averaged.
+
+    Returns:
+        `(samples,)`.
     """
     limit = min(max_seconds or MAX_SECONDS, MAX_SAMPLES / sample_rate)
     reading = Reading(Path(path), raw_rate, start, end, limit, channel)
@@ -57,7 +68,7 @@ def stream_audio(
     max_seconds: float = MAX_SECONDS,
     channel: int | None = None,
 ) -> Iterator[Tensor]:
-    """`read_audio` in consecutive blocks, in bounded memory."""
+    """Read a long file in consecutive blocks. The arguments are those of `read_audio`."""
     return Reading(Path(path), raw_rate, start, end, max_seconds, channel).blocks(sample_rate)
 
 

@@ -16,7 +16,7 @@ CABINS = {f"cabin-{cm}": cm for cm in (26, 34, 42, 66, 71, 76)}
 
 
 def impulse_response(source: str | Path, sample_rate: int = 8000) -> Tensor:
-    """The response in an audio file, or that of one of the simulated `CABINS`."""
+    """Read an impulse response from an audio file, or make that of a simulated car in `CABINS`."""
     if str(source) in CABINS:
         return _simulate_cabin(CABINS[str(source)], sample_rate)
     if not Path(source).exists():
@@ -69,7 +69,10 @@ def _high_pass(hertz: Tensor, corner: float) -> Tensor:
 
 
 def convolve(waveform: Samples, response: Samples, tail: int = 0) -> Tensor:
-    """The waveform through a channel, with its timing kept, and at most `tail` samples longer."""
+    """Pass a waveform through a room or channel, given by its impulse `response`.
+
+    The timing is kept, and so are at most `tail` samples of reverberation after the end.
+    """
     waveform, response = mono(waveform), mono(response)
     delay, size = int(response.abs().argmax()), len(waveform) + len(response) - 1
     points = 1 << (size - 1).bit_length()

@@ -29,10 +29,18 @@ Source = str | Path | Utterance
 def load_corpus(
     source: str | Path, *, encoding: str | None = None, raw_rate: int | None = None
 ) -> Corpus:
-    """List a corpus without reading its audio; docs/formats.md describes the layouts.
+    """List the recordings of a corpus and their texts, without reading the audio.
 
-    Unless a file or folder has that name, "fsdd" is the Free Spoken Digit Dataset, downloaded on
-    first use, and "synthetic" is the small corpus of synthetic digits inside the package.
+    Args:
+        source: A folder or a manifest, in a layout that the manual's page on file formats
+            describes. Unless a file has that name, "fsdd" is the Free Spoken Digit Dataset,
+            downloaded on first use, and "synthetic" is the synthetic digits inside the package.
+        encoding: Of its text files, if they are not in Unicode.
+        raw_rate: The sample rate of audio files that have no header.
+
+    Examples:
+        >>> len({utterance.text for utterance in load_corpus("synthetic").train})
+        10
     """
     path = Path(source)
     with naming(path):

@@ -72,11 +72,23 @@ def mix(
     snr: float | None = None,
     pad: float = 0.0,
 ) -> Tensor:
-    """A `(samples,)` recording of mean power P under the evaluation protocol.
+    """Add margins and noise to a recording, as the published tests do.
 
-    `pad` seconds are added at each end, and with them a white floor 50 dB below P. Any DC offset
-    is removed first, or it would become a step. Then a stretch of `noise` with power
-    P / 10^(snr / 10) is added over the whole length.
+    Args:
+        speech: `(samples,)` or a file. Call its mean power P.
+        sample_rate: In hertz.
+        generator: Draws the stretch of noise.
+        noise: It is added over the whole length.
+        snr: In decibels: the noise gets the power P / 10^(snr / 10).
+        pad: Seconds to add at each end. With them comes a white floor 50 dB below P, and any DC
+            offset is removed first, or it would become a step.
+
+    Returns:
+        `(samples,)`.
+
+    Examples:
+        >>> mix(torch.randn(8000), 8000, torch.Generator(), Noise("pink"), snr=10, pad=0.25).shape
+        torch.Size([12000])
     """
     check_range("pad", pad, 0, 60)
     speech = recording(speech, sample_rate)

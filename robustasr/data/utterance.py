@@ -33,7 +33,7 @@ class Utterance:
     """The one channel to read, from zero. By default all are averaged."""
 
     def read(self, sample_rate: int) -> Tensor:
-        """The `(samples,)` at this rate."""
+        """Read the audio as `(samples,)` at this rate."""
         return torch.cat(list(self.reading(warns=False).blocks(sample_rate)))
 
     def reading(self, warns: bool) -> Reading:
@@ -77,7 +77,10 @@ def are_word_strings(utterances: Sequence[Utterance]) -> bool:
 
 @dataclass(frozen=True)
 class Corpus:
-    """Utterances in parts. One without a split of its own has them all in `train`."""
+    """Lists of utterances to `train` on, to validate on (`val`) and to `test` on.
+
+    A corpus without a split of its own has them all in `train`.
+    """
 
     name: str
     train: list[Utterance]
@@ -97,7 +100,7 @@ class Corpus:
         )
 
     def part(self, name: str) -> list[Utterance]:
-        """The part "train", "val", "test" or "all"; without a split, "test" is all of it."""
+        """Get the part "train", "val", "test" or "all". Without a split, "test" is everything."""
         check_choice("part", name, ("train", "val", "test", "all"))
         everything = self.train + self.val + self.test
         parts = {"train": self.train, "val": self.val, "test": self.test or self.val or everything}
@@ -106,11 +109,11 @@ class Corpus:
         return chosen
 
     def for_validation(self, seed: int = 0) -> "Corpus":
-        """The corpus with validation data as its test part: its own, or a fifth of `train`."""
+        """Make a copy whose test part is the validation data, or else a fifth of `train`."""
         return replace(self, test=self.val) if self.val else self.split(seed)
 
     def split(self, seed: int = 0) -> "Corpus":
-        """The corpus with a seeded fifth of each word's training recordings as its test part."""
+        """Make a copy whose test part is a seeded fifth of each word's training recordings."""
         plain = respelled(self.train)
         connected, groups = are_word_strings(plain), defaultdict(list)
         for utterance, spelled in zip(self.train, plain, strict=True):

@@ -82,19 +82,34 @@ def dtw(
     return_path: bool = False,
     slanted: bool = False,
 ) -> Warping:
-    """The least summed cost of aligning `(B, N, D)` with `(B, M, D)`, item by item.
+    """Measure how alike two sequences are when either may be stretched in time.
 
-    `metric` is as in `distances`. "symmetric" steps are (1,0), (0,1) and (1,1), each of weight
-    one; "itakura" steps use each frame of x once and keep the slope between 1/2 and 2. `band`
-    allows only frames with |i - j| <= band to meet; a `slanted` band follows the straight line
-    between the two sequences' ends instead, and so suits any lengths. A pair without a path is
-    infinitely far, with a warning. `normalize` divides by N + M, or by N for Itakura's steps.
-    The distance is differentiable along the best path.
+    Dynamic time warping finds the alignment of their frames with the least summed cost. A pair
+    that has no allowed alignment is infinitely far, with a warning.
 
-    >>> x, y = torch.tensor([[[0.0], [1.0], [3.0]]]), torch.tensor([[[0.0], [3.0]]])
-    >>> result = dtw(x, y, return_path=True)
-    >>> result.distance, result.path[0, :3].tolist()
-    (tensor([1.]), [[0, 0], [1, 0], [2, 1]])
+    Args:
+        x: `(B, N, D)`.
+        y: `(B, M, D)`. Each item is compared with the same item of `x`.
+        x_lengths: `(B,)`, if `x` is padded.
+        y_lengths: `(B,)`, if `y` is padded.
+        metric: The cost of a pair of frames, as in `distances`.
+        steps: "symmetric" steps are (1,0), (0,1) and (1,1), each of weight one. "itakura" steps
+            use each frame of `x` once and keep the slope between 1/2 and 2.
+        band: If given, only frames with |i - j| <= band may meet.
+        normalize: Whether to divide by N + M, or by N for Itakura's steps.
+        return_path: Whether to give the alignment too.
+        slanted: Whether the band follows the straight line between the two sequences' ends,
+            which suits any lengths.
+
+    Returns:
+        The `distance` `(B,)`, which is differentiable along the best alignment, and on request
+            its `path` `(B, steps, 2)` of frames of `x` and `y`, followed by -1.
+
+    Examples:
+        >>> x, y = torch.tensor([[[0.0], [1.0], [3.0]]]), torch.tensor([[[0.0], [3.0]]])
+        >>> result = dtw(x, y, return_path=True)
+        >>> result.distance, result.path[0, :3].tolist()
+        (tensor([1.]), [[0, 0], [1, 0], [2, 1]])
     """
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths)
     warn_of_no_path(n, m, band, slanted, steps)
@@ -132,10 +147,18 @@ def dtw_pairwise(
     normalize: bool = False,
     slanted: bool = False,
 ) -> Tensor:
-    """The `(A, B)` `dtw` distances between all of `(A, N, D)` and all of `(B, M, D)`.
+    """Compute the `dtw` distance from every sequence of `x`, `(A, N, D)`, to every one of `y`.
 
-    Sequences of similar length are taken in chunks, so the memory is bounded. Inputs that
-    require a gradient take a slower route, which keeps each pair's path.
+    `y` is `(B, M, D)`, and the other arguments are those of `dtw`. Sequences of similar length
+    are taken in chunks, so the memory is bounded. Inputs that require a gradient take a slower
+    route, which keeps each pair's path.
+
+    Returns:
+        `(A, B)`.
+
+    Examples:
+        >>> dtw_pairwise(torch.randn(3, 40, 12), torch.randn(5, 55, 12)).shape
+        torch.Size([3, 5])
     """
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths, paired=False)
     taped = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
@@ -176,7 +199,7 @@ def _chunks(lengths: Tensor, padded: int, overhead: int, frames: int) -> list[tu
 
 
 class DTW(nn.Module):
-    """`dtw` with fixed options; `pairwise` is `dtw_pairwise` with the same."""
+    """A module for `dtw` that holds its options. Call it on two batches and their lengths."""
 
     def __init__(
         self,
@@ -203,6 +226,7 @@ class DTW(nn.Module):
     def pairwise(
         self, x: Tensor, y: Tensor, x_lengths: Tensor | None = None, y_lengths: Tensor | None = None
     ) -> Tensor:
+        """Compare every sequence of `x` with every one of `y`, as `dtw_pairwise` does."""
         return dtw_pairwise(x, y, x_lengths, y_lengths, **self._options())
 
     def _options(self) -> dict[str, Any]:

@@ -89,10 +89,20 @@ def soft_dtw(
     divergence: bool = False,
     slanted: bool = False,
 ) -> Tensor:
-    """-gamma log of the sum over all alignments of exp(-cost / gamma), `(B,)`.
+    """Compute a smooth form of the `dtw` distance, which suits a training loss.
 
-    The arguments are those of `dtw`, to which it tends as `gamma` falls. It can be negative;
-    the `divergence` d(x, y) - (d(x, x) + d(y, y)) / 2 is zero between equal sequences.
+    It is -gamma log of the sum over all alignments of exp(-cost / gamma), and tends to `dtw` as
+    `gamma` falls. It can be negative; with `divergence` it is d(x, y) - (d(x, x) + d(y, y)) / 2,
+    which is zero between equal sequences. The other arguments are those of `dtw`.
+
+    Returns:
+        `(B,)`, differentiable with respect to both sequences.
+
+    Examples:
+        >>> x = torch.randn(2, 30, 4, requires_grad=True)
+        >>> soft_dtw(x, torch.randn(2, 40, 4), gamma=0.1).sum().backward()
+        >>> x.grad.shape
+        torch.Size([2, 30, 4])
     """
     check_range("gamma", gamma, 1e-12, 1e12)
     x, y, x_lengths, y_lengths = checked_pair(x, y, x_lengths, y_lengths)
@@ -113,7 +123,7 @@ def soft_dtw(
 
 
 class SoftDTW(nn.Module):
-    """`soft_dtw` with fixed options."""
+    """A module for `soft_dtw` that holds its options. Call it on two batches and their lengths."""
 
     def __init__(
         self,

@@ -36,7 +36,17 @@ def cluster_centres(distances: Tensor, count: int, iterations: int = 10) -> Tens
 
 
 class Templates(nn.Module):
-    """Scores `(batch, frames, dim)` by minus the distance to each word's nearest template."""
+    """Recognises words by comparing them with a few stored examples of each.
+
+    After `fit`, call it on `(batch, frames, dim)` features and their lengths. It returns
+    `(batch, num_models)` scores: minus the distance to each word's nearest template.
+
+    Args:
+        dim: The width of a frame.
+        num_models: The number of words.
+        num_templates: The examples to keep of each.
+        warp: Measures the distances.
+    """
 
     templates: Tensor
     lengths: Tensor
@@ -61,7 +71,14 @@ class Templates(nn.Module):
         labels: Tensor,
         speakers: Tensor | None = None,
     ) -> None:
-        """Keep `num_templates` for each word, or for each word and speaker if they are given."""
+        """Choose the most typical examples as the templates.
+
+        Args:
+            features: `(batch, frames, dim)`.
+            lengths: `(batch,)`, if they are padded.
+            labels: `(batch,)`, the word of each.
+            speakers: `(batch,)` integers. If given, templates are kept for each word and speaker.
+        """
         lengths = resolve_lengths(features, lengths)
         check_finite(zero_padding(features, lengths))
         groups = labels if speakers is None else labels + self.num_models * speakers

@@ -52,7 +52,12 @@ def grid(
     pad: float = 0.25,
     channel: str | None = None,
 ) -> list[Condition]:
-    """Every noise at every SNR. None stands for clean speech, which comes once."""
+    """List the conditions of every noise at every SNR. None is clean speech, which comes once.
+
+    Examples:
+        >>> [(each.noise, each.snr) for each in grid(["white", "pink"], [None, 10])]
+        [(None, None), ('white', 10), ('pink', 10)]
+    """
     conditions = [Condition(None, None, pad, channel)] * (None in snrs) + [
         Condition(str(noise), snr, pad, channel)
         for noise in noises

@@ -183,11 +183,24 @@ def evaluate(
     impostors: Sequence[Source] = (),
     background: Sequence[Source] = (),
 ) -> list[Score]:
-    """A `Score` for each condition on a part of a corpus.
+    """Test a recogniser on a corpus, in each of some conditions of noise.
 
-    `impostors` are short recordings that should be refused, and give each score a `rejection`.
-    `background` is audio of any length in which nothing should be spotted, and gives each score
-    a `spotting`. Both are files, folders or manifests; rows whose text holds a word are left out.
+    Args:
+        recognizer: What is tested.
+        corpus: From `load_corpus`.
+        conditions: Such as `grid` makes.
+        part: Of the corpus.
+        seed: Of the stretches of noise.
+        continuous: Whether to decode word strings even where each text is one word.
+        on_error: As in `train`.
+        track: As in `train`.
+        impostors: Short recordings that should be refused. They give each score a `rejection`.
+        background: Audio of any length in which nothing should be spotted. It gives each score a
+            `spotting`. Like the impostors, it is files, folders or manifests, and rows whose text
+            holds a word of the vocabulary are left out.
+
+    Returns:
+        A score for each condition.
     """
     degradations = [Degradation(each, recognizer.sample_rate, seed) for each in conditions]
     test = _Test(corpus.part(part), [recognizer.system], impostors, background, on_error, track)

@@ -8,7 +8,7 @@ from robustasr.evaluation.tables import write_scores
 
 
 def write_report(folder: str | Path, scores: Sequence[Score], title: str) -> None:
-    """results.csv, confusions.csv, accuracy.png, and a confusion-SYSTEM.png for each system.
+    """Write results.csv, confusions.csv, accuracy.png and each system's confusion-SYSTEM.png.
 
     If impostors or background were tested, detection.png has their curves.
     """

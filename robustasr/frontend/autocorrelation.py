@@ -14,14 +14,21 @@ ESTIMATORS = ("biased", "coherence")
 
 
 def autocorrelation(frames: Tensor, max_lag: int, estimator: str = "biased") -> Tensor:
-    """R(0) to R(max_lag) of each frame, `(..., N)` to `(..., max_lag + 1)`.
+    """Compute the autocorrelation R(m) of each frame: the mean of x(n) x(n + m).
 
-    "biased" sums x(n) x(n + m) over the frame and divides by N. "coherence" sums over
-    n < N/2 and divides by N/2, so every lag up to N/2 rests on equally many products
-    (Hernando, Nadeu and Mariño 1997, section 2).
+    Args:
+        frames: `(..., N)`.
+        max_lag: The last lag m.
+        estimator: "biased" sums over the whole frame and divides by N. "coherence" sums over
+            n < N/2 and divides by N/2, so every lag up to N/2 rests on equally many products
+            (Hernando, Nadeu and Mariño 1997, section 2).
 
-    >>> autocorrelation(torch.tensor([1.0, 2.0, 3.0, 4.0]), 1)
-    tensor([7.5000, 5.0000])
+    Returns:
+        `(..., max_lag + 1)`, from R(0) on.
+
+    Examples:
+        >>> autocorrelation(torch.tensor([1.0, 2.0, 3.0, 4.0]), 1)
+        tensor([7.5000, 5.0000])
     """
     check_choice("autocorrelation estimator", estimator, ESTIMATORS)
     frames = at_least_float32(frames)
@@ -49,16 +56,25 @@ def lagged_products(frames: Tensor, max_lag: int) -> Tensor:
 def one_sided_autocorrelation(
     frames: Tensor, estimator: str = "coherence", lag_zero_weight: float = 0.5
 ) -> Tensor:
-    """R+(m) for m = 0 to N/2, `(..., N)` to `(..., N // 2 + 1)`.
+    """Compute the half of the autocorrelation that OSALPC models in place of the signal.
 
-    Hernando, Nadeu and Mariño (1997) halve R(0) in eq. (1) and drop it in eq. (5).
+    It has the signal's resonances, and less of any broadband noise.
+
+    Args:
+        frames: `(..., N)`.
+        estimator: As in `autocorrelation`.
+        lag_zero_weight: Multiplies R(0). Hernando, Nadeu and Mariño (1997) halve it in eq. (1)
+            and drop it in eq. (5).
+
+    Returns:
+        `(..., N // 2 + 1)`, for lags 0 to N/2.
     """
     lags = autocorrelation(frames, frames.shape[-1] // 2, estimator)
     return torch.cat([lags[..., :1] * lag_zero_weight, lags[..., 1:]], -1)
 
 
 class Autocorrelation(nn.Module):
-    """`autocorrelation`."""
+    """Turns `(..., N)` frames into lags 0 to `max_lag` of their `autocorrelation`."""
 
     def __init__(self, max_lag: int, estimator: str = "biased") -> None:
         super().__init__()
@@ -82,7 +98,7 @@ class LaggedProducts(nn.Module):
 
 
 class OneSidedAutocorrelation(nn.Module):
-    """`one_sided_autocorrelation`."""
+    """Turns `(..., N)` frames into their `one_sided_autocorrelation`, `(..., N // 2 + 1)`."""
 
     def __init__(self, estimator: str = "coherence", lag_zero_weight: float = 0.5) -> None:
         super().__init__()

@@ -28,7 +28,7 @@ _HTK_DEFAULTS = {"frame_ms": 25.0, "num_bands": 23}
 
 @dataclass(frozen=True)
 class FrontendConfig:
-    """The options of `build`; docs/frontends.md describes each."""
+    """The options of `build`. The manual's page on front-ends describes each."""
 
     name: str = "mfcc"
     sample_rate: int = 8000

@@ -9,10 +9,22 @@ from robustasr.errors import check_range
 
 
 def deltas(features: Tensor, width: int, lengths: Tensor | None = None) -> Tensor:
-    """The least-squares slope over `width` frames each side, `(batch, frames, dim)` to the same.
+    """Measure how fast each feature changes, as the slope of a line through the nearby frames.
 
-    Eq. (7) of Hernando, Nadeu and Mariño (1997), scaled to units per frame. Each item's first
-    and last frames are repeated beyond its ends.
+    This is eq. (7) of Hernando, Nadeu and Mariño (1997), scaled to units per frame. Each item's
+    first and last frames are repeated beyond its ends.
+
+    Args:
+        features: `(batch, frames, dim)`.
+        width: The number of frames on each side that the line is fitted to.
+        lengths: `(batch,)`, if the items are padded.
+
+    Returns:
+        `(batch, frames, dim)`.
+
+    Examples:
+        >>> deltas(torch.arange(4.0)[None, :, None], width=1).flatten()
+        tensor([0.5000, 1.0000, 1.0000, 0.5000])
     """
     check_range("the delta width in frames", width, 1, 1000)
     lengths = resolve_lengths(features, lengths)
@@ -33,7 +45,10 @@ def slopes(features: Tensor, lengths: Tensor, width: int) -> Tensor:
 
 
 class Deltas(nn.Module):
-    """`deltas` over a window in milliseconds: 240 ms at a hop of 15 ms is 8 frames each side."""
+    """Turns `(batch, frames, dim)` features into their rates of change, by `deltas`.
+
+    The window is in milliseconds: 240 ms at a hop of 15 ms is 8 frames on each side.
+    """
 
     def __init__(self, window_ms: float, hop_ms: float) -> None:
         super().__init__()

@@ -38,11 +38,19 @@ def detect(log_energies: Tensor, lengths: Tensor, range_db: float) -> tuple[Tens
 def speech_probability(
     log_energies: Tensor, lengths: Tensor | None = None, range_db: float = 35.0
 ) -> Tensor:
-    """Soft speech decisions `(batch, frames)` from log band energies `(batch, frames, bands)`.
+    """Judge how likely each frame is to be speech.
 
     The noise spectrum is that of the quietest frames. A frame is speech if its bands stand
     above that spectrum, by 3 dB on average, and it lies within `range_db` of the loudest frame.
     Working per band keeps a loud rumble from hiding the speech above it.
+
+    Args:
+        log_energies: `(batch, frames, bands)`.
+        lengths: `(batch,)`, if the items are padded.
+        range_db: How far below the loudest frame speech may lie.
+
+    Returns:
+        `(batch, frames)`, between 0 and 1.
     """
     return detect(log_energies, resolve_lengths(log_energies, lengths), range_db)[0]
 
@@ -54,7 +62,11 @@ def fill_pauses(speech: Tensor, lengths: Tensor) -> Tensor:
 
 
 class SpeechDetector(nn.Module):
-    """Waveforms to `speech_probability` per frame, or to decisions if `hard`, and the lengths."""
+    """Finds the frames of `(batch, samples)` waveforms that hold speech.
+
+    It returns their `(batch, frames)` `speech_probability`, or decisions if called with `hard`,
+    and each item's number of frames.
+    """
 
     def __init__(
         self,

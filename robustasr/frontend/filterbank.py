@@ -24,7 +24,12 @@ def mel_centres(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
 def mel_filters(
     num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
 ) -> Tensor:
-    """`(fft_size // 2 + 1, num_bands)` triangles of height one on the mel scale, as in HTK."""
+    """Make triangular filters of height one, evenly spaced on the mel scale, as HTK does.
+
+    Returns:
+        `(fft_size // 2 + 1, num_bands)`. A power spectrum times this gives its band energies
+            between `low_hz` and `high_hz`.
+    """
     hertz = torch.linspace(0, sample_rate / 2, fft_size // 2 + 1, dtype=torch.float64)
     edges = _mel_edges(num_bands, low_hz, high_hz)
     distance = ((hertz / 700).log1p()[:, None] - edges[1:-1]).abs() / (edges[1] - edges[0])
@@ -38,10 +43,12 @@ def equal_loudness(hertz: Tensor) -> Tensor:
 
 
 class FilterBank(nn.Module):
-    """Sums a power spectrum `(..., bins)` under `filters` `(bins, bands)`.
+    """Turns `(..., bins)` power spectra into `(..., bands)` energies.
 
-    If `learnable`, each weight gets a log gain, so a filter changes shape but stays positive
-    and within its band.
+    Args:
+        filters: `(bins, bands)`, such as `mel_filters` makes.
+        learnable: Whether each weight gets a trainable log gain. A filter can then change its
+            shape, but stays positive and within its band.
     """
 
     filters: Tensor

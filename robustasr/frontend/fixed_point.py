@@ -28,11 +28,21 @@ class FixedPointEstimate(NamedTuple):
 def fixed_point(
     power: Tensor, order: int, threshold: float = 0.01, max_iterations: int = 10
 ) -> FixedPointEstimate:
-    """Fit an AR model plus white noise to power spectra `(..., fft_size // 2 + 1)`.
+    """Split a noisy spectrum into an all-pole model of the speech and a level of white noise.
 
-    Alternates between the best noise level for the model, eq. (5), and linear prediction of the
-    spectrum filtered by eq. (2). A frame stops once its distortion falls by `threshold` or less,
-    and never takes a step that raises it. The gradient reaches through every step taken.
+    It alternates between the best noise level for the model, eq. (5) of Ephraim, Wilpon and
+    Rabiner, and linear prediction of the spectrum filtered by their eq. (2). A step that would
+    raise the distortion is never taken, and the gradient reaches through every step that is.
+
+    Args:
+        power: `(..., fft_size // 2 + 1)` power spectra.
+        order: Of the all-pole model.
+        threshold: A frame stops once its distortion falls by this much or less.
+        max_iterations: The most steps for any frame.
+
+    Returns:
+        The model's `coefficients` `(..., order)`, and its `gain`, the `noise` level and the
+            Itakura-Saito `distortion`, each `(...)`.
     """
     shape = power.shape[:-1]
     power = power.reshape(-1, power.shape[-1])
@@ -122,7 +132,7 @@ def _newton_step(power: Tensor, speech: Tensor, noise: Tensor) -> Tensor:
 
 
 class FixedPoint(nn.Module):
-    """`fixed_point`: power spectra to the `AllPole` spectrum of the speech in them."""
+    """Turns noisy power spectra into all-pole models of the speech in them, by `fixed_point`."""
 
     def __init__(self, order: int, threshold: float = 0.01, max_iterations: int = 10) -> None:
         super().__init__()

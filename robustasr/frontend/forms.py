@@ -15,20 +15,31 @@ from robustasr.frontend.prediction import AllPole, lpc_to_cepstrum
 
 
 def dct_matrix(num_bands: int, num_coefficients: int) -> Tensor:
-    """`(num_bands, num_coefficients + 1)` DCT-II with HTK's scale and order: c1 to cn, then c0."""
+    """Make the matrix that turns log band energies into a cepstrum: a DCT-II with HTK's scale.
+
+    Returns:
+        `(num_bands, num_coefficients + 1)`. The columns are c1 to cn and then c0, as in HTK.
+    """
     centres = (torch.arange(num_bands, dtype=torch.float64) + 0.5) * math.pi / num_bands
     index = torch.arange(num_coefficients + 1, dtype=torch.float64).roll(-1)
     return torch.outer(centres, index).cos() * math.sqrt(2 / num_bands)
 
 
 def frequency_filter(log_energies: Tensor, taps: Tensor, remove_mean: bool = True) -> Tensor:
-    """Filter `(..., bands)` along frequency, with zeros beyond each end (Hernando and Nadeu).
+    """Filter log band energies along frequency, Hernando and Nadeu's alternative to a cepstrum.
 
-    The taps run from the highest power of z down, and tap `(len(taps) - 1) // 2` has no delay:
-    (1, -1) is 1 - z^-1 and (1, 0, -1) is z - z^-1.
+    Args:
+        log_energies: `(..., bands)`. Beyond each end they count as zero.
+        taps: From the highest power of z down, where tap `(len(taps) - 1) // 2` has no delay.
+            So (1, -1) is 1 - z^-1, and (1, 0, -1) is z - z^-1.
+        remove_mean: Whether to subtract the mean of the bands first.
 
-    >>> frequency_filter(torch.tensor([1.0, 2.0, 4.0]), torch.tensor([1.0, -1.0]), False)
-    tensor([1., 1., 2.])
+    Returns:
+        `(..., bands)`.
+
+    Examples:
+        >>> frequency_filter(torch.tensor([1.0, 2.0, 4.0]), torch.tensor([1.0, -1.0]), False)
+        tensor([1., 1., 2.])
     """
     if remove_mean:
         log_energies = log_energies - log_energies.mean(-1, keepdim=True)

@@ -17,20 +17,36 @@ SILENT_PEAK = 1e-28
 
 
 def preemphasize(signal: Tensor, coefficient: float | Tensor, repeat_first: bool = False) -> Tensor:
-    """y(n) = x(n) - k x(n - 1) along the last axis; x(-1) is zero, or x(0) as in HTK."""
+    """Boost high frequencies: y(n) = x(n) - k x(n - 1), along the last axis.
+
+    Args:
+        signal: `(..., samples)`.
+        coefficient: k, usually about 0.95.
+        repeat_first: Whether x(-1) is x(0), as in HTK, and not zero.
+    """
     first = signal[..., :1] if repeat_first else torch.zeros_like(signal[..., :1])
     return signal - coefficient * torch.cat([first, signal[..., :-1]], -1)
 
 
 def frame(waveforms: Tensor, size: int, hop: int) -> Tensor:
-    """`(..., samples)` to a `(..., frames, size)` view of the whole frames."""
+    """Cut waveforms into frames of `size` samples, which start every `hop` samples.
+
+    Returns:
+        A `(..., frames, size)` view of `(..., samples)`. Samples after the last whole frame are
+            left out.
+
+    Examples:
+        >>> frame(torch.arange(6), size=3, hop=2)
+        tensor([[0, 1, 2],
+                [2, 3, 4]])
+    """
     if waveforms.shape[-1] < size:
         return nn.functional.pad(waveforms, (0, size)).unfold(-1, size, hop)[..., :0, :]
     return waveforms.unfold(-1, size, hop)
 
 
 def window(name: str, size: int) -> Tensor:
-    """The symmetric window of `size` points, in float64."""
+    """Make a symmetric "hamming", "hann" or "rectangular" window: `(size,)`, in float64."""
     check_choice("window", name, WINDOWS)
     phase = torch.linspace(0, 2 * math.pi, size, dtype=torch.float64)
     return WINDOWS[name] - (1 - WINDOWS[name]) * phase.cos()
@@ -50,13 +66,17 @@ def normalize_level(frames: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_energy(frames: Tensor) -> Tensor:
-    """The log of each frame's summed squares, `(..., size)` to `(...)`; -23 on digital silence."""
+    """Compute the log of the summed squares of `(..., size)` frames.
+
+    Returns:
+        `(...)`. Digital silence gives -23.
+    """
     frames, level = normalize_level(frames)
     return frames.square().sum(-1).clamp_min(1e-10).log() + level[..., 0]
 
 
 class Preemphasis(nn.Module):
-    """`preemphasize`, with a coefficient that can be learnt."""
+    """Boosts high frequencies, as `preemphasize` does, with a coefficient that can be learnt."""
 
     coefficient: Tensor
 
@@ -72,7 +92,7 @@ class Preemphasis(nn.Module):
 
 
 class Framing(nn.Module):
-    """`frame`, with the number of whole frames in each item."""
+    """Cuts waveforms into frames, as `frame` does, and counts the whole frames of each item."""
 
     def __init__(self, size: int, hop: int) -> None:
         super().__init__()
@@ -84,7 +104,7 @@ class Framing(nn.Module):
 
 
 class Window(nn.Module):
-    """Multiplies the last axis by `window`."""
+    """Tapers `(..., size)` frames with a `window`."""
 
     def __init__(self, name: str, size: int) -> None:
         super().__init__()

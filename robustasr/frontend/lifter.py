@@ -12,9 +12,13 @@ LIFTERS = ("none", "bandpass", "slope", "isd")
 
 
 def lifter_weights(name: str, size: int, length: int | None = None) -> Tensor:
-    """w(1) to w(size): 1 + L/2 sin(pi n / L) for "bandpass", n for "slope", otherwise ones.
+    """Make the `(size,)` weights by which a lifter multiplies c1 to cn of a cepstrum.
 
-    L is `length`, by default `size`. The weights of "isd" come from data: see `Lifter.fit`.
+    Args:
+        name: "bandpass" is 1 + L/2 sin(pi n / L), "slope" is n, and "none" is ones. So is "isd",
+            until `Lifter.fit` has found its weights in data.
+        size: The number of coefficients.
+        length: L, by default `size`.
     """
     check_choice("lifter", name, LIFTERS)
     index = torch.arange(1, size + 1, dtype=torch.float64)
@@ -25,7 +29,10 @@ def lifter_weights(name: str, size: int, length: int | None = None) -> Tensor:
 
 
 class Lifter(nn.Module):
-    """Weights the coefficients on the last axis. The weights are saved with the module."""
+    """Multiplies the cepstral coefficients on the last axis by `lifter_weights`.
+
+    The weights are saved with the module, and trained with it if they are `learnable`.
+    """
 
     weights: Tensor
 

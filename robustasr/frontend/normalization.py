@@ -84,11 +84,25 @@ def cmn(
     speakers: Tensor | None = None,
     variance: bool = False,
 ) -> Tensor:
-    """Subtract means from `(batch, frames, dim)` features, and divide by deviations if asked.
+    """Subtract the mean from features, which removes the colouring of a microphone or a voice.
 
-    Type 1 has one mean per item. With `speech`, `(batch, frames)` decisions, speech and
-    non-speech get a mean each (type 2). With `speakers`, `(batch,)` integers, the items of a
-    speaker share their means (type 3; with both, type 4, which is E-CMN).
+    With neither `speech` nor `speakers`, each item has one mean. With both, this is E-CMN. In the
+    terms of Shozakai, Nakamura and Shikano those are types 1 and 4; `speech` alone is type 2, and
+    `speakers` alone is type 3.
+
+    Args:
+        features: `(batch, frames, dim)`.
+        lengths: `(batch,)`, if the items are padded.
+        speech: `(batch, frames)` decisions. Speech and the rest then get a mean each.
+        speakers: `(batch,)` integers. The items of one speaker then share their means.
+        variance: Whether to divide by the standard deviation too.
+
+    Returns:
+        `(batch, frames, dim)`.
+
+    Examples:
+        >>> cmn(torch.tensor([[[1.0], [3.0]]])).flatten()
+        tensor([-1.,  1.])
     """
     sums = moments(features, lengths, speech)
     if speakers is not None:
@@ -98,10 +112,15 @@ def cmn(
 
 
 class ECMN(nn.Module):
-    """E-CMN in two steps: `estimate` from some words of a speaker, then normalise any others.
+    """Normalises a speaker's features by means that were measured beforehand (E-CMN).
 
-    The means are buffers, so they are saved with the module. Without `separate` it keeps one
-    common mean (type 3).
+    Call `estimate` on some words of the speaker, and then the module on any others. The means are
+    buffers, so they are saved with it.
+
+    Args:
+        dim: The width of a frame.
+        separate: Whether speech and the rest have a mean each.
+        variance: Whether to divide by the standard deviation too.
     """
 
     mean: Tensor
@@ -117,7 +136,7 @@ class ECMN(nn.Module):
     def estimate(
         self, features: Tensor, lengths: Tensor | None = None, speech: Tensor | None = None
     ) -> None:
-        """Replace the means with those of this batch."""
+        """Replace the means with those of a batch. The arguments are those of `cmn`."""
         pooled = moments(features, lengths, speech).pooled()
         check_finite(pooled.first)
         self.mean, self.variance = pooled.mean_and_variance(self.separate)

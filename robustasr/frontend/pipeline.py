@@ -21,11 +21,15 @@ _BLOCK_SAMPLES = 2**20
 
 
 class Frontend(nn.Module):
-    """Waveforms `(batch, samples)` to features `(batch, frames, dim)` and their lengths.
+    """Turns waveforms into features. Make one with `build`.
 
-    It also takes NumPy arrays, paths, and lists of recordings of any lengths.
-    Frames past an item's length are zero. Make one with `build`. Without `load_weights`, the
-    front-end `embedding` is left empty for `load_state_dict` to fill.
+    Call it on `(batch, samples)` and, if they are padded, their `(batch,)` lengths; or on NumPy
+    arrays, paths, or a list of recordings of any lengths. It returns `(batch, frames, dim)`
+    features, which are zero past an item's end, and each item's number of frames.
+
+    Args:
+        config: The options.
+        load_weights: False leaves the pretrained `embedding` empty, for `load_state_dict` to fill.
     """
 
     def __init__(self, config: FrontendConfig, load_weights: bool = True) -> None:
@@ -107,7 +111,7 @@ class Frontend(nn.Module):
         return zero_padding(torch.cat([parts[name] for name in self.streams], -1), lengths), lengths
 
     def split(self, features: Tensor) -> dict[str, Tensor]:
-        """The features as separate streams, by name."""
+        """Split features into their streams, such as the cepstrum and its deltas, by name."""
         return dict(zip(self.streams, features.split(list(self.streams.values()), -1), strict=True))
 
     @torch.no_grad()
@@ -162,12 +166,18 @@ def _in_blocks(analyse: Callable[[Tensor], list[Tensor]], frames: Tensor) -> lis
 
 
 def build(name: str, sample_rate: int = 8000, **options: Any) -> Frontend:
-    """The front-end of this name; `options` are the fields of `FrontendConfig`.
+    """Make a front-end, a module that turns waveforms into features.
 
-    >>> front = build("osa-lp-c", sample_rate=8000, order=12, delta_ms=40)
-    >>> features, lengths = front(torch.randn(2, 4000), torch.tensor([4000, 1000]))
-    >>> features.shape, lengths
-    (torch.Size([2, 48, 24]), tensor([48, 10]))
+    Args:
+        name: Such as "mfcc", "lpcc", "osalpc" or "plp". The manual's page on front-ends lists all.
+        sample_rate: Of the waveforms, in hertz.
+        **options: Fields of `FrontendConfig`, such as `order`, `frame_ms` or `delta_ms`.
+
+    Examples:
+        >>> front = build("osa-lp-c", sample_rate=8000, order=12, delta_ms=40)
+        >>> features, lengths = front(torch.randn(2, 4000), torch.tensor([4000, 1000]))
+        >>> features.shape, lengths
+        (torch.Size([2, 48, 24]), tensor([48, 10]))
     """
     options = with_defaults({"name": name, "sample_rate": sample_rate, **options})
     for key in ("taps", "learnable"):

@@ -30,14 +30,22 @@ class AllPole(NamedTuple):
 
 
 def levinson(r: Tensor) -> Prediction:
-    """Solve the Yule-Walker equations of autocorrelations `(..., p + 1)` by Levinson-Durbin.
+    """Find the best linear predictor for an autocorrelation, by the Levinson-Durbin recursion.
 
     Nothing is added to R(0). Where a further step would leave no error that the input's
     precision can resolve (silence, a constant, a pure tone), the recursion stops and the
     remaining reflection coefficients are zero, so the filter is always stable.
 
-    >>> levinson(torch.tensor([1.0, 0.5, 0.25])).coefficients
-    tensor([-0.5000,  0.0000])
+    Args:
+        r: `(..., p + 1)`, R(0) to R(p).
+
+    Returns:
+        The `coefficients` a1 to ap and the `reflection` coefficients, each `(..., p)`, and the
+            power of the prediction `error`, `(...)`.
+
+    Examples:
+        >>> levinson(torch.tensor([1.0, 0.5, 0.25])).coefficients
+        tensor([-0.5000,  0.0000])
     """
     return Prediction(*levinson_durbin(at_least_float32(r)))
 
@@ -72,12 +80,20 @@ def levinson_durbin(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def lpc_to_cepstrum(a: Tensor, n: int) -> Tensor:
-    """c1 to cn of 1 / A(z), `(..., p)` to `(..., n)`; n may exceed p.
+    """Turn a linear predictor into the cepstrum of its spectrum, 1 / A(z).
 
-    m c(m) = -m a(m) - sum over k < m of k c(k) a(m - k).
+    The recursion is m c(m) = -m a(m) - sum over k < m of k c(k) a(m - k).
 
-    >>> lpc_to_cepstrum(torch.tensor([-0.5]), 3)
-    tensor([0.5000, 0.1250, 0.0417])
+    Args:
+        a: `(..., p)`, a1 to ap.
+        n: The number of cepstral coefficients, which may exceed p.
+
+    Returns:
+        `(..., n)`, c1 to cn.
+
+    Examples:
+        >>> lpc_to_cepstrum(torch.tensor([-0.5]), 3)
+        tensor([0.5000, 0.1250, 0.0417])
     """
     return cepstrum(a, n)
 
@@ -95,16 +111,31 @@ def cepstrum(a: Tensor, n: int) -> Tensor:
 
 
 def all_pole_spectrum(coefficients: Tensor, gain: Tensor, fft_size: int) -> Tensor:
-    """gain / |A|^2 at an FFT's bins, `(..., p)` and `(...)` to `(..., fft_size // 2 + 1)`."""
+    """Compute the power spectrum gain / |A|^2 of a linear predictor.
+
+    Args:
+        coefficients: `(..., p)`, a1 to ap of A(z) = 1 + a1 z^-1 + ... + ap z^-p.
+        gain: `(...)`, the power of the prediction error.
+        fft_size: The spectrum is taken at the bins of an FFT of this size.
+
+    Returns:
+        `(..., fft_size // 2 + 1)`.
+    """
     polynomial = nn.functional.pad(coefficients, (1, 0), value=1.0)
     return gain[..., None] / (power_spectrum(polynomial, fft_size) + 1e-14)
 
 
 def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
-    """LSMYWE: the covariance method on R(1) to R(M), given as `(..., M + 1)` from lag zero.
+    """Fit a linear predictor without R(0), the one lag that white noise changes (LSMYWE).
 
-    Minimises e(p + 1)^2 + ... + e(M)^2 in eq. (5) of Hernando, Nadeu and Mariño (1997).
-    The filter need not be stable.
+    It minimises e(p + 1)^2 + ... + e(M)^2 in eq. (5) of Hernando, Nadeu and Mariño (1997).
+
+    Args:
+        lags: `(..., M + 1)`, R(0) to R(M).
+        order: The number of coefficients, p.
+
+    Returns:
+        The `coefficients` `(..., p)` and the `gain` `(...)`. The filter need not be stable.
     """
     rows = precise(lags[..., 1:]).unfold(-1, order + 1, 1).flip(-1)
     if rows.dtype != torch.float64:
@@ -120,7 +151,10 @@ def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
 
 
 class Levinson(nn.Module):
-    """`levinson`: autocorrelations to an `AllPole` spectrum. One that is given is passed on."""
+    """Turns autocorrelations into all-pole models, by `levinson`.
+
+    An input that is already such a model is passed on unchanged.
+    """
 
     def forward(self, r: Tensor | AllPole) -> AllPole:
         if isinstance(r, AllPole):

@@ -14,7 +14,11 @@ def fft_size_for(samples: int) -> int:
 
 
 def power_spectrum(frames: Tensor, fft_size: int) -> Tensor:
-    """|FFT|^2 of zero-padded frames, `(..., size)` to `(..., fft_size // 2 + 1)`."""
+    """Compute |FFT|^2 of `(..., size)` frames, padded with zeros to `fft_size`.
+
+    Returns:
+        `(..., fft_size // 2 + 1)`.
+    """
     squares = torch.view_as_real(torch.fft.rfft(frames, fft_size)).square()
     return squares[..., 0] + squares[..., 1]
 
@@ -44,7 +48,7 @@ def floored(energies: Tensor) -> Tensor:
 
 
 class PowerSpectrum(nn.Module):
-    """`power_spectrum`, or its square root if `magnitude`."""
+    """Turns frames into their `power_spectrum`, or into its square root if `magnitude`."""
 
     def __init__(self, fft_size: int, magnitude: bool = False) -> None:
         super().__init__()

@@ -7,7 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from robustasr._tensor import exact_matmul, on_host, precise, register_constant, take_frames
+from robustasr._tensor import (
+    exact_matmul,
+    length_mask,
+    on_host,
+    precise,
+    register_constant,
+    take_frames,
+)
 from robustasr.errors import check_choice
 from robustasr.hmm.emissions import Statistics
 from robustasr.hmm.mixtures import GaussianMixtures, mix
@@ -126,9 +133,11 @@ class CentredMixtures(GaussianMixtures):
             deviations, _, term = self._deviations(frames, chosen)
             if chosen.unmixing is not None:
                 deviations = exact_matmul(deviations, chosen.unmixing.mT)
-            distance = exact_matmul(deviations.square(), (-chosen.log_variances).exp()[..., None])
+            distance = exact_matmul(
+                (-chosen.log_variances).exp()[:, :, None], deviations.square().mT
+            )
             return (
-                term - (distance[..., 0] + (chosen.log_variances + _LOG_TWO_PI).sum(-1, True)) / 2
+                term - (distance[:, :, 0] + (chosen.log_variances + _LOG_TWO_PI).sum(-1, True)) / 2
             )
 
         parts = [
@@ -158,8 +167,18 @@ class CentredMixtures(GaussianMixtures):
         statistics: Statistics,
     ) -> Usage:
         features = encoded[0].to(self.log_weights)
+        present = length_mask(search.lengths, features.shape[1])
+        # Items with the same states are joined, which drops their padding and widens each product.
+        if joined := on_host(states) and bool((states == states[:1]).all()):
+            features, states = features[present][None], states[:1]
         components = self._components(features, states, mixtures)
-        posteriors, usage = search.occupancy(scores := mix(components))
+        scores = padded = mix(components)
+        if joined:
+            padded = scores.new_zeros(*present.shape, scores.shape[2]).index_put_(
+                [present], scores[0]
+            )
+        posteriors, usage = search.occupancy(padded)
+        posteriors = posteriors[present][None] if joined else posteriors
         shares = (components - scores.mT[:, :, None]).exp() * posteriors.mT[:, :, None]
         # Anything smaller counts for nothing, and would slow a CPU down as it underflows.
         shares = nn.functional.threshold(shares, 1e-20, 0.0).flatten(1, 2)[..., None]

@@ -203,7 +203,10 @@ class _Scores(nn.Module):
 
 
 class ForwardBackward(_Scores):
-    """`forward_backward` with a topology of its own, as buffers or as `learnable` parameters."""
+    """A module for `forward_backward` that holds the transition, initial and final scores.
+
+    They are buffers, or parameters if `learnable`. Call it on the emissions and their lengths.
+    """
 
     def forward(
         self, log_emissions: Tensor, lengths: Tensor | None = None, differentiable: bool = False
@@ -213,7 +216,10 @@ class ForwardBackward(_Scores):
 
 
 class Viterbi(_Scores):
-    """`viterbi` with a topology of its own, as buffers or as `learnable` parameters."""
+    """A module for `viterbi` that holds the transition, initial and final scores.
+
+    They are buffers, or parameters if `learnable`. Call it on the emissions and their lengths.
+    """
 
     def forward(self, log_emissions: Tensor, lengths: Tensor | None = None) -> BestPath:
         return viterbi(

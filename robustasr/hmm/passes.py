@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robustasr._kernels.dispatch import operation, set_gradient
-from robustasr._tensor import NEG_INF, needs_float64, precise
+from robustasr._kernels.dispatch import backend_for, operation, set_gradient
+from robustasr._tensor import NEG_INF, empty_by_item, needs_float64, precise
 from robustasr.hmm.scan import scan, trace_back
 from robustasr.hmm.taped import smooth as taped_smooth
 from robustasr.hmm.transitions import from_parts
@@ -45,16 +45,22 @@ def _forward(
     return total.masked_fill(lengths == 0, NEG_INF).to(emissions.dtype), forward
 
 
+def _empty_scores(emissions: Tensor, form: str) -> Tensor:
+    """On a CPU a mixing model runs along its states, and any other along the batch."""
+    by_item = form == "mixing" and backend_for(emissions.device) == "c"
+    return empty_by_item(emissions) if by_item else emissions.new_empty(emissions.shape)
+
+
 def _empty_forward(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
     *_, form, _, smooth = others
     return (
         emissions.new_empty(emissions.shape[2]),
-        _working(emissions, form).new_empty(emissions.shape),
-        emissions.new_empty(emissions.shape if smooth else 0),
+        _empty_scores(_working(emissions, form), form),
+        _empty_scores(emissions, form) if smooth else emissions.new_empty(0),
     )
 
 
-@operation("triton", fake=_empty_forward)
+@operation("c", "triton", fake=_empty_forward)
 def forward_pass(
     emissions: Tensor,
     weights: Tensor,
@@ -73,7 +79,7 @@ def forward_pass(
     return score, forward, backward_pass(*inputs, form, offsets)
 
 
-@operation("triton", fake=lambda emissions, *_: emissions.new_empty(emissions.shape))
+@operation("c", "triton", fake=lambda *args: _empty_scores(args[0], args[-2]))
 def backward_pass(
     emissions: Tensor,
     weights: Tensor,
@@ -98,7 +104,7 @@ def _empty_viterbi(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
     return emissions.new_empty(batch), others[3].new_empty(frames if others[-1] else 0, batch)
 
 
-@operation("triton", fake=_empty_viterbi)
+@operation("c", "triton", fake=_empty_viterbi)
 def viterbi_pass(
     emissions: Tensor,
     weights: Tensor,

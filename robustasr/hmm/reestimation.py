@@ -52,6 +52,7 @@ class History:
     """Whether training stopped early, at its `tolerance`."""
 
     def record(self, statistics: Statistics, tolerance: float) -> None:
+        """Add one iteration, and note whether it gained less than `tolerance` per frame."""
         score, frames, skipped = statistics["totals"].tolist()
         if self.log_likelihoods and tolerance:
             self.converged = score - self.log_likelihoods[-1] < tolerance * frames

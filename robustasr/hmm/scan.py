@@ -122,7 +122,6 @@ def _entries_by_transfer(
     return torch.cat(entries, 1)
 
 
-@operation("c")
 def trace_back(
     scores: Tensor, weights: Tensor, last: Tensor, form: str, offsets: Sequence[int]
 ) -> Tensor:

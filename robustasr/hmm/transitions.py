@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import NEG_INF, NEVER, exact_matmul, has_data
 
 _CHUNK_ELEMENTS = 2**19
@@ -237,13 +238,18 @@ class Mixing(Dense):
         return self._spread((scores - top).exp()).log() + top
 
     def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
-        mass = (before - peak(before)).exp_().permute(2, 0, 1)
-        arrivals = arrivals.permute(2, 0, 1)
-        if self.weights.shape[-1] == 1:
-            mass, arrivals = mass.flatten(0, 1)[None], arrivals.flatten(0, 1)[None]
-        probabilities = self._probabilities.permute(2, 0, 1)
-        ratio = arrivals / exact_matmul(mass, probabilities).clamp_min_(1e-30)
-        return (exact_matmul(mass.mT, ratio) * probabilities).permute(1, 2, 0)
+        return mixing_counts(before, arrivals, self.weights)
+
+
+@operation("c")
+def mixing_counts(before: Tensor, arrivals: Tensor, weights: Tensor) -> Tensor:
+    """`Mixing.counts`."""
+    mass = (before - peak(before)).exp_().permute(2, 0, 1)
+    arrivals, probabilities = arrivals.permute(2, 0, 1), weights.exp().permute(2, 0, 1)
+    if weights.shape[-1] == 1:
+        mass, arrivals = mass.flatten(0, 1)[None], arrivals.flatten(0, 1)[None]
+    ratio = arrivals / exact_matmul(mass, probabilities).clamp_min_(1e-30)
+    return (exact_matmul(mass.mT, ratio) * probabilities).permute(1, 2, 0)
 
 
 _FORMS = {kind.form: kind for kind in (Banded, Looped, Dense, Mixing)}

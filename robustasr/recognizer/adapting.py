@@ -17,12 +17,20 @@ from robustasr.recognizer.system import load_system
 def adapt(
     recognizer: Recognizer, speech: AudioBatch = (), noise: Audio | None = None
 ) -> Recognizer:
-    """A new recogniser for the speaker of about ten unlabelled words, and for a noise recording.
+    """Adapt a recogniser to a speaker and a noise, without transcripts.
 
-    This is E-CMN/PMC (Shozakai, Nakamura and Shikano): clean words give the paper's clean
-    variant and noisy ones its noisy variant. Both recordings must be at the level of later use.
-    Without `noise`, a system with per-speaker means only estimates them, which is E-CMN.
-    A system that compensates each utterance goes on doing so, from this channel and noise.
+    This is E-CMN/PMC (Shozakai, Nakamura and Shikano). A system that compensates each utterance
+    goes on doing so, from this channel and noise. Record both at the level of later use.
+
+    Args:
+        recognizer: It is left unchanged.
+        speech: About ten words by the speaker. Clean ones give the paper's clean variant, and
+            noisy ones its noisy variant.
+        noise: A recording of the noise alone. Without it, a system with means for each speaker
+            only estimates those, which is E-CMN.
+
+    Returns:
+        A new recogniser.
     """
     system = recognizer.system
     given = not isinstance(speech, list | tuple) or len(speech) > 0

@@ -40,10 +40,26 @@ _SMALL_SECONDS = 20
 
 
 class Recognizer(nn.Module):
-    """Waveforms at `sample_rate` to words. `robustasr.train` makes one, and `load` opens one.
+    """Turns speech into words. `robustasr.train` makes one, and `load` opens one.
 
     Wherever audio is taken, it may be a tensor, a NumPy array or the path of a file. Samples must
     be at `sample_rate`, and a file is converted to it. A batch may be a list of recordings.
+
+    Examples:
+        >>> import robustasr
+        >>> corpus = robustasr.data.load_corpus("synthetic")
+        >>> recognizer = robustasr.train(corpus, "mfcc")
+        >>> example = corpus.test[0]
+        >>> samples = example.read(recognizer.sample_rate)
+        >>> recognizer.recognize(samples)[0].text == example.text
+        True
+
+        The same audio, as it would arrive from a microphone:
+
+        >>> stream = recognizer.stream()
+        >>> words = [word for piece in samples.split(800) for word in stream.push(piece)]
+        >>> [word.text for word in words + stream.flush()] == [example.text]
+        True
     """
 
     extractor: Extractor
@@ -121,9 +137,16 @@ class Recognizer(nn.Module):
         n_best: int = 1,
         threshold: float | None = None,
     ) -> list[Result]:
-        """One word for each of `(batch, samples)`, or for `(samples,)`, with `n_best` alternatives.
+        """Recognise recordings that hold one word each.
 
-        A result whose confidence is below `threshold`, by default the system's, has no text.
+        Args:
+            waveforms: `(batch, samples)`, one recording, or a list of recordings.
+            lengths: `(batch,)`, if the waveforms are padded.
+            n_best: How many alternatives each result lists.
+            threshold: A result of less confidence has no text. By default the system's.
+
+        Returns:
+            A result for each recording.
         """
         check_range("n_best", n_best, 1, 100_000)
         samples, lengths = self.extractor.batch(waveforms, lengths)
@@ -147,9 +170,17 @@ class Recognizer(nn.Module):
         insertion_penalty: float | None = None,
         threshold: float | None = None,
     ) -> Result:
-        """The words of one recording, given whole as `(samples,)` or in blocks of any length.
+        """Recognise a string of words in one recording.
 
-        Any word may follow any other, in bounded memory; or the text is one of the `phrases`.
+        Args:
+            audio: `(samples,)`, a file, or consecutive blocks of any length.
+            phrases: The texts to choose among. Without them any word may follow any other, and
+                the memory stays bounded however long the audio is.
+            insertion_penalty: The cost of each word, by default the system's. More gives fewer.
+            threshold: Words of less confidence are left out. By default the system's.
+
+        Returns:
+            The text, and each word with its times.
         """
         least = self._threshold(threshold, strings=True)
         blocks = pieces(audio, self.sample_rate)
@@ -162,21 +193,30 @@ class Recognizer(nn.Module):
     def spot(
         self, audio: Audio | Iterable[Samples], *, threshold: float | None = None
     ) -> list[Word]:
-        """The vocabulary's words wherever they occur in a recording that holds other things too.
+        """Find the vocabulary's words in a recording that holds other things too.
 
-        `audio` is `(samples,)`, a file, or consecutive blocks of any length; the memory
-        stays bounded. Words whose confidence is below `threshold`, by default the system's, are
-        left out. Only `commands` has a model of other speech: any other system takes most talk
-        for its words, as `transcribe` does.
+        Only `commands` has a model of other speech. Any other system takes most talk for its
+        words, as `transcribe` does.
+
+        Args:
+            audio: `(samples,)`, a file, or consecutive blocks of any length. The memory stays
+                bounded.
+            threshold: Words of less confidence are left out. By default the system's.
+
+        Returns:
+            The words in order, with their times.
         """
         return self.stream(threshold=threshold).hear(pieces(audio, self.sample_rate))
 
     @torch.no_grad()
     def stream(self, sample_rate: int | None = None, *, threshold: float | None = None) -> Stream:
-        """A new `Stream`, to `push` audio into as it arrives and to `flush` at the end.
+        """Start a `Stream`, to `push` audio into as it arrives and to `flush` at the end.
 
-        It gives the words that `spot` would find in the whole. `sample_rate` is that of the
-        audio, by default the recogniser's.
+        It gives the words that `spot` would find in the whole.
+
+        Args:
+            sample_rate: Of the audio, by default the recogniser's.
+            threshold: As in `spot`.
         """
         listener, rate = self.evidence.spotter(), self.sample_rate
         least = self._threshold(threshold, strings=listener is None)
@@ -189,9 +229,12 @@ class Recognizer(nn.Module):
 
     @torch.no_grad()
     def align(self, waveform: Audio, text: str) -> Result:
-        """Where each word of `text` lies in one recording.
+        """Find where each word of a known `text` lies in one recording.
 
         Any text can be forced on any audio, so a warning names what does not fit.
+
+        Returns:
+            A result whose `words` have the times.
         """
         result, doubt = self.checked_alignment(waveform, text)
         if doubt:

@@ -37,10 +37,14 @@ class Stream:
         self._downmix, self._clipped = Downmix(), False
 
     def push(self, samples: Samples | bytes | bytearray | memoryview) -> list[Word]:
-        """The words that these samples settle, with their times from the start of the stream.
+        """Take the next piece of audio, which may have any length.
 
-        `samples` is a tensor or an array, `(samples,)` or `(samples, channels)`, of floats or
-        integers; or bytes of 16-bit little-endian mono, which may end in the middle of a sample.
+        Args:
+            samples: A tensor or an array, `(samples,)` or `(samples, channels)`, of floats or
+                integers; or bytes of 16-bit little-endian mono, which may end within a sample.
+
+        Returns:
+            The words that are now settled, with their times from the start of the stream.
         """
         if self._ended:
             raise InputError("the stream has been flushed; make a new one")

@@ -105,10 +105,15 @@ def _on_base(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def load_system(source: SystemLike, changes: Mapping[str, Any] | None = None) -> System:
-    """A system from its name, a YAML file or a mapping, with `changes` laid over it.
+    """Load the description of a recogniser: its front-end, its model and their options.
 
-    >>> load_system("osalpc", {"model.num_mixtures": 2}).frontend.name
-    'osalpc'
+    Args:
+        source: The name of a system, a YAML file or a mapping.
+        changes: Values to lay over it, by dotted keys.
+
+    Examples:
+        >>> load_system("osalpc", {"model.num_mixtures": 2}).frontend.name
+        'osalpc'
     """
     origin: object = "system"
     if isinstance(source, System):

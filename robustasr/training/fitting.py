@@ -31,12 +31,23 @@ def train(
     background: Sequence[Source] = (),
     num_workers: int = 0,
 ) -> Recognizer:
-    """Train a system, given by name, YAML file or mapping, on a corpus's training part.
+    """Train a recogniser on the training part of a corpus.
 
-    Only `commands` and `neural` train on noise: generated noises, those of the corpus, and
-    `noises`. `background` names files or folders of anything but the words, for `commands` to
-    refuse. With `on_error`, a file that cannot be used is passed to it and left out.
-    `num_workers` processes add the noise for `neural`, which keeps a GPU from waiting for it.
+    Args:
+        corpus: A folder with a folder of recordings for each word, or anything else that
+            `load_corpus` takes.
+        system: A name such as "robust" or "commands", a YAML file, or a mapping.
+        seed: Of every random choice.
+        device: Where to train.
+        noises: Recordings to add to the generated noises and those of the corpus. Only
+            `commands` and `neural` train on noise.
+        on_error: If given, a file that cannot be used is left out, and its error passed to this.
+        track: Wraps each long loop, given its items and a description, to show progress.
+        background: Files or folders of anything but the words, for `commands` to refuse.
+        num_workers: Processes that add the noise for `neural`, so that a GPU need not wait.
+
+    Returns:
+        The recogniser. `Recognizer` has an example.
     """
     check_range("num_workers", num_workers, 0, 256)
     system = load_system(system)

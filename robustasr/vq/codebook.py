@@ -28,10 +28,24 @@ def train_codebook(
     iterations: int = 10,
     seed: int = 0,
 ) -> Tensor:
-    """A `(size, dim)` codebook for `(frames, dim)`.
+    """Find `size` vectors that stand well for a set of frames.
 
-    "lbg" grows it by splitting the cells of most distortion; "kmeans" starts from random
-    frames. The centroid is the mean under either metric, as in Hernando, Nadeu and Mariño.
+    Args:
+        frames: `(frames, dim)`.
+        size: The number of codewords.
+        method: "lbg" grows the codebook by splitting the cells of most distortion; "kmeans"
+            starts from random frames.
+        metric: As in `distances`. A centroid is the mean under either, as in Hernando, Nadeu and
+            Mariño (1997).
+        iterations: Of k-means, at each size.
+        seed: Of the random choices.
+
+    Returns:
+        `(size, dim)`.
+
+    Examples:
+        >>> train_codebook(torch.tensor([[0.0], [2], [10], [12]]), 2).flatten().sort().values
+        tensor([ 1., 11.])
     """
     check_choice("codebook method", method, ("lbg", "kmeans"))
     if not 1 <= size <= len(frames):

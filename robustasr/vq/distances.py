@@ -23,10 +23,16 @@ def distance_factors(x: Tensor, y: Tensor, metric: str = "euclidean") -> tuple[T
 
 
 def distances(x: Tensor, y: Tensor, metric: str = "euclidean") -> Tensor:
-    """`(..., N, D)` and `(..., M, D)` to `(..., N, M)`.
+    """Compute the distance from each vector of one set to each vector of another.
 
-    "euclidean" is the squared distance. "projection" is |x| - x.y / |y|, eq. (13) of Hernando,
-    Nadeu and Mariño (1997), where x is the test vector and y the reference.
+    Args:
+        x: `(..., N, D)` test vectors.
+        y: `(..., M, D)` reference vectors.
+        metric: "euclidean" is the squared distance. "projection" is |x| - x.y / |y|, eq. (13) of
+            Hernando, Nadeu and Mariño (1997), which forgives the shrinking that noise causes.
+
+    Returns:
+        `(..., N, M)`.
     """
     if metric == "euclidean" and y.shape[-2]:
         # Moving the origin to the data keeps the expanded square from cancelling.

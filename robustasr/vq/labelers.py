@@ -13,13 +13,24 @@ from robustasr.vq.gaussians import Gaussians, score_coefficients
 def multilabel(
     features: Tensor, codebook: Tensor, top_k: int, metric: str = "euclidean", exponent: float = 1.0
 ) -> Tensor:
-    """Weights proportional to 1 / d^exponent on the `top_k` nearest codewords, summing to one.
+    """Share each frame among its nearest codewords, in place of giving it to one.
 
-    Eq. (8) of Hernando, Nadeu and Mariño (1997), with d as in `distances`. A frame that lies
-    on a codeword gives it all the weight.
+    This is eq. (8) of Hernando, Nadeu and Mariño (1997). A frame that lies on a codeword gives it
+    all the weight.
 
-    >>> multilabel(torch.tensor([[1.0]]), torch.tensor([[0.0], [3.0], [9.0]]), top_k=2)
-    tensor([[0.8000, 0.2000, 0.0000]])
+    Args:
+        features: `(..., dim)`.
+        codebook: `(size, dim)`.
+        top_k: The number of codewords that share a frame.
+        metric: The distance d, as in `distances`.
+        exponent: A codeword's weight is proportional to 1 / d^exponent.
+
+    Returns:
+        `(..., size)` weights that sum to one.
+
+    Examples:
+        >>> multilabel(torch.tensor([[1.0]]), torch.tensor([[0.0], [3.0], [9.0]]), top_k=2)
+        tensor([[0.8000, 0.2000, 0.0000]])
     """
     distance = distances(features, codebook, metric)
     nearest, index = distance.topk(min(top_k, len(codebook)), largest=False)
@@ -30,7 +41,11 @@ def multilabel(
 
 
 class Labeler(nn.Module):
-    """`multilabel` on a codebook that `fit` trains. With `top_k` 1 it is plain quantisation."""
+    """Turns `(..., dim)` frames into `(..., size)` weights on the codewords of a codebook.
+
+    `fit` trains the codebook. With `top_k` 1 this is plain vector quantisation; the options are
+    those of `multilabel`.
+    """
 
     codebook: Tensor
 
@@ -44,6 +59,7 @@ class Labeler(nn.Module):
         self.register_buffer("codebook", torch.zeros(size, dim))
 
     def fit(self, frames: Tensor, seed: int = 0) -> None:
+        """Train the codebook on `(frames, dim)`."""
         self.codebook.copy_(
             train_codebook(frames, len(self.codebook), metric=self.metric, seed=seed)
         )
@@ -63,9 +79,10 @@ class Labeler(nn.Module):
 
 
 class GaussianLabeler(nn.Module):
-    """The densities of the `top_k` most likely Gaussians of a codebook.
+    """Scores frames under a codebook of Gaussians, and keeps the `top_k` most likely.
 
-    Returns them divided by the greatest, and the log of that one, `(...)`.
+    Call it on `(..., dim)` frames. It returns `(..., size)` densities divided by the greatest,
+    which are zero but for those kept, and the log of that greatest one, `(...)`.
     """
 
     def __init__(self, dim: int, size: int, top_k: int = 5, variance_floor: float = 0.01) -> None:
@@ -76,7 +93,10 @@ class GaussianLabeler(nn.Module):
 
     @torch.no_grad()
     def fit(self, frames: Tensor, seed: int = 0) -> None:
-        """One Gaussian per cell of a codebook, trained with every dimension at unit variance."""
+        """Fit a Gaussian to each cell of a codebook for `(frames, dim)`.
+
+        The codebook is trained with every dimension scaled to unit variance.
+        """
         size = len(self.gaussians.means)
         self.gaussians.initialize(frames)
         standard = (frames - self.gaussians.centre) * self.gaussians.variances[0].rsqrt()

@@ -18,6 +18,7 @@ from robustasr import frontend, hmm
 from robustasr import functional as RF
 from robustasr._kernels import cpu, library
 from robustasr._kernels.checkup import checkup
+from robustasr._kernels.cpu import calling
 
 pytestmark = pytest.mark.skipif(not library.builds(), reason="the kernels are not built")
 ROOT = Path(__file__).parents[2]
@@ -25,10 +26,12 @@ ROOT = Path(__file__).parents[2]
 
 def both(function):
     """Its results with each build that this CPU can run, and as many without kernels."""
-    results, calls, call = [], [], cpu._call
+    results, calls, parameters = [], [], calling._parameters
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cpu, "_is_outrun", lambda: False)
-        patch.setattr(cpu, "_call", lambda *a, **k: calls.append(library.build()) or call(*a, **k))
+        patch.setattr(cpu.frames, "is_outrun", lambda: False)
+        patch.setattr(
+            calling, "_parameters", lambda *a: calls.append(library.build()) or parameters(*a)
+        )
         for name in library.builds():
             patch.setattr(library, "build", lambda name=name: name)
             results.append(function())
@@ -72,9 +75,14 @@ def test_recursions(states, batch, frames, banded):
         torch.randn(states),
         torch.randint(frames + 1, (batch,)),
     )
-    assert_close(
-        *both(lambda: (*RF.forward_backward(*inputs), *RF.viterbi(*inputs))), atol=1e-4, rtol=1e-4
-    )
+    leaves = [part.requires_grad_() for part in inputs[:4]]
+
+    def results():
+        total = RF.forward_backward(*inputs)
+        gradients = torch.autograd.grad(total.log_likelihood, leaves, torch.arange(batch) / 4 - 1)
+        return *total, *gradients, *RF.viterbi(*inputs)
+
+    assert_close(*both(results), atol=2e-4, rtol=1e-4)
 
 
 @given(

@@ -24,61 +24,6 @@ KERNEL(void, banded_scan, const float *emissions, const float *into, const int64
     }
 }
 
-/* One sequence of a mixing model. `arcs` holds log scores if `best`, otherwise probabilities. */
-static void mixing_sequence(const float *emissions, const float *arcs, int64_t frames,
-                                   int64_t states, int64_t best, float *current, float *scores,
-                                   float *shifts) {
-    for (int64_t t = 1; t < frames; t++) {
-        const float *before = scores + (t - 1) * states, *emission = emissions + (t - 1) * states;
-        float *next = scores + t * states;
-        EACH(i, states) current[i] = before[i] + emission[i];
-        float top = shifts[t] = peak(current, states);
-        if (best) {
-            EACH(j, states) next[j] = -INFINITY;
-            for (int64_t i = 0; i < states; i++) {
-                float score = current[i] - top;
-                EACH(j, states) next[j] = larger(next[j], score + arcs[i * states + j]);
-            }
-        } else {
-            EACH(i, states) current[i] = exponential(current[i] - top);
-            for (int64_t j = 0; j < states; j += LANES) {
-                Lanes even = {0}, odd = {0};
-                for (int64_t i = 0; i < states; i += 2) {
-                    even += current[i] * *(const Lanes *)(arcs + i * states + j);
-                    odd += current[i + 1] * *(const Lanes *)(arcs + (i + 1) * states + j);
-                }
-                *(Lanes *)(next + j) = even + odd;
-            }
-            EACH(j, states) next[j] = logarithm(next[j]);
-        }
-    }
-}
-
-/* Here alone the batch comes first, and `states` is a multiple of LANES. */
-KERNEL(void, mixing_scan, const float *emissions, const float *arcs, int64_t batch, int64_t frames,
-       int64_t states, int64_t best, float *current, float *scores, float *shifts,
-       int64_t threads) {
-#pragma omp parallel for num_threads(threads) if (batch > 1)
-    for (int64_t b = 0; b < batch; b++)
-        mixing_sequence(emissions + b * frames * states, arcs, frames, states, best,
-                        current + b * states, scores + b * frames * states, shifts + b * frames);
-}
-
-/* The best path of one sequence; into[j * states + i] scores the arc from i to j. */
-KERNEL(void, dense_trace, const float *scores, const float *into, const _Bool *last, int64_t frames,
-       int64_t states, int64_t *path) {
-    for (int64_t t = frames - 1, state = 0; t >= 0; t--) {
-        const float *arc = into + state * states;
-        float top = -INFINITY;
-        for (int64_t i = 0; i < states; i++) {
-            float score = scores[t * states + i] + (last[t] ? 0.0f : arc[i]);
-            state = score > top ? i : state;
-            top = larger(score, top);
-        }
-        path[t] = state;
-    }
-}
-
 /* Least costs in place, in a table (rows, groups, columns, lanes). */
 KERNEL(void, warp, float *table, int64_t rows, int64_t groups, int64_t columns, int64_t lanes,
        int64_t threads) {

@@ -1,0 +1,24 @@
+"""The C kernels. Each has the name and the arguments of the operation that it stands in for."""
+
+from robustasr._kernels.cpu.frames import (
+    band_energies,
+    lagged_products,
+    levinson_durbin,
+    normalize_level,
+)
+from robustasr._kernels.cpu.mixing import backward_pass, forward_pass, mixing_counts, viterbi_pass
+from robustasr._kernels.cpu.trellis import gaussian_statistics, scan, warp_
+
+__all__ = [
+    "backward_pass",
+    "band_energies",
+    "forward_pass",
+    "gaussian_statistics",
+    "lagged_products",
+    "levinson_durbin",
+    "mixing_counts",
+    "normalize_level",
+    "scan",
+    "viterbi_pass",
+    "warp_",
+]

@@ -1,0 +1,52 @@
+"""Calling a C function by the names of its parameters."""
+
+import ctypes
+import re
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from robustasr._kernels import library
+
+_DTYPES = {
+    "float": torch.float32,
+    "double": torch.float64,
+    "int64_t": torch.long,
+    "_Bool": torch.bool,
+}
+
+
+@cache
+def _parameters(build: ctypes.CDLL, name: str) -> dict[str, torch.dtype | None]:
+    """Each parameter's name and what it points to, from the text that the build holds of them."""
+    text = ctypes.c_char_p.in_dll(build, f"{name}_parameters").value or b""
+    found = re.findall(r"(\w+) (\*?)(\w+)(?:,|$)", text.decode())
+    return {parameter: _DTYPES[kind] if pointer else None for kind, pointer, parameter in found}
+
+
+def call(name: str, **arguments: Tensor | int | None) -> int:
+    """Run a kernel. C checks nothing, so the names, dtypes and layouts are checked here."""
+    build, words = library.builds()[str(library.build())], []
+    parameters = _parameters(build, name)
+    assert arguments.keys() == parameters.keys() - {"threads"}, name
+    for parameter, dtype in parameters.items():
+        value = arguments.get(parameter, torch.get_num_threads())
+        if isinstance(value, Tensor):
+            assert value.is_cpu and value.dtype == dtype and value.is_contiguous(), parameter
+        words.append(value.data_ptr() if isinstance(value, Tensor) else value or 0)
+    return getattr(build, name)(*map(ctypes.c_int64, words))
+
+
+def are_float32(*tensors: Tensor) -> bool:
+    return all(x.dtype == torch.float32 and x.is_cpu for x in tensors)
+
+
+def is_outrun() -> bool:
+    """Whether PyTorch has wider vectors than this build, so that its FFT would win."""
+    return library.build() == "baseline" and "AVX" in torch.backends.cpu.get_cpu_capability()
+
+
+def integers(values: Sequence[int]) -> Tensor:
+    return torch.tensor(values, dtype=torch.long, device="cpu")
