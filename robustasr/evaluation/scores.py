@@ -52,6 +52,7 @@ class Score:
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The 95 % interval of the accuracy."""
         return wilson_interval(sum(self.right), len(self.references))
 
     @cached_property

@@ -102,6 +102,7 @@ class Recognizer(nn.Module):
 
     @property
     def sample_rate(self) -> int:
+        """In hertz, of the samples that it takes."""
         return self.system.frontend.sample_rate
 
     @property

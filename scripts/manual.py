@@ -1,0 +1,73 @@
+"""A hook of MkDocs, which gathers the manual from all over the repository and adds the reference.
+
+Pages keep their places, so the same links work in a checkout and on the site. The reference has
+what tests/interface.txt lists, and the fields and properties that results and models are read by.
+"""
+
+import inspect
+import pkgutil
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files, InclusionLevel
+
+ROOT = Path(__file__).parents[1]
+INTERFACE = "tests/interface.txt"
+PAGES = ("README.md", "docs/**/*.*")
+LINKED = ("LICENSE", INTERFACE, "robustasr/**/README.md")
+LINKED += tuple(f"recipes/*/*.{suffix}" for suffix in ("md", "png", "csv"))
+PROPERTIES = {"start", "transitions", "weights", "means", "covariances", "probabilities"}
+PROPERTIES |= {"words", "sample_rate", "dim", "accuracy", "interval"}
+
+
+@cache
+def public() -> dict[str, dict[str, list[str]]]:
+    """The methods of each name in each package."""
+    packages: dict[str, dict[str, list[str]]] = {}
+    for line in (ROOT / INTERFACE).read_text().splitlines():
+        parent, _, name = line.partition("(")[0].rpartition(".")
+        if not parent or inspect.ismodule(pkgutil.resolve_name(f"{parent}.{name}")):
+            continue
+        if inspect.isclass(pkgutil.resolve_name(parent)):
+            package, _, owner = parent.rpartition(".")
+            packages[package][owner].append(name)
+        else:
+            packages.setdefault(parent, {})[name] = []
+    return packages
+
+
+def entries(package: str, shown: set[object]) -> Iterator[str]:
+    """What is exported twice, or inherited, is described where it first appears."""
+    for name, methods in public()[package].items():
+        if id(value := pkgutil.resolve_name(f"{package}.{name}")) in shown:
+            continue
+        shown.add(id(value))
+        members = [*getattr(value, "_fields", ()), *getattr(value, "__dataclass_fields__", ())]
+        for member in (*methods, *sorted(PROPERTIES)):
+            found = inspect.getattr_static(value, member, None)
+            if found not in shown and (member in methods or isinstance(found, property)):
+                members += [member] * bool(found.__doc__)
+                shown.add(found)
+        place = f"{getattr(value, '__module__', package)}.{name}"
+        yield f"::: {place}\n    options:\n      members: {members or 'false'}\n"
+
+
+def on_config(config: MkDocsConfig) -> None:
+    config.nav.append({"Reference": [f"reference/{package}.md" for package in public()]})
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    gathered = [file for file in files if file.src_dir != config.docs_dir]  # The theme's.
+    for patterns, level in (PAGES, InclusionLevel.INCLUDED), (LINKED, InclusionLevel.NOT_IN_NAV):
+        paths = (path.relative_to(ROOT) for pattern in patterns for path in ROOT.glob(pattern))
+        gathered += [
+            File(str(p), str(ROOT), config.site_dir, False, inclusion=level) for p in paths
+        ]
+    shown: set[object] = set()
+    for package in public():
+        summary = inspect.getdoc(pkgutil.resolve_name(package))
+        text = "\n".join([f"# {package}\n", f"{summary}\n", *entries(package, shown)])
+        gathered.append(File.generated(config, f"reference/{package}.md", content=text))
+    return Files(gathered)
