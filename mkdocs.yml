@@ -24,7 +24,6 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: {returns_multiple_items: false, returns_named_value: false}
-            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -35,7 +34,7 @@ plugins:
             show_source: false
 
 nav:
-  - README.md
+  - Overview: README.md
   - Recognising words:
       - docs/your-words.md
       - docs/commands.md

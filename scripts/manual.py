@@ -51,7 +51,8 @@ def entries(package: str, shown: set[object]) -> Iterator[str]:
                 members += [member] * bool(found.__doc__)
                 shown.add(found)
         place = f"{getattr(value, '__module__', package)}.{name}"
-        yield f"::: {place}\n    options:\n      members: {members or 'false'}\n"
+        options = f"{{members: {members}, inherited_members: {members}}}"
+        yield f"::: {place}\n    options: {options}\n"
 
 
 def on_config(config: MkDocsConfig) -> None:

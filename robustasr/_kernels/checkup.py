@@ -63,7 +63,7 @@ def _examine(
     assert kernel is not None
     errors = [error for args in examples if (error := operation.check(kernel, args)) is not None]
     if not errors:
-        return "not used", "tensor code does this"
+        return "not used", "tensor code or another kernel does this"
     times = [_milliseconds(kernel, args) for args in timed]
     with definitions_only():
         times += [_milliseconds(operation.define, args) for args in timed]

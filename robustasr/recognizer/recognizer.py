@@ -57,7 +57,8 @@ class Recognizer(nn.Module):
         The same audio, as it would arrive from a microphone:
 
         >>> stream = recognizer.stream()
-        >>> words = [word for piece in samples.split(800) for word in stream.push(piece)]
+        >>> pieces = samples.split(800)
+        >>> words = [word for piece in pieces for word in stream.push(piece)]
         >>> [word.text for word in words + stream.flush()] == [example.text]
         True
     """
@@ -111,7 +112,7 @@ class Recognizer(nn.Module):
         return self.evidence.bank
 
     def forward(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> Tensor:
-        """`(batch, samples)` to differentiable `(batch, words)` scores; the greatest wins."""
+        """Give `(batch, samples)` differentiable `(batch, words)` scores. The greatest wins."""
         return self.evidence.score(*self.extractor.batch(waveforms, lengths))
 
     def word_scores(self, features: Features) -> tuple[Tensor, Tensor | None, Tensor]:

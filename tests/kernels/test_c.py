@@ -136,3 +136,13 @@ def test_other_compilers_build_them(compiler, tmp_path, monkeypatch):
         monkeypatch.setattr(library, "builds", cache(library.builds.__wrapped__))
         assert list(library.builds()) == expected
         assert {each.verdict for each in checkup(torch.device("cpu"))} == {"agrees", "not used"}
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("place", range(3))
+def test_a_mixing_kernel_hides_no_unsound_score(place, bad):
+    emissions, initial, final = torch.randn(5, 7, 19), torch.randn(5, 19), torch.randn(5, 19)
+    (emissions[:, 6], initial, final)[place][2, 18] = bad
+    inputs = emissions, torch.randn(19, 19), initial, final
+    for scores in (RF.forward_backward(*inputs).log_likelihood, RF.viterbi(*inputs).score):
+        assert scores.isfinite().tolist() == [True, True, False, True, True]

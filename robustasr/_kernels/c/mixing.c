@@ -10,6 +10,8 @@
 #define ROWS (LANES / 2) /* With these the sums of a panel fill eight registers. */
 #define CHUNK 64         /* Frames whose counts are summed in one product. */
 #define PITCH (padded + PANEL) /* Of the rows of scratch; a power of two would crowd the cache. */
+#define WIDTH ((states + LANES - 1) & -LANES)
+#define ITEMS(r, b) for (int64_t r = 0, b = first; r < rows; r++, b++)
 #define SHARE(i, n, step) \
     for (int64_t i = (n) * part / parts, end = (n) * (part + 1) / parts; i < end; i += step)
 
@@ -58,16 +60,28 @@ INLINE float greatest(const float *scores, int64_t padded, int *unsound) {
     return top == -INFINITY ? 0.0f : top;
 }
 
-/* The exponentials of scores less their greatest, which is returned. */
-INLINE float to_mass(const float *scores, float *mass, int64_t padded, int *unsound) {
-    float top = greatest(scores, padded, unsound);
-    EACH(s, padded) mass[s] = exponential(scores[s] - top);
-    return top;
+/* The exponentials of some rows of scores, each less its greatest, which goes to `tops`.
+ * Every step takes all the rows before the next, since one row's steps wait for each other. */
+INLINE int to_mass(const float *scores, int64_t rows, int64_t states, int64_t padded, float *tops,
+                   float *mass) {
+    int unsound = 0;
+    for (int64_t r = 0; r < rows; r++) tops[r] = greatest(scores + r * PITCH, padded, &unsound);
+    for (int64_t r = 0; r < rows; r++) {
+        EACH(s, WIDTH) mass[r * PITCH + s] = exponential(scores[r * PITCH + s] - tops[r]);
+    }
+    return unsound;
+}
+
+INLINE void to_scores(const float *mass, int64_t rows, int64_t states, int64_t padded,
+                      float *scores) {
+    for (int64_t r = 0; r < rows; r++) {
+        EACH(s, WIDTH) scores[r * PITCH + s] = logarithm(mass[r * PITCH + s]);
+    }
 }
 
 INLINE void forbid(float *scores, int64_t count) { EACH(s, count) scores[s] = -INFINITY; }
 
-/* `scratch` is zeros, (parts, 16, PITCH). `taken` is what each item's scores have lost in all. */
+/* `scratch` is zeros, (parts, 24, PITCH). `taken` is what each item's scores have lost in all. */
 KERNEL(int64_t, mixing_forward, const float *emissions, int64_t frame_stride, int64_t state_stride,
        int64_t item_stride, const float *arcs, const float *initial, const int64_t *lengths,
        int64_t frames, int64_t states, int64_t padded, int64_t batch, float *scratch,
@@ -75,28 +89,35 @@ KERNEL(int64_t, mixing_forward, const float *emissions, int64_t frame_stride, in
     int unsound = 0;
 #pragma omp parallel for num_threads(parts) reduction(| : unsound)
     for (int64_t part = 0; part < parts; part++) {
-        float *rows = scratch + part * 16 * PITCH, *mass = rows + 8 * PITCH;
+        float *now = scratch + part * 24 * PITCH, *mass = now + 8 * PITCH;
+        float *reached = mass + 8 * PITCH, tops[ROWS];
+        forbid(now, 8 * PITCH);
         SHARE(first, batch, ROWS) {
+            int64_t rows = end - first < ROWS ? end - first : ROWS;
             double lost[ROWS] = {0};
+            ITEMS(r, b) memcpy(now + r * PITCH, initial + b * states, states * sizeof(float));
             for (int64_t t = 0; t < frames; t++) {
-                for (int64_t r = 0, b = first; r < ROWS && b < end; r++, b++) {
-                    float *now = rows + r * PITCH, *kept = forward + (b * frames + t) * states;
-                    EACH(s, padded) now[s] = logarithm(now[s]);
-                    const float *emission = emissions + t * frame_stride + b * item_stride;
-                    add(now, t ? now : initial + b * states, emission, state_stride, states);
-                    float top = to_mass(now, mass + r * PITCH, padded, &unsound);
-                    EACH(s, states) kept[s] = now[s] - top;
-                    lost[r] += top;
+                const float *frame = emissions + t * frame_stride;
+                ITEMS(r, b) {
+                    float *row = now + r * PITCH;
+                    add(row, row, frame + b * item_stride, state_stride, states);
+                }
+                unsound |= to_mass(now, rows, states, padded, tops, mass);
+                ITEMS(r, b) {
+                    float *kept = forward + (b * frames + t) * states;
+                    EACH(s, states) kept[s] = now[r * PITCH + s] - tops[r];
+                    lost[r] += tops[r];
                     if (t == lengths[b] - 1) taken[b] = lost[r];
                 }
-                spread(mass, arcs, states, padded, rows);
+                spread(mass, arcs, states, padded, reached);
+                to_scores(reached, rows, states, padded, now);
             }
         }
     }
     return unsound;
 }
 
-/* `arcs` is reversed, `scratch` is zeros, (parts, 17, PITCH), and a hopeless item has no length. */
+/* `arcs` is reversed, `scratch` is zeros, (parts, 32, PITCH), and a hopeless item has no length. */
 KERNEL(int64_t, mixing_backward, const float *emissions, int64_t frame_stride, int64_t state_stride,
        int64_t item_stride, const float *arcs, const float *final, const float *forward,
        const int64_t *lengths, int64_t frames, int64_t states, int64_t padded, int64_t batch,
@@ -104,31 +125,40 @@ KERNEL(int64_t, mixing_backward, const float *emissions, int64_t frame_stride, i
     int unsound = 0;
 #pragma omp parallel for num_threads(parts) reduction(| : unsound)
     for (int64_t part = 0; part < parts; part++) {
-        float *rows = scratch + part * 17 * PITCH, *masses = rows + 8 * PITCH;
-        float *both = masses + 8 * PITCH;
-        forbid(both, padded);
+        float *now = scratch + part * 32 * PITCH, *both = now + 8 * PITCH, *mass = both + 8 * PITCH;
+        float *reached = mass + 8 * PITCH, tops[ROWS];
+        forbid(now, 16 * PITCH);
         SHARE(first, batch, ROWS) {
+            int64_t rows = end - first < ROWS ? end - first : ROWS;
             for (int64_t t = frames - 1; t >= 0; t--) {
-                for (int64_t r = 0, b = first; r < ROWS && b < end; r++, b++) {
-                    float *now = rows + r * PITCH, *mass = masses + r * PITCH, total = 0;
-                    int64_t place = (b * frames + t) * states;
-                    if (t >= lengths[b]) {
-                        memset(posteriors + place, 0, states * sizeof(float));
-                        continue;
+                const float *frame = emissions + t * frame_stride;
+                ITEMS(r, b) {
+                    float *row = now + r * PITCH;
+                    const float *before = forward + (b * frames + t) * states;
+                    const float *emission = frame + b * item_stride;
+                    /* A CPU foresees a backward walk poorly. */
+                    for (int64_t s = 0; t >= 2 && s < states; s += PANEL) {
+                        __builtin_prefetch(before - 2 * states + s);
+                        __builtin_prefetch(emission - 2 * frame_stride + s * state_stride);
+                        __builtin_prefetch(posteriors + (b * frames + t - 2) * states + s, 1);
                     }
-                    EACH(s, padded) now[s] = logarithm(now[s]);
-                    if (t == lengths[b] - 1) memcpy(now, final + b * states, states * sizeof(float));
-                    add(both, now, forward + place, 1, states);
-                    to_mass(both, mass, padded, &unsound);
-                    Lanes sums = {0};
-                    for (int64_t s = 0; s < padded; s += LANES) sums += *(Lanes *)(mass + s);
-                    for (int k = 0; k < LANES; k++) total += sums[k];
-                    EACH(s, states) posteriors[place + s] = mass[s] * (1 / total);
-                    const float *emission = emissions + t * frame_stride + b * item_stride;
-                    add(now, now, emission, state_stride, states);
-                    to_mass(now, mass, padded, &unsound);
+                    if (t == lengths[b] - 1) memcpy(row, final + b * states, states * sizeof(float));
+                    add(both + r * PITCH, row, before, 1, states);
+                    add(row, row, emission, state_stride, states);
                 }
-                spread(masses, arcs, states, padded, rows);
+                unsound |= to_mass(both, rows, states, padded, tops, mass);
+                ITEMS(r, b) {
+                    float *row = mass + r * PITCH, *kept = posteriors + (b * frames + t) * states;
+                    float total = 0;
+                    Lanes sums = {0};
+                    for (int64_t s = 0; s < states; s += LANES) sums += *(Lanes *)(row + s);
+                    for (int k = 0; k < LANES; k++) total += sums[k];
+                    float scale = t < lengths[b] ? 1 / total : 0.0f;
+                    EACH(s, states) kept[s] = row[s] * scale;
+                }
+                unsound |= to_mass(now, rows, states, padded, tops, mass);
+                spread(mass, arcs, states, padded, reached);
+                to_scores(reached, rows, states, padded, now);
             }
         }
     }
@@ -147,13 +177,14 @@ KERNEL(int64_t, mixing_counts, const float *before, const float *arrivals, int64
         SHARE(first, batch * frames, CHUNK) {
             int64_t count = end - first < CHUNK ? end - first : CHUNK, places[CHUNK];
             for (int64_t n = 0; n < count; n++) {
-                float *mass = masses + n * PITCH;
                 places[n] = (first + n) / frames * item_stride + (first + n) % frames * states;
-                memset(mass, 0, states * sizeof(float));
-                forbid(mass + states, padded - states);
-                add(mass, mass, before + places[n], 1, states);
-                to_mass(mass, mass, padded, &unsound);
+                forbid(ratios + n * PITCH + padded - PANEL, PANEL);
+                memcpy(ratios + n * PITCH, before + places[n], states * sizeof(float));
+                for (int64_t s = 0; s < states; s += PANEL)
+                    __builtin_prefetch(arrivals + places[n] + s);
             }
+            float tops[CHUNK];
+            unsound |= to_mass(ratios, count, states, padded, tops, masses);
             for (int64_t j = 0; j < padded; j += PANEL)
                 for (int64_t n = 0; n < count; n += ROWS)
                     product(masses + n * PITCH, PITCH, 1, arcs + j * states, PANEL, states,

@@ -55,7 +55,7 @@ def forward_pass(
     forward, taken = empty_by_item(emissions), torch.zeros_like(lengths, dtype=torch.float64)
     if call(
         "mixing_forward",
-        **_in_place(emissions), **_layout(emissions, weights[..., 0].exp(), 16, len(lengths)),
+        **_in_place(emissions), **_layout(emissions, weights[..., 0].exp(), 24, len(lengths)),
         initial=_by_item(initial.expand(forward.shape[1:])), lengths=lengths.contiguous(),
         forward=_by_item(forward), taken=taken,
     ):  # fmt: skip
@@ -83,7 +83,7 @@ def backward_pass(
     posteriors = empty_by_item(emissions)
     unsound = call(
         "mixing_backward",
-        **_in_place(emissions), **_layout(emissions, weights[..., 0].T.exp(), 17, len(lengths)),
+        **_in_place(emissions), **_layout(emissions, weights[..., 0].T.exp(), 32, len(lengths)),
         final=_by_item(final.expand(forward.shape[1:])), forward=_by_item(forward),
         lengths=lengths.masked_fill(score == NEG_INF, 0), posteriors=_by_item(posteriors),
     )  # fmt: skip
