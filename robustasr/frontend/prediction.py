@@ -98,7 +98,7 @@ def lpc_to_cepstrum(a: Tensor, n: int) -> Tensor:
     return cepstrum(a, n)
 
 
-@operation("triton", differentiable=True)
+@operation("c", "triton", differentiable=True)
 def cepstrum(a: Tensor, n: int) -> Tensor:
     """The recursion of `lpc_to_cepstrum`."""
     rows = nn.functional.pad(a, (0, max(n - a.shape[-1], 0)))[..., :n].movedim(-1, 0).contiguous()

@@ -137,3 +137,26 @@ KERNEL(void, levinson, const double *r, int64_t count, int64_t lags, double *scr
         }
     }
 }
+
+/* `cepstrum`, eight frames side by side. `scratch` is zeros, (threads, 2 size, 8). */
+KERNEL(void, cepstrum, const double *coefficients, int64_t count, int64_t order, int64_t size,
+       double *scratch, double *cepstra, int64_t threads) {
+#pragma omp parallel for num_threads(threads) if (count > 256)
+    for (int64_t thread = 0; thread < threads; thread++) {
+        double(*a)[8] = (double(*)[8])scratch + thread * 2 * size, (*scaled)[8] = a + size, sum[8];
+        for (int64_t first = thread * 8; first < count; first += threads * 8) {
+            int64_t used = count - first < 8 ? count - first : 8;
+            for (int64_t n = 0; n < used; n++)
+                for (int64_t m = 0; m < order && m < size; m++)
+                    a[m][n] = coefficients[(first + n) * order + m];
+            for (int64_t m = 0; m < size; m++) {
+                EACH(n, 8) sum[n] = (m + 1) * a[m][n];
+                for (int64_t k = 0; k < m; k++) {
+                    EACH(n, 8) sum[n] += scaled[k][n] * a[m - 1 - k][n];
+                }
+                EACH(n, 8) scaled[m][n] = -sum[n], sum[n] /= -(m + 1);
+                for (int64_t n = 0; n < used; n++) cepstra[(first + n) * size + m] = sum[n];
+            }
+        }
+    }
+}

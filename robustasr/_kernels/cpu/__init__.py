@@ -2,6 +2,7 @@
 
 from robustasr._kernels.cpu.frames import (
     band_energies,
+    cepstrum,
     lagged_products,
     levinson_durbin,
     normalize_level,
@@ -12,6 +13,7 @@ from robustasr._kernels.cpu.trellis import gaussian_statistics, scan, warp_
 __all__ = [
     "backward_pass",
     "band_energies",
+    "cepstrum",
     "forward_pass",
     "gaussian_statistics",
     "lagged_products",

@@ -50,6 +50,18 @@ def levinson_durbin(r: Tensor) -> Any:
     return coefficients, reflections, errors
 
 
+def cepstrum(a: Tensor, n: int) -> Any:
+    if a.dtype != torch.float64:
+        return NotImplemented
+    cepstra = a.new_empty(*a.shape[:-1], n)
+    call(
+        "cepstrum",
+        coefficients=a.contiguous(), count=a.shape[:-1].numel(), order=a.shape[-1], size=n,
+        scratch=a.new_zeros(torch.get_num_threads(), 2 * n, 8), cepstra=cepstra,
+    )  # fmt: skip
+    return cepstra
+
+
 @cache
 def _fft_tables(points: int) -> tuple[Tensor, Tensor]:
     """The bit-reversed order of a power of two of points, and exp(-i pi k / points)."""
