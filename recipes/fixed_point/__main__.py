@@ -11,6 +11,7 @@ from robustasr import Recognizer
 from robustasr.data import Corpus
 from robustasr.data.clips import Clips
 from robustasr.evaluation import Score
+from robustasr.training.examples import Examples
 from robustasr.training.fitting import fit
 
 
@@ -46,7 +47,8 @@ def experiment(recipe: Recipe) -> Recognizer:
     for case, changes in settings["cases"].items():
         parts = []
         for train, test in speakers(recipe):
-            model = fit(train, recipe.system(case, changes), device=recipe.device)
+            system = recipe.system(case, changes)
+            model = fit(Examples(train, system), system, recipe.device)
             parts.append(recipe.test(model, clips=test))
         results[case] = over_speakers(parts)
     report.accuracies("Accuracy (table 1)", results, settings["paper"])

@@ -116,6 +116,18 @@ def _gaussian_statistics(device: torch.device, large: bool) -> Iterator[Argument
         yield *data, _random(device, dim), coefficients, scores, None, offsets, best
 
 
+def _beam_search(device: torch.device, large: bool) -> Iterator[Arguments]:
+    """Every node has three arcs, so that the null nodes form chains and circles."""
+    frames, nodes, nulls = (100, 20_000, 500) if large else (12, 150, 40)
+    index = torch.arange(nodes, device=device)
+    targets = torch.stack([index, index + 1, 7 * index + 3], 1).remainder(nodes).sort(1).values
+    graph = index % 11, 3 * torch.arange(nodes + 1, device=device), targets.flatten()
+    weights = -_random(device, 3 * nodes).abs().round()  # Whole numbers make ties.
+    start = torch.zeros_like(weights[:nodes]).masked_fill(index % 50 > 0, NEG_INF)
+    for beam, most in ((4.0, nodes // 10), (math.inf, nodes)):
+        yield _random(device, frames, 11).round(), *graph, weights, start, nulls, beam, most
+
+
 def _costs(device: torch.device, large: bool) -> Iterator[Arguments]:
     for rows, columns, batch in [(60, 50, 512)] if large else [(7, 9, 11), (130, 3, 2)]:
         costs = _random(device, rows, columns, batch).abs()
@@ -153,6 +165,7 @@ EXAMPLES: dict[str, Callable[[torch.device, bool], Iterator[Arguments]]] = {
     "mixing_counts": _mixing_counts,
     "viterbi_pass": partial(_passes, [False, True]),
     "gaussian_statistics": _gaussian_statistics,
+    "beam_search": _beam_search,
     "warp_": _warp,
     "trace_symmetric": _trace_symmetric,
     "soft_warp": _soft_warp,

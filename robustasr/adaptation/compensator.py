@@ -119,7 +119,9 @@ class Compensator(nn.Module):
             noisy = linearize(clean, environment.noise, space, environment.channel, self.exponent)
             # Posteriors over all the Gaussians at once do as well as a search, and need no grammar.
             posteriors = (_components(model, noisy.gaussian(), expanded) + prior).flatten(1, 2)
-            sums = exact_matmul(expanded.mT, posteriors.softmax(1).mT)
+            # Subnormal numbers would make the product many times slower on Intel's CPUs.
+            shares = nn.functional.threshold(posteriors.softmax(1), 1e-20, 0.0)
+            sums = exact_matmul(expanded.mT, shares.mT)
             environment = reestimate(environment, start, noisy, sums, self._precision(space), space)
         return features, environment
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from robustasr.errors import InputError
+from robustasr.errors import InputError, listed
 
 _MARKS_IN_WORDS = "#%&@*/\\_"
 """Punctuation to Unicode, but part of labels such as C# or 5%."""
@@ -76,16 +76,29 @@ class Spellings:
 
     def labels(self, text: str) -> list[int]:
         """The index of each word of a text, where a known phrase counts as one word."""
-        rest, labels = clean_text(text).split(), []
-        rest = [w for token in rest for w in ([token] if token in self._known else _words(token))]
-        while rest:
-            spans = ((n, self.find(" ".join(rest[:n]))) for n in range(self._longest, 0, -1))
-            count, word = next((span for span in spans if span[1]), (0, None))
-            if word is None:
-                raise InputError(f"the word {rest[0]!r} is not in the model's vocabulary")
-            labels.append(self._known[word])
-            del rest[:count]
+        labels, unknown = self.sort_out(text)
+        if unknown:
+            names = listed([repr(word) for word in dict.fromkeys(unknown)], 100)
+            subject = f"the words {names} are" if len(set(unknown)) > 1 else f"the word {names} is"
+            raise InputError(f"{subject} not in the model's vocabulary")
         return labels
+
+    def sort_out(self, text: str) -> tuple[list[int], list[str]]:
+        """The `labels` of the known words of a text, and its other words."""
+        tokens, labels, unknown, place = clean_text(text).split(), [], [], 0
+        words = [
+            w for token in tokens for w in ([token] if token in self._known else _words(token))
+        ]
+        while place < len(words):
+            spans = range(min(self._longest, len(words) - place), 0, -1)
+            found = ((n, self.find(" ".join(words[place : place + n]))) for n in spans)
+            count, word = next((span for span in found if span[1]), (1, None))
+            if word is None:
+                unknown.append(words[place])
+            else:
+                labels.append(self._known[word])
+            place += count
+        return labels, unknown
 
     def plainest(self, text: str) -> str | None:
         """The same, but one spelling for all if several of a word are known."""

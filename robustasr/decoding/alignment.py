@@ -1,17 +1,22 @@
 """Forcing a transcript on a recording, and comparing it with what would be heard without it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from robustasr.decoding.confidence import audibility
+from robustasr.decoding.confidence import PathMeasures, audibility
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.networks import Segment, phrase_network, word_loop
+from robustasr.decoding.networks import Segment
 from robustasr.decoding.results import Word
+from robustasr.decoding.search import Path, Search
 from robustasr.decoding.strings import timed
 from robustasr.hmm.topology import Topology
 
+WINDOW, _LOOKAHEAD = 4000, 1500
+"""So many frames are searched at once, and the last of them only to settle the others."""
 _LOSS = 0.2
 """A stretch does not fit if forcing it costs this share of what a state picked blindly would.
 
@@ -23,6 +28,7 @@ class Alignment(NamedTuple):
     """The words of a transcript with their times, or none if it cannot fit; and the doubts."""
 
     words: list[Word]
+    phones: list[Word]
     inaudible: list[Word]
     """Those that lie where nothing stands out of the noise."""
     misfits: list[Word]
@@ -32,37 +38,78 @@ class Alignment(NamedTuple):
 
 
 def force(
-    topology: Topology, vocabulary: Sequence[str], labels: Sequence[int], frames: Frames
+    transcript: Search,
+    anything: Search,
+    topology: Topology,
+    words: Sequence[str],
+    blocks: Iterable[Frames],
 ) -> Alignment:
-    """The best path through these words in this order, beside the best through any words."""
-    forced, forced_states = phrase_network(topology, [labels]).decode(frames.scores)
-    if not forced:
-        return Alignment([], [], [], [])
-    free, free_states = word_loop(topology).decode(frames.scores)
-    best = _along(frames.scores, free_states)
-    loss = best - _along(frames.scores, forced_states)
-    # Scores differ in scale between systems and noises, and this ratio does not.
-    blind = best - frames.scores.median(1).values
+    """The best path through a transcript, beside the best through any words.
+
+    The recording comes in consecutive `blocks`. Only a few numbers are kept of each frame.
+    """
+    forced_parts, free_parts = list[Path](), list[Path]()
+    rows, clocks = [], []
+    for (scores, excess, clock), settled in _windows(blocks):
+        for search, parts in ((transcript, forced_parts), (anything, free_parts)):
+            start, open_end = int(parts[-1].nodes[-1]) if parts else 0, settled < len(scores)
+            if not (found := search.paths(scores, 1, open_end, start)):
+                return Alignment([], [], [], [], [])
+            parts.append(
+                found[0]._replace(
+                    nodes=found[0].nodes[:settled], entered=found[0].entered[:settled]
+                )
+            )
+        scores, states = scores[:settled], forced_parts[-1].states
+        best = _along(scores, free_parts[-1].states)
+        # Scores differ in scale between systems and noises, and the ratio of these two does not.
+        losses = best - _along(scores, states), best - scores.median(1).values
+        rows.append(np.vstack([*losses, PathMeasures.by_frame(topology, scores, states, excess)]))
+        clocks.append(clock)
+    loss, blind, *by_frame = np.hstack(rows)
+    measure = PathMeasures(np.stack(by_frame), bool(topology.silence_states))
+    path, clock = _joined(forced_parts), clocks[0]
+    forced, free = path.words(), _joined(free_parts).words()
 
     def is_heard(part: Segment) -> bool:
-        return audibility(float(frames.excess[part.start : part.end].max())) > 0.5
+        return audibility(float(measure.excess[part.start : part.end].max())) > 0.5
 
     def costs(part: Segment) -> bool:
         span = slice(part.start, part.end)
-        return bool(loss[span].sum() > _LOSS * blind[span].sum().clamp_min(0))
+        return bool(is_heard(part) and loss[span].sum() > _LOSS * max(blind[span].sum(), 0))
 
-    def is_told(part: Segment) -> bool:
-        """Whether a misfit, which is named anyway, lies there."""
-        return any(other.start <= (part.start + part.end) // 2 < other.end for other in misfits)
-
-    misfits = [part for part in forced if is_heard(part) and costs(part)]
-    left_out = [part for part in free if is_heard(part) and costs(part) and not is_told(part)]
+    misfits, told = list(filter(costs, forced)), np.zeros(len(loss), bool)
+    for part in misfits:  # These are named anyway.
+        told[part.start : part.end] = True
+    left_out = [part for part in free if costs(part) and not told[(part.start + part.end) // 2]]
     inaudible = [part for part in forced if not is_heard(part)]
-    words, *doubts = (
-        timed(parts, topology, vocabulary, frames, forced_states)
-        for parts in (forced, inaudible, misfits, left_out)
+    phones = path.phones()
+    spans = [Segment(number, *phone[1:]) for number, phone in enumerate(phones)]
+    return Alignment(
+        timed(forced, words, measure, clock),
+        timed(spans, [phone[0] for phone in phones], measure, clock),
+        *(timed(parts, words, measure, clock) for parts in (inaudible, misfits, left_out)),
     )
-    return Alignment(words, *doubts)
+
+
+def _windows(blocks: Iterable[Frames]) -> Iterator[tuple[Frames, int]]:
+    """Overlapping windows on the host, and how many frames of each lie before the next."""
+    held, step = None, WINDOW - _LOOKAHEAD
+    for scores, excess, clock in blocks:
+        scores, excess = scores.cpu(), excess[: len(scores)].cpu()
+        if held is not None:
+            scores, excess = torch.cat([held.scores, scores]), torch.cat([held.excess, excess])
+        held = Frames(scores, excess, clock if held is None else held.clock)
+        while len(held.scores) > WINDOW:
+            yield held._replace(scores=held.scores[:WINDOW]), step
+            held = held._replace(scores=held.scores[step:], excess=held.excess[step:])
+    assert held is not None
+    yield held, len(held.scores)
+
+
+def _joined(parts: Sequence[Path]) -> Path:
+    nodes, entered = (np.concatenate(each) for each in zip(*(p[2:4] for p in parts), strict=True))
+    return parts[0]._replace(nodes=nodes, entered=entered)
 
 
 def _along(scores: Tensor, states: Tensor) -> Tensor:

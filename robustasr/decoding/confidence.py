@@ -1,8 +1,9 @@
 """How sure a recognised word is. The constants were chosen on validation data."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,16 +48,27 @@ class Measures(NamedTuple):
 
 
 class PathMeasures:
-    """Measures the words on a path of `(frames,)` states, under all the states' scores."""
+    """Measures the words on a path, from what `by_frame` found."""
 
-    def __init__(self, topology: Topology, scores: Tensor, states: Tensor, excess: Tensor) -> None:
-        along, words = scores.gather(1, states[:, None])[:, 0], sum(topology.sizes)
-        silence = scores[:, words:].amax(1) if topology.silence_states else along
-        by_frame = torch.stack(
-            [excess[: len(along)].to(along), scores.amax(1) - along, along - silence]
+    def __init__(self, by_frame: np.ndarray, has_silence: bool) -> None:
+        self.excess, self.shortfall, self.lead = by_frame
+        self.has_silence = has_silence
+
+    @classmethod
+    def along(cls, topology: Topology, scores: Tensor, states: Tensor, excess: Tensor) -> Self:
+        """For a path of `(frames,)` states, under all the states' scores."""
+        return cls(cls.by_frame(topology, scores, states, excess), bool(topology.silence_states))
+
+    @staticmethod
+    def by_frame(topology: Topology, scores: Tensor, states: Tensor, excess: Tensor) -> np.ndarray:
+        """The `(3, frames)` excess, shortfall and lead."""
+        along, words = (
+            scores.gather(1, states.to(scores.device)[:, None])[:, 0],
+            sum(topology.sizes),
         )
-        self.excess, self.shortfall, self.lead = by_frame.numpy(force=True)
-        self.has_silence = bool(topology.silence_states)
+        silence = scores[:, words:].amax(1) if topology.silence_states else along
+        parts = [excess[: len(along)].to(along), scores.amax(1) - along, along - silence]
+        return torch.stack(parts).numpy(force=True)
 
     def __call__(self, start: int, end: int) -> Measures:
         context = slice(max(start - _CONTEXT_FRAMES, 0), end + _CONTEXT_FRAMES)

@@ -63,7 +63,7 @@ def place(
         inside = (states < sum(bank.topology.sizes)).nonzero()[:, 0]
         span = int(inside[0]), int(inside[-1]) + 1
         repeated = excess[item][torch.arange(size) * frames // size]
-        measure = PathMeasures(bank.topology, state_scores[item, :size], states, repeated)
+        measure = PathMeasures.along(bank.topology, state_scores[item, :size], states, repeated)
         start, end = (clocks[item].seconds(frame * frames / size) for frame in span)
         found.append(Placed(start, end, measure(*span)))
     return found

@@ -1,16 +1,14 @@
-"""Networks of words for connected speech, and the words that the best path passes through."""
+"""The word loop: any whole words in any order, as one trellis that a GPU can search exactly."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from robustasr._batching import pad_batch
 from robustasr._tensor import NEG_INF
 from robustasr.errors import InputError
 from robustasr.hmm.topology import Topology
-from robustasr.hmm.transitions import Banded, Looped
+from robustasr.hmm.transitions import Looped
 from robustasr.hmm.trellis import Network, Trellis
 
 _MAX_CELLS = 2**26
@@ -25,7 +23,7 @@ class Segment(NamedTuple):
 
 
 class WordNetwork(NamedTuple):
-    """Phrases side by side in one sparse topology."""
+    """Words side by side in one sparse topology."""
 
     network: Network
     states: Tensor
@@ -62,28 +60,6 @@ class WordNetwork(NamedTuple):
         cuts = (moved & (self.entries[path] | (labels < 0))).nonzero()[:, 0].tolist()
         spans = zip(labels[cuts].tolist(), cuts, [*cuts[1:], frames], strict=True)
         return [Segment(*span) for span in spans if span[0] >= 0], self.states[path]
-
-
-def phrase_network(topology: Topology, phrases: Sequence[Sequence[int]]) -> WordNetwork:
-    """Exactly one of the phrases, with optional silence around its words."""
-    device = topology.first.device
-    labels, counts = pad_batch([torch.tensor(phrase, device=device) for phrase in phrases])
-    chain = topology.chain(labels, counts)
-    scores = topology.scores(chain)
-    weights, initial, final = scores[:-2], scores[-2], scores[-1]
-    used = (chain.bias[0] > NEG_INF).T
-
-    def in_a_row(scores: Tensor) -> Tensor:
-        return scores.mT[..., used][..., None]
-
-    states = chain.states[used]
-    owner = topology.owner[states]
-    return WordNetwork(
-        Network(Banded(in_a_row(weights), chain.offsets), in_a_row(initial), in_a_row(final)),
-        states,
-        owner.masked_fill(chain.words[used] < 0, -1),
-        states == topology.first[owner],
-    )
 
 
 def word_loop(topology: Topology, insertion_penalty: float = 0.0) -> WordNetwork:

@@ -22,6 +22,7 @@ from robustasr.evaluation.detection import Rejection, false_alarms, spotting, wi
 from robustasr.evaluation.scores import Score
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.system import SystemLike
+from robustasr.training.examples import Examples
 from robustasr.training.fitting import fit
 
 _BATCH_SECONDS = 150
@@ -100,7 +101,8 @@ def needs_word_loop(recognizer: Recognizer, clips: Clips) -> bool:
     """Whether the model was trained on word strings, or the test has strings of its words."""
     known = set(map(key, recognizer.words))
     texts = {key(item.text) for item in clips.utterances if not item.is_label} - known
-    return recognizer.description.connected or any(set(text.split()) & known for text in texts)
+    description = recognizer.description
+    return description.hears_strings or any(set(text.split()) & known for text in texts)
 
 
 class _Test:
@@ -236,6 +238,7 @@ def compare(
     scores = []
     for system in loaded:
         clips = training[system.frontend.sample_rate]
-        recognizer = fit(clips, system, seed, device, corpus.noises, on_error, track)
+        examples = Examples(clips, system, seed, corpus.noises)
+        recognizer = fit(examples, system, device, on_error, track)
         scores += test.run(recognizer, degradations)
     return scores

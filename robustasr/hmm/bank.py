@@ -59,9 +59,14 @@ class Bank(nn.Module):
         score = trellis.best_score() if viterbi else trellis.log_likelihood()
         return score.view(self.num_models, len(lengths)).T
 
-    def word_trellis(self, state_scores: Tensor, lengths: Tensor) -> Trellis:
-        """A trellis whose batch is every word with every item, the items varying fastest."""
-        chain = self.topology.word_chains()
+    def word_trellis(
+        self, state_scores: Tensor, lengths: Tensor, chain: Chain | None = None
+    ) -> Trellis:
+        """A trellis whose batch is every word with every item, the items varying fastest.
+
+        The words are the models of the bank, or else the rows of a `chain`.
+        """
+        chain = chain or self.topology.word_chains()
         transitions, initial, final = self.topology.network(chain)
 
         def per_item(scores: Tensor) -> Tensor:
@@ -73,7 +78,7 @@ class Bank(nn.Module):
         emissions = by_state.index_select(1, chain.states.T.flatten())
         emissions = emissions.view(len(by_state), chain.states.shape[1], -1 if len(lengths) else 0)
         network = Network(transitions.map(per_item), per_item(initial), per_item(final))
-        return Trellis(emissions, network, lengths.repeat(self.num_models))
+        return Trellis(emissions, network, lengths.repeat(len(chain.states)))
 
     def transcript_trellis(
         self,

@@ -99,8 +99,11 @@ class Topology(nn.Module):
         )
         self.register_buffer("log_initial", safe_log(initial))
 
-    def chain(self, labels: Tensor, label_lengths: Tensor) -> Chain:
-        """The `Chain` for each row of `(batch, words)` model indices."""
+    def chain(self, labels: Tensor, label_lengths: Tensor, joined: Tensor | None = None) -> Chain:
+        """The `Chain` for each row of `(batch, words)` model indices.
+
+        No silence can follow a model that is `joined` to the next, as the parts of a word are.
+        """
         count, silence = labels.shape[1], self.silence_states
         if self.kind == "ergodic" and count > 1:
             raise InputError("ergodic models cannot be joined into word strings")
@@ -108,6 +111,8 @@ class Topology(nn.Module):
         units = labels.new_full((len(labels), 2 * count + 1), len(self.sizes))
         units[:, 1::2] = labels.where(length_mask(label_lengths, count), 0)
         sizes = self.size[units] * length_mask(2 * label_lengths + 1, units.shape[1])
+        if joined is not None:
+            sizes[:, 2::2] *= ~joined
         ends = sizes.cumsum(1)
         total = ends[:, -1:]
         width = (
@@ -121,6 +126,8 @@ class Topology(nn.Module):
         states = (self.first[unit] + self.size[unit] - left).where(inside, 0)
         in_word = inside & (slot % 2 == 1)
         word_end = in_word & (left == 1)
+        if joined is not None:
+            word_end &= ~joined.gather(1, (slot // 2).clamp_max(count - 1))
 
         zero = torch.zeros_like(states, dtype=self.log_initial.dtype)
         choice = _HALF if silence else 0.0  # Silence is taken or skipped with equal probability.

@@ -87,8 +87,4 @@ def _check_composable(recognizer: Recognizer, has_speech: bool) -> None:
 
 def _rebuilt(recognizer: Recognizer, changes: dict[str, Any], adapted: bool) -> Recognizer:
     update = {"system": load_system(recognizer.system, changes), "adapted": adapted}
-    rebuilt = Recognizer(recognizer.description.model_copy(update=update)).to(
-        recognizer.speech_mean
-    )
-    rebuilt.load_state_dict(recognizer.state_dict())
-    return rebuilt.eval()
+    return recognizer.rebuilt(recognizer.description.model_copy(update=update))

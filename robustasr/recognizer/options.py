@@ -121,6 +121,18 @@ class Decoding(Options):
     insertion_penalty: float = 6.0
     threshold: float = Field(default=0.1, ge=0, le=1)
     string_threshold: float | None = Field(default=None, ge=0, le=1)
+    language_weight: float = Field(default=3.0, ge=0, le=1000)
+    beam: float = Field(default=250.0, gt=0)
+    max_active: int = Field(default=5000, ge=10, le=2**24)
+
+
+class PhoneOptions(Options):
+    lexicon: str | None = None
+    context: bool = True
+    state_frames: int = Field(default=200, ge=1)
+    max_states: int = Field(default=2000, ge=1, le=100_000)
+    language_order: int = Field(default=3, ge=0, le=6)
+    tune: bool = True
 
 
 class EmbeddingOptions(Options):
@@ -149,6 +161,7 @@ class System(Options):
     compensation: Compensation = Compensation()
     decoding: Decoding = Decoding()
     embedding: EmbeddingOptions | None = None
+    phones: PhoneOptions | None = None
 
     @field_validator("frontend", mode="before")
     @classmethod
@@ -173,6 +186,17 @@ class System(Options):
                 raise ValueError("embedding learns whole commands, so units must be labels")
             if self.frontend.sample_rate < 8000:
                 raise ValueError("embedding needs a sample_rate of 8000 or more")
+        return self
+
+    @model_validator(mode="after")
+    def _phones_need_plain_hmms(self) -> Self:
+        if self.phones is not None:
+            if self.model.type in ("neural", "dtw") or self.embedding is not None:
+                raise ValueError("phones need a model that Baum-Welch trains, and no embedding")
+            if self.model.model_dump()["topology"] != "left-to-right":
+                raise ValueError("phones need the topology left-to-right")
+            if self.units != "words":
+                raise ValueError("phones spell out the words of a text, so units must be words")
         return self
 
     def is_background(self, label: str) -> bool:

@@ -2,22 +2,17 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from robustasr._samples import ClippingWarning
 from robustasr._threads import one_thread
-from robustasr._waveforms import (
-    Audio,
-    AudioBatch,
-    Samples,
-    finite,
-    pieces,
-    recording,
-    usable_items,
-)
+from robustasr._waveforms import Audio, AudioBatch, Samples, pieces, usable_items
 from robustasr.adaptation import Compensator
 from robustasr.data.spelling import Spellings
 from robustasr.decoding.isolated import choose
@@ -27,13 +22,16 @@ from robustasr.errors import InputError, check_range
 from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
 from robustasr.hmm.bank import Bank
+from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.recognizer.aligning import align
 from robustasr.recognizer.evidence import MAX_PARAMETERS, Evidence, kind_of
 from robustasr.recognizer.extractor import Extractor, Features
+from robustasr.recognizer.language import File, with_language
 from robustasr.recognizer.options import System
+from robustasr.recognizer.searches import Searches
 from robustasr.recognizer.storage import Description, read_model, write_model
 from robustasr.recognizer.stream import Stream
-from robustasr.recognizer.transcriber import Transcriber, choose_phrase
+from robustasr.recognizer.transcriber import Transcriber, one_sentence
 
 _SMALL_SECONDS = 20
 """Less audio than this is recognised on one thread."""
@@ -72,8 +70,12 @@ class Recognizer(nn.Module):
     def __init__(self, description: Description, limit: int = MAX_PARAMETERS) -> None:
         super().__init__()
         words, sizes = description.words, description.embedding_states
-        if len(words) != len(description.num_states) or len(sizes) not in (0, len(words)):
+        phones = description.phones
+        models = description.num_states if phones is None else phones.pronunciations
+        if len(words) != len(models) or len(sizes) not in (0, len(words)):
             raise InputError("there must be a number of states for each word")
+        if (phones is None) != (description.system.phones is None):
+            raise InputError("phone models and their pronunciations go together")
         self.description = description
         self.compensator = None
         modules = kind_of(description.system).build(description, limit)
@@ -111,6 +113,46 @@ class Recognizer(nn.Module):
         """The model, provided that it is made of HMMs."""
         return self.evidence.bank
 
+    @property
+    def grammar(self) -> Grammar | None:
+        """The one that it listens for, if any."""
+        return self._searches.grammar if self.description.grammar else None
+
+    @cached_property
+    def _searches(self) -> Searches:
+        return Searches(self.evidence)
+
+    def with_language(
+        self,
+        *,
+        lexicon: Lexicon | File | None = None,
+        grammar: Grammar | File | None = None,
+        phrases: Sequence[str] | None = None,
+        language_model: LanguageModel | File | None = None,
+    ) -> Self:
+        """Make a copy that listens for other sentences, or with phone models for other words.
+
+        Give at most one of `grammar`, `phrases` and `language_model`. It replaces the model's
+        own, and the copy keeps it when it is saved.
+
+        Args:
+            lexicon: A dictionary or its file, for the words that phone models do not know yet.
+                Given alone, it adds all its words.
+            grammar: A `Grammar`, or a JSGF file.
+            phrases: The texts to choose among.
+            language_model: A `LanguageModel`, or an ARPA file.
+        """
+        changed = with_language(self.description, lexicon, grammar, phrases, language_model)
+        if changed.grammar or changed.language_model:
+            _ = self.bank  # Refuses a model that cannot be searched.
+        return self.rebuilt(changed)
+
+    def rebuilt(self, description: Description) -> Self:
+        """A copy of the same tensors under another description."""
+        rebuilt = type(self)(description).to(self.speech_mean)
+        rebuilt.load_state_dict(self.state_dict())
+        return rebuilt.eval()
+
     def forward(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> Tensor:
         """Give `(batch, samples)` differentiable `(batch, words)` scores. The greatest wins."""
         return self.evidence.score(*self.extractor.batch(waveforms, lengths))
@@ -139,7 +181,7 @@ class Recognizer(nn.Module):
         n_best: int = 1,
         threshold: float | None = None,
     ) -> list[Result]:
-        """Recognise recordings that hold one word each.
+        """Recognise recordings that hold one word each, or one sentence of the model's grammar.
 
         Args:
             waveforms: `(batch, samples)`, one recording, or a list of recordings.
@@ -156,6 +198,12 @@ class Recognizer(nn.Module):
             usable = usable_items(samples, lengths)
             if not all(usable):
                 samples = samples.nan_to_num(0.0, 0.0, 0.0)
+            if self.description.phones or self.description.grammar:
+                rows = zip(samples, lengths.tolist(), usable, strict=True)
+                return [
+                    self._searched(row[:size], n_best, threshold) if is_usable else Result("", 0.0)
+                    for row, size, is_usable in rows
+                ]
             guesses = self.evidence.guess(samples, lengths)
         least = self._threshold(threshold)
         return [
@@ -171,25 +219,38 @@ class Recognizer(nn.Module):
         phrases: Sequence[str] | None = None,
         insertion_penalty: float | None = None,
         threshold: float | None = None,
+        grammar: Grammar | File | None = None,
+        n_best: int = 1,
     ) -> Result:
         """Recognise a string of words in one recording.
 
         Args:
             audio: `(samples,)`, a file, or consecutive blocks of any length.
-            phrases: The texts to choose among. Without them any word may follow any other, and
-                the memory stays bounded however long the audio is.
+            phrases: The texts to choose among.
             insertion_penalty: The cost of each word, by default the system's. More gives fewer.
             threshold: Words of less confidence are left out. By default the system's.
+            grammar: A `Grammar`, or a JSGF file. `with_language` sets one for every call.
+            n_best: How many strings to list as alternatives, for a recording of up to a minute.
+
+        With phrases, a grammar or alternatives, the whole recording is one sentence, which is
+        kept or refused as a whole. Without them the memory stays bounded however long it is.
 
         Returns:
-            The text, and each word with its times.
+            The text, each word with its times, and the grammar's tags.
         """
+        check_range("n_best", n_best, 1, 1000)
         least = self._threshold(threshold, strings=True)
-        blocks = pieces(audio, self.sample_rate)
-        if phrases is not None:
-            return choose_phrase(self.evidence, blocks, self.labels_of_phrases(phrases), least)
-        listener, rate = self._transcriber(insertion_penalty), self.sample_rate
-        return sentence(Stream(listener, rate, rate, least).hear(blocks))
+        blocks, evidence = pieces(audio, self.sample_rate), self.evidence
+        if phrases is None and grammar is None:
+            searches = self._searches
+        else:
+            evidence.description = with_language(self.description, None, grammar, phrases)
+            searches = Searches(evidence)
+        if searches.grammar is None and n_best == 1:
+            listener, rate = Transcriber(evidence, searches, insertion_penalty), self.sample_rate
+            return sentence(Stream(listener, rate, rate, least).hear(blocks))
+        search = searches.utterance(insertion_penalty)
+        return _tagged(one_sentence(evidence, search, blocks, n_best, least), searches.grammar)
 
     @torch.no_grad()
     def spot(
@@ -214,29 +275,32 @@ class Recognizer(nn.Module):
     def stream(self, sample_rate: int | None = None, *, threshold: float | None = None) -> Stream:
         """Start a `Stream`, to `push` audio into as it arrives and to `flush` at the end.
 
-        It gives the words that `spot` would find in the whole.
+        It gives the words that `spot` would find in the whole. With a grammar, each `Word` is a
+        whole sentence, whose tags `grammar.tags` tells.
 
         Args:
             sample_rate: Of the audio, by default the recogniser's.
             threshold: As in `spot`.
         """
-        listener, rate = self.evidence.spotter(), self.sample_rate
+        description, rate = self.description, self.sample_rate
+        is_free = not (description.grammar or description.language_model)
+        listener = self.evidence.spotter() if is_free else None
         least = self._threshold(threshold, strings=listener is None)
         return Stream(
-            listener or self._transcriber(),
+            listener or Transcriber(self.evidence, self._searches, None),
             rate if sample_rate is None else sample_rate,
             rate,
             least,
         )
 
     @torch.no_grad()
-    def align(self, waveform: Audio, text: str) -> Result:
-        """Find where each word of a known `text` lies in one recording.
+    def align(self, waveform: Audio | Iterable[Samples], text: str) -> Result:
+        """Find where each word of a known `text` lies in one recording of any length.
 
         Any text can be forced on any audio, so a warning names what does not fit.
 
         Returns:
-            A result whose `words` have the times.
+            A result whose `words` have the times, as do its `phones` if the models are such.
         """
         result, doubt = self.checked_alignment(waveform, text)
         if doubt:
@@ -244,10 +308,12 @@ class Recognizer(nn.Module):
         return result
 
     @torch.no_grad()
-    def checked_alignment(self, waveform: Audio, text: str) -> tuple[Result, str]:
+    def checked_alignment(
+        self, waveform: Audio | Iterable[Samples], text: str
+    ) -> tuple[Result, str]:
         """The result of `align`, and in place of its warning the text of that, or none."""
-        samples = finite(recording(waveform, self.sample_rate))
-        return align(self.evidence, samples, self.labels_of(text))
+        blocks = pieces(waveform, self.sample_rate)
+        return align(self.evidence, self._searches, blocks, self.labels_of(text))
 
     def labels_of(self, text: str) -> list[int]:
         """The index of each word of a text, whatever its case and punctuation.
@@ -263,11 +329,13 @@ class Recognizer(nn.Module):
             raise InputError("there must be at least one phrase, and none may be empty")
         return labels
 
-    def _transcriber(self, insertion_penalty: float | None = None) -> Transcriber:
-        default = self.system.decoding.insertion_penalty
-        return Transcriber(
-            self.evidence, default if insertion_penalty is None else insertion_penalty
-        )
+    def _searched(self, waveform: Tensor, n_best: int, threshold: float | None) -> Result:
+        searches, least = self._searches, self._threshold(threshold, strings=True)
+        search = searches.utterance() if searches.grammar else searches.single_word()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ClippingWarning)  # `recognize` has told of it.
+            result = one_sentence(self.evidence, search, [waveform], n_best, least)
+        return _tagged(result, searches.grammar)
 
     def _threshold(self, given: float | None, strings: bool = False) -> float:
         options = self.system.decoding
@@ -291,3 +359,7 @@ class Recognizer(nn.Module):
                 f"{path}: its tensors do not fit its configuration: {cause}"
             ) from error
         return recognizer.to(device).eval()
+
+
+def _tagged(result: Result, grammar: Grammar | None) -> Result:
+    return replace(result, tags=grammar.tags(result.text)) if grammar and result.text else result

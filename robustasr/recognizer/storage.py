@@ -15,6 +15,7 @@ from torch import Tensor
 from robustasr.data.files import naming, write_atomically
 from robustasr.errors import InputError
 from robustasr.recognizer.options import Options, System
+from robustasr.recognizer.phones import Phones
 from robustasr.recognizer.system import validate
 
 FORMAT_VERSION = 1
@@ -27,13 +28,23 @@ class Description(Options):
     system: System
     words: list[str] = Field(min_length=1, max_length=100_000)
     num_states: list[Annotated[int, Field(ge=2, le=200)]]
-    """For each word."""
+    """For each word, unless it is made of phones."""
     connected: bool = False
     """Whether it was trained on word strings."""
     adapted: bool = False
     """Whether it holds a speaker's means or a noise recording's model."""
     embedding_states: list[Annotated[int, Field(ge=2, le=200)]] = Field(default_factory=list)
     """For each word, if the system has models on the speech embedding too."""
+    phones: Phones | None = None
+    grammar: str = Field(default="", repr=False)
+    """In JSGF."""
+    language_model: str = Field(default="", repr=False, max_length=2**26)
+    """In the ARPA format."""
+
+    @property
+    def hears_strings(self) -> bool:
+        """Whether a recording is taken for a string of words without being asked."""
+        return self.connected or bool(self.grammar or self.language_model)
 
 
 def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:

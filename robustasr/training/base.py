@@ -50,6 +50,8 @@ class RecognizerModule(LightningModule):
         self.meet(data)
         # Labels are places in the corpus's own vocabulary, so another one would mislabel it all.
         theirs, ours = data.examples.words, self.recognizer.words
+        if self.system.phones is not None:  # The dictionary's other words come after these.
+            ours = ours[: len(theirs)]
         if [*map(key, theirs)] != [*map(key, ours)]:
             raise InputError(
                 "the corpus and the model must have the same words; "

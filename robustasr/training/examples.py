@@ -1,6 +1,6 @@
 """Training utterances as numbered words and length-bucketed batches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,11 +13,14 @@ from robustasr.data.corpus import Source, list_recordings
 from robustasr.data.noise import mix
 from robustasr.data.utterance import Utterance, are_word_strings
 from robustasr.errors import InputError
+from robustasr.language import LanguageModel, Lexicon
 from robustasr.recognizer.options import HMMOptions, System
 from robustasr.training.copies import Copies
 
 _MARGIN_SECONDS = 0.1
 _BATCH_SECONDS = 300
+_AMPLE_SECONDS = 3600
+"""Phone models with more speech than this get no copies at other speeds."""
 
 
 class Waveforms(NamedTuple):
@@ -42,11 +45,26 @@ def background_for(system: System, sources: Sequence[Source]) -> list[Utterance]
     return list_recordings(sources)
 
 
+def lexicon_for(
+    system: System, words: Iterable[str], given: Lexicon | str | Path | None
+) -> Lexicon | None:
+    """The dictionary that was given or that the system names, provided that it has these words."""
+    if system.phones is None:
+        if given is not None:
+            raise InputError(f"{system.name} has no use for a dictionary; use the system phones")
+        return None
+    if (source := system.phones.lexicon if given is None else given) is None:
+        return None
+    lexicon = source if isinstance(source, Lexicon) else Lexicon.read(source)
+    lexicon.check_covers(words)
+    return lexicon
+
+
 class Examples:
     """The vocabulary, speakers and batches of some clips.
 
     `noises` are recordings to train in, and `background` holds anything but the words, for the
-    systems that can use them.
+    systems that can use them. So are the `lexicon` and the `language_model` of phone models.
     """
 
     def __init__(
@@ -56,6 +74,8 @@ class Examples:
         seed: int = 0,
         noises: Sequence[str | Path] = (),
         background: Sequence[Utterance] = (),
+        lexicon: Lexicon | None = None,
+        language_model: LanguageModel | None = None,
     ) -> None:
         self.margins = isinstance(system.model, HMMOptions) and system.model.silence_states > 0
         self.noises, self.background = noises, list(background)
@@ -72,7 +92,9 @@ class Examples:
         self.connected = system.units == "words" or (
             system.units == "auto" and are_word_strings(clips.utterances)
         )
-        if self.connected and system.string_speeds:
+        self._originals = len(clips)
+        is_ample = system.phones and sum(clips.lengths) > _AMPLE_SECONDS * clips.sample_rate
+        if self.connected and system.string_speeds and not is_ample:
             clips = SpeedPerturbed(clips, system.string_speeds)
         self.clips, self.seed = clips, seed
         texts = [item.text.split() if self.connected else [item.text] for item in clips.utterances]
@@ -84,6 +106,15 @@ class Examples:
         self.speakers = [numbers.get(item.speaker or "", 0) for item in clips.utterances]
         self.indices = list(range(len(clips)))
         """The clips in use."""
+        self.lexicon, self.language_model = lexicon_for(system, self.words, lexicon), language_model
+        self.spelled = system.phones is not None and self.lexicon is None
+        """Whether letters serve as phones."""
+        if self.spelled:
+            self.lexicon = Lexicon.of_letters(self.words)
+
+    def originals(self) -> list[int]:
+        """The clips in use, without their copies at other speeds."""
+        return [index for index in self.indices if index < self._originals]
 
     def waveform(self, index: int) -> Tensor:
         """A clip; every other one gets quiet margins, from which trimmed speech learns silence."""

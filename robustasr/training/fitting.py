@@ -9,13 +9,15 @@ from robustasr._progress import Track, untracked
 from robustasr.data import Corpus, load_corpus
 from robustasr.data.clips import Clips, OnError
 from robustasr.data.corpus import Source
-from robustasr.data.utterance import Utterance
-from robustasr.errors import check_range
+from robustasr.data.spelling import split_words
+from robustasr.errors import InputError, check_range
+from robustasr.language import LanguageModel, Lexicon
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.evidence import kind_of
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.commands import CommandPreparation
-from robustasr.training.examples import Examples, background_for
+from robustasr.training.examples import Examples, background_for, lexicon_for
+from robustasr.training.phones import PhonePreparation
 from robustasr.training.preparation import Preparation
 
 
@@ -30,6 +32,8 @@ def train(
     track: Track = untracked,
     background: Sequence[Source] = (),
     num_workers: int = 0,
+    lexicon: Lexicon | str | Path | None = None,
+    language_model: LanguageModel | str | Path | None = None,
 ) -> Recognizer:
     """Train a recogniser on the training part of a corpus.
 
@@ -45,6 +49,8 @@ def train(
         track: Wraps each long loop, given its items and a description, to show progress.
         background: Files or folders of anything but the words, for `commands` to refuse.
         num_workers: Processes that add the noise for `neural`, so that a GPU need not wait.
+        lexicon: A dictionary or its file, for `phones`. Without one, letters serve as phones.
+        language_model: One or its ARPA file, for `phones` to keep in place of an estimated one.
 
     Returns:
         The recogniser. `Recognizer` has an example.
@@ -53,36 +59,46 @@ def train(
     system = load_system(system)
     corpus = corpus if isinstance(corpus, Corpus) else load_corpus(corpus)
     others = background_for(system, background)
+    words = (word for item in corpus.part("train") for word in split_words(item.text))
+    lexicon = lexicon_for(system, words, lexicon)
+    if language_model is not None and system.phones is None:
+        raise InputError(f"{system.name} is trained without a language model; add one later")
+    if isinstance(language_model, str | Path):
+        language_model = LanguageModel.read(language_model)
     clips = Clips(
         track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error, training=True
     )
-    noises = [*corpus.noises, *noises]
-    return fit(clips, system, seed, device, noises, on_error, track, others, num_workers)
+    examples = Examples(
+        clips, system, seed, [*corpus.noises, *noises], others, lexicon, language_model
+    )
+    return fit(examples, system, device, on_error, track, num_workers)
 
 
 def fit(
-    clips: Clips,
+    examples: Examples,
     system: System,
-    seed: int = 0,
     device: str | torch.device = "cpu",
-    noises: Sequence[str | Path] = (),
     on_error: OnError = None,
     track: Track = untracked,
-    background: Sequence[Utterance] = (),
     num_workers: int = 0,
 ) -> Recognizer:
-    """`train` on clips that have been read already."""
-    examples = Examples(clips, system, seed, noises, background)
+    """`train` on examples that have been read already."""
     if kind_of(system).by_gradients:
         from robustasr.training.neural import fit_neural  # Only this system needs Lightning.
 
         return fit_neural(system, examples, device, on_error, track, num_workers)
-    return prepare(system, examples, device, on_error).fit(track)
+    return prepare(system, examples, device, on_error, track).fit(track)
 
 
 def prepare(
-    system: System, examples: Examples, device: str | torch.device = "cpu", on_error: OnError = None
+    system: System,
+    examples: Examples,
+    device: str | torch.device = "cpu",
+    on_error: OnError = None,
+    track: Track = untracked,
 ) -> Preparation:
     """The untrained recogniser of a system, and the courses that will train it."""
+    if system.phones is not None:
+        return PhonePreparation(system, examples, device, on_error, track)
     kind = Preparation if system.embedding is None else CommandPreparation
     return kind(system, examples, device, on_error)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from robustasr._tensor import NEG_INF, stretch
 from robustasr.decoding.networks import word_loop
+from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer
 from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import TrainingBatch
@@ -50,6 +51,8 @@ class MMI(RecognizerModule):
         weight_decay: float = 0.0,
     ) -> None:
         model = recognizer if isinstance(recognizer, Recognizer) else Recognizer.load(recognizer)
+        if model.system.phones is not None:
+            raise InputError("MMI refines whole-word models, and not phone models")
         super().__init__(model.system)
         self.recognizer = model.train()
         self.learning_rate, self.sharpness = learning_rate, sharpness

@@ -12,6 +12,7 @@ from robustasr._progress import Track, untracked
 from robustasr._tensor import length_mask, stretch
 from robustasr.data.clips import OnError, report
 from robustasr.errors import InputError
+from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments, moments
 from robustasr.hmm import HMM
 from robustasr.hmm.reestimation import Batch
@@ -44,18 +45,7 @@ class Preparation:
         sample = _sample(examples).to(device)
         extractor = fitted_extractor(system, examples, sample)
         frames, speech_frames, self._speakers = _survey(extractor, examples, device)
-        kind, usual = kind_of(system), partial(_usual_frames, examples, speech_frames)
-        sizes = kind.num_states(system, usual, examples.connected)
-        if examples.connected:
-            _drop_overfull(examples, sizes, frames, on_error)
-        worth = int(sum(speech_frames) * examples.clips.worth)
-        changes = kind.supported(system.model, extractor.frontend, worth, sum(sizes))
-        description = self.describe(
-            load_system(system, changes),
-            words=examples.words,
-            num_states=sizes,
-            connected=examples.connected,
-        )
+        description = self.sized(system, extractor.frontend, frames, speech_frames, on_error)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(examples.seed)
             self.recognizer = Recognizer(description).to(device)
@@ -65,13 +55,41 @@ class Preparation:
         statics = features.values[..., : extractor.normalized]
         sums = moments(statics, features.lengths, features.word_span())
         self.recognizer.speech_mean.copy_(sums.first[:, 0].sum(0) / sums.frames[:, 0].sum())
-        self.courses: list[Course] = []
+        present = length_mask(features.lengths, features.values.shape[1])
+        self.courses = self.begin(features.values[present])
         """What Baum-Welch is to train, in order."""
-        if (hmm := self.recognizer.evidence.hmm) is not None:
-            present = length_mask(features.lengths, features.values.shape[1])
-            hmm.initialize(features.values[present], examples.seed)
-            iterations = system.model.model_dump()["iterations"]
-            self.courses.append(Course(hmm, iterations, examples, partial(self._batch, hmm)))
+
+    def sized(
+        self,
+        system: System,
+        frontend: Frontend,
+        frames: list[int],
+        spoken: list[int],
+        on_error: OnError,
+    ) -> Description:
+        """The model that suits clips of so many `frames`, of which so many are `spoken`."""
+        examples, kind = self.examples, kind_of(system)
+        sizes = kind.num_states(
+            system, partial(_usual_frames, examples, spoken), examples.connected
+        )
+        if examples.connected:
+            drop_overfull(examples, sizes, frames, on_error)
+        worth = int(sum(spoken) * examples.clips.worth)
+        changes = kind.supported(system.model, frontend, worth, sum(sizes))
+        return self.describe(
+            load_system(system, changes),
+            words=examples.words,
+            num_states=sizes,
+            connected=examples.connected,
+        )
+
+    def begin(self, frames: Tensor) -> list[Course]:
+        """Start the model from a sample of `(frames, dim)`, and give its courses."""
+        if (hmm := self.recognizer.evidence.hmm) is None:
+            return []
+        hmm.initialize(frames, self.examples.seed)
+        iterations = self.recognizer.system.model.model_dump()["iterations"]
+        return [Course(hmm, iterations, self.examples, partial(self._batch, hmm))]
 
     def describe(self, system: System, **fields: Any) -> Description:
         """The description of the recogniser, once its sizes are known."""
@@ -188,10 +206,13 @@ def _regress_lengths(examples: Examples, speech_frames: list[int]) -> list[float
     return lengths.clamp(0.6 * guess, 1.6 * guess).tolist()
 
 
-def _drop_overfull(
+def drop_overfull(
     examples: Examples, sizes: list[int], frames: list[int], on_error: OnError
 ) -> None:
-    # Fast speech is stretched to fit; twice too many states means a wrong transcript.
+    """Leave out the clips whose words have twice as many states as they have frames.
+
+    Their transcripts are wrong. Speech that is merely fast is stretched to fit.
+    """
     items = examples.clips.utterances
     wrong = {
         items[index]: len(labels)

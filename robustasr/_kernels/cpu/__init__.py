@@ -8,11 +8,13 @@ from robustasr._kernels.cpu.frames import (
     normalize_level,
 )
 from robustasr._kernels.cpu.mixing import backward_pass, forward_pass, mixing_counts, viterbi_pass
+from robustasr._kernels.cpu.search import beam_search
 from robustasr._kernels.cpu.trellis import gaussian_statistics, scan, warp_
 
 __all__ = [
     "backward_pass",
     "band_energies",
+    "beam_search",
     "cepstrum",
     "forward_pass",
     "gaussian_statistics",

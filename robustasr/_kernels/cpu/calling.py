@@ -13,6 +13,7 @@ from robustasr._kernels import library
 _DTYPES = {
     "float": torch.float32,
     "double": torch.float64,
+    "int32_t": torch.int32,
     "int64_t": torch.long,
     "_Bool": torch.bool,
 }

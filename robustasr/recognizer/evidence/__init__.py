@@ -6,12 +6,16 @@ from robustasr.recognizer.evidence.commands import CommandEvidence
 from robustasr.recognizer.evidence.compensated import CompensatedEvidence
 from robustasr.recognizer.evidence.gaussian import GaussianEvidence
 from robustasr.recognizer.evidence.neural import NeuralEvidence
+from robustasr.recognizer.evidence.phones import CodebookPhones, CompensatedPhones, GaussianPhones
 from robustasr.recognizer.evidence.templates import TemplateEvidence
 from robustasr.recognizer.options import System
 
 __all__ = ["MAX_PARAMETERS", "Evidence", "kind_of"]
 
 _KINDS: tuple[type[Evidence], ...] = (
+    CompensatedPhones,
+    GaussianPhones,
+    CodebookPhones,
     CommandEvidence,
     CompensatedEvidence,
     GaussianEvidence,

@@ -11,6 +11,7 @@ from robustasr.adaptation import Gaussian
 from robustasr.decoding.frames import Clock, Frames
 from robustasr.decoding.isolated import Guess
 from robustasr.decoding.results import Word
+from robustasr.decoding.vocabulary import Vocabulary
 from robustasr.frontend import Frontend
 from robustasr.frontend.normalization import Moments
 from robustasr.hmm import HMM
@@ -68,10 +69,15 @@ class Evidence(ABC):
     @classmethod
     def build(cls, description: Description, limit: int) -> dict[str, nn.Module]:
         """The untrained modules by name, refused if they would pass `limit` numbers."""
-        system, sizes = description.system, description.num_states
+        system, sizes = description.system, cls.model_sizes(description)
         extractor = Extractor(system, load_weights=False)
         model = cls.build_model(system.model, extractor.frontend, sizes, limit)
         return {"extractor": extractor, "model": model}
+
+    @classmethod
+    def model_sizes(cls, description: Description) -> Sequence[int]:
+        """The states of each model of the bank."""
+        return description.num_states
 
     @classmethod
     @abstractmethod
@@ -104,6 +110,10 @@ class Evidence(ABC):
     @abstractmethod
     def bank(self) -> Bank:
         """The word models, provided that they are HMMs."""
+
+    def vocabulary(self) -> Vocabulary:
+        """The states of the bank that each word passes through."""
+        return Vocabulary.of_whole_words(self.bank.topology)
 
     def score(self, waveforms: Tensor, lengths: Tensor | None) -> Tensor:
         """`(batch, samples)` to differentiable `(batch, words)` scores."""

@@ -1,0 +1,44 @@
+"""PocketSphinx with its own pretrained US English acoustic model, as a peer of `phones`."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from pocketsphinx import Decoder
+from torch import Tensor
+
+from robustasr.language import LanguageModel, Lexicon
+
+RATE = 16000
+
+
+def pocketsphinx(
+    lexicon: Lexicon, language: LanguageModel | Sequence[str]
+) -> Callable[[Tensor], str]:
+    """A function from samples to text, under a language model or as one of some words."""
+    with tempfile.TemporaryDirectory() as folder:
+        dictionary, rules = Path(folder, "words.dic"), Path(folder, "language")
+        dictionary.write_text(
+            "".join(
+                f"{word}{f'({number})' * (number > 1)} {' '.join(phones)}\n"
+                for word, ways in lexicon.items()
+                for number, phones in enumerate(ways, 1)
+            )
+        )
+        if isinstance(language, LanguageModel):
+            rules.write_text(language.text)
+            search = {"lm": str(rules)}
+        else:
+            rules.write_text(f"#JSGF V1.0;\ngrammar g;\npublic <word> = {' | '.join(language)};\n")
+            search = {"jsgf": str(rules)}
+        decoder = Decoder(dict=str(dictionary), samprate=RATE, loglevel="FATAL", **search)
+
+    def hear(samples: Tensor) -> str:
+        scaled = samples * (30000 / samples.abs().max().clamp_min(1e-9))
+        decoder.start_utt()
+        decoder.process_raw(scaled.to(torch.int16).numpy().tobytes(), full_utt=True)
+        decoder.end_utt()
+        return found.hypstr if (found := decoder.hyp()) else ""
+
+    return hear

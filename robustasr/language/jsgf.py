@@ -1,0 +1,187 @@
+"""Parsing the Java Speech Grammar Format, version 1.0."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from robustasr.errors import InputError
+
+MAX_CHARACTERS, MAX_DEPTH = 2**22, 100
+_TOKEN = re.compile(
+    r"""(?P<space>\s+|//[^\n]*|/\*.*?\*/)
+    |<(?P<rule>[^<>\n;=]+)>
+    |\{(?P<tag>(?:\\.|[^\\}])*)\}
+    |"(?P<quoted>(?:\\.|[^\\"\n])*)"
+    |/(?!\*)(?P<weight>[^/\n]*)/
+    |(?P<mark>[=;|*+()\[\]])
+    |(?P<word>[^\s=;|*+()\[\]<>{}/"]+)""",
+    re.VERBOSE | re.DOTALL,
+)
+_UNCLOSED = {"<": "rule name", "{": "tag", '"': "quotation", "/": "comment or weight"}
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    line: int
+
+
+class Expansion(NamedTuple):
+    """A part of a rule."""
+
+    kind: str
+    """"words", "rule", "sequence", "choice", "optional", "repeat", "tag" or "weight"."""
+    line: int
+    parts: tuple["Expansion", ...] = ()
+    text: str = ""
+    weight: float = 0.0
+
+
+class Rules(NamedTuple):
+    """What a grammar defines."""
+
+    bodies: dict[str, Expansion]
+    public: list[str]
+
+
+def parse(text: str, source: object) -> Rules:
+    """The rules in a text. An error names the `source`, the line and the cause."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"{source}: larger than the limit of 4 MB for a grammar")
+    return _Parser(text, source).rules()
+
+
+def _tokens(text: str, source: object) -> Iterator[Token]:
+    place, line = 0, 1
+    while place < len(text):
+        if not (match := _TOKEN.match(text, place)):
+            what = _UNCLOSED.get(text[place])
+            cause = f"a {what} is never closed" if what else f"a stray {text[place]}"
+            raise InputError(f"{source}, line {line}: {cause}")
+        kind = str(match.lastgroup)
+        if kind in ("tag", "quoted"):
+            yield Token(kind, re.sub(r"\\(.)", r"\1", match[kind]), line)
+        elif kind != "space":
+            yield Token(match[kind] if kind == "mark" else kind, match[kind].strip(), line)
+        place, line = match.end(), line + match[0].count("\n")
+    yield Token("end", "the end of the grammar", line - text.endswith("\n"))
+
+
+class _Parser:
+    def __init__(self, text: str, source: object) -> None:
+        self.source, self.tokens, self.place = source, list(_tokens(text, source)), 0
+        self.references: list[Token] = []
+        self.name = ""
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.place]
+
+    def take(self, kind: str, text: str | None = None) -> Token | None:
+        if self.next.kind != kind or text not in (None, self.next.text):
+            return None
+        self.place += 1
+        return self.tokens[self.place - 1]
+
+    def expect(self, kind: str, wanted: str) -> Token:
+        if not (token := self.take(kind)):
+            raise self.unexpected(wanted)
+        return token
+
+    def fault(self, line: int, cause: str) -> InputError:
+        return InputError(f"{self.source}, line {line}: {cause}")
+
+    def unexpected(self, wanted: str) -> InputError:
+        kind, text, line = self.next
+        found = {"end": text, "rule": f"<{text}>"}.get(kind, repr(text[:40]))
+        return self.fault(line, f"expected {wanted}, and found {found}")
+
+    def rules(self) -> Rules:
+        if self.next.text.upper() == "#JSGF":
+            while self.next.line == self.tokens[0].line and self.take("word"):
+                pass
+            self.take(";")
+        if self.take("word", "grammar"):
+            self.name = self.expect("word", "the grammar's name").text
+            self.expect(";", "';'")
+        rules = Rules({}, [])
+        while self.next.kind != "end":
+            if token := self.take("word", "import"):
+                raise self.fault(token.line, "import is not supported; put the rules in one file")
+            public = self.take("word", "public")
+            _, name, line = self.expect("rule", "a rule, such as `public <command> = go | stop;`")
+            if name in (*rules.bodies, "NULL", "VOID"):
+                raise self.fault(line, f"the rule <{name}> is defined already")
+            self.expect("=", "'='")
+            rules.bodies[name] = self.choice(0)
+            rules.public.extend([name] if public else [])
+            self.expect(";", f"';' at the end of <{name}> from line {line}")
+        for _, name, line in self.references:
+            if name not in rules.bodies and name not in ("NULL", "VOID"):
+                raise self.fault(line, f"the rule <{name}> is not defined")
+        if not rules.public:
+            raise self.fault(self.next.line, "no rule is `public`, so nothing can be said")
+        return rules
+
+    def choice(self, depth: int) -> Expansion:
+        line = self.next.line
+        if depth > MAX_DEPTH:
+            raise self.fault(line, f"nested more than {MAX_DEPTH} deep")
+        options = [(self.weight(), self.sequence(depth))]
+        while self.take("|"):
+            options.append((self.weight(), self.sequence(depth)))
+        weights, parts = zip(*options, strict=True)
+        if set(weights) != {None}:
+            if None in weights or not any(weights):
+                raise self.fault(line, "each alternative needs a weight, and one above zero")
+            top = math.log(max(weights))
+            parts = tuple(
+                Expansion("weight", line, (part,), weight=math.log(weight) - top)
+                for weight, part in options
+                if weight
+            )
+        return Expansion("choice", line, parts) if len(parts) > 1 else parts[0]
+
+    def weight(self) -> float | None:
+        if not (token := self.take("weight")):
+            return None
+        try:
+            if 0 <= (value := float(token.text.removesuffix("f"))) < math.inf:
+                return value
+        except ValueError:
+            pass
+        raise self.fault(token.line, f"the weight /{token.text}/ is not a number of zero or more")
+
+    def sequence(self, depth: int) -> Expansion:
+        parts = [self.item(depth)]
+        while self.next.kind in ("word", "quoted", "rule", "(", "["):
+            part, last = self.item(depth), parts[-1]
+            if part.kind == last.kind == "words" and len(last.text) < 1000:
+                # Words in a row stay together, since a model may have one label for several.
+                parts[-1] = last._replace(text=f"{last.text} {part.text}")
+            else:
+                parts.append(part)
+        return Expansion("sequence", parts[0].line, tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def item(self, depth: int) -> Expansion:
+        part = self.atom(depth)
+        while token := self.take("tag") or self.take("*") or self.take("+"):
+            kind = "tag" if token.kind == "tag" else "repeat"
+            part = Expansion(kind, token.line, (part,), token.text.strip())
+            part = Expansion("optional", token.line, (part,)) if token.kind == "*" else part
+        return part
+
+    def atom(self, depth: int) -> Expansion:
+        if token := self.take("word") or self.take("quoted"):
+            return Expansion("words", token.line, text=token.text)
+        if token := self.take("rule"):
+            own = (f"{name}." for name in (self.name, self.name.rpartition(".")[2]))
+            name = min((token.text.removeprefix(prefix) for prefix in own), key=len)
+            self.references.append(token._replace(text=name))
+            return Expansion("rule", token.line, text=name)
+        if token := self.take("(") or self.take("["):
+            inner, closing = self.choice(depth + 1), {"(": ")", "[": "]"}[token.kind]
+            self.expect(closing, f"'{closing}' to close the '{token.kind}' of line {token.line}")
+            return inner if closing == ")" else Expansion("optional", token.line, (inner,))
+        raise self.unexpected("a word, a <rule>, '(' or '['")

@@ -1,0 +1,126 @@
+"""Pronunciation dictionaries as CMUdict, Sphinx and Kaldi write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from robustasr.data.spelling import Spellings, clean_text, key
+from robustasr.data.text import read_text
+from robustasr.errors import InputError, listed
+
+Pronunciation = tuple[str, ...]
+MAX_PHONES, MAX_PRONUNCIATIONS = 200, 64
+"""Of one word."""
+_COMMENT = re.compile(r"^\s*(;;|##|#\s|#$).*|\s#.*")
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_STRESSED = re.compile(r"(A[AEHOWXY]R?|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
+_IPA_STRESS = str.maketrans("", "", "\u02c8\u02cc")
+
+
+class Lexicon(Mapping[str, list[Pronunciation]]):
+    """The pronunciations of some words. A word is found whatever its case and punctuation.
+
+    Args:
+        entries: For each word, one pronunciation or a list of them, with spaces between phones.
+        source: What error messages call it.
+
+    Examples:
+        >>> lexicon = Lexicon({"ZERO": ["Z IH1 R OW0", "Z IY1 R OW0"], "ONE": "W AH1 N"})
+        >>> lexicon["one"]
+        [('W', 'AH', 'N')]
+    """
+
+    def __init__(
+        self, entries: Mapping[str, str | Iterable[str]], source: object = "the dictionary"
+    ) -> None:
+        self.source = source
+        spoken = {
+            word: [each.split() for each in ([given] if isinstance(given, str) else given)]
+            for word, given in entries.items()
+        }
+        plain = _without_stress(
+            {phone for ways in spoken.values() for way in ways for phone in way}
+        )
+        self._entries: dict[str, list[Pronunciation]] = {}
+        for word, ways in spoken.items():
+            unique = list(dict.fromkeys(tuple(filter(None, map(plain.get, way))) for way in ways))
+            if not unique or not all(0 < len(way) <= MAX_PHONES for way in unique):
+                raise InputError(f"{source}: {word!r} must have 1 to {MAX_PHONES} phones")
+            if len(unique) > MAX_PRONUNCIATIONS:
+                raise InputError(f"{source}: {word!r} has over {MAX_PRONUNCIATIONS} pronunciations")
+            self._entries[word] = unique
+        if not self._entries:
+            raise InputError(f"{source}: holds no pronunciation")
+
+    @classmethod
+    def read(cls, path: str | Path, encoding: str | None = None) -> Self:
+        """Read a file with a word and its phones on each line.
+
+        Further pronunciations repeat the word, with or without a number in brackets. Comments,
+        stress marks and Kaldi's probabilities are dropped.
+        """
+        lines = enumerate(read_text(Path(path), encoding).split("\n"), 1)
+        rows = {n: fields for n, line in lines if (fields := _fields(line))}
+        # A phone may be a digit, so a bare "1" is a probability only if every line has a number.
+        numbered = all(re.fullmatch(r"[\d.e-]+", "".join(row[1:2])) for row in rows.values())
+        entries: dict[str, list[str]] = {}
+        for number, (word, *phones) in rows.items():
+            phones = [p for p in phones[numbered:] if not re.fullmatch(r"\d*\.\d+(e-\d+)?", p)]
+            if not phones:
+                raise InputError(f"{path}, line {number}: {word[:40]!r} has no phones after it")
+            entries.setdefault(_VARIANT.sub("", word), []).append(" ".join(phones))
+        return cls(entries, path)
+
+    @classmethod
+    def of_letters(cls, words: Iterable[str]) -> Self:
+        """Spell each word out, so that letters serve in place of phones."""
+        return cls({word: " ".join(_letters(word)) for word in words}, "the spelling")
+
+    def __getitem__(self, word: str) -> list[Pronunciation]:
+        return self._entries[self._spellings.find(word) or word]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    @cached_property
+    def _spellings(self) -> Spellings:
+        return Spellings(self._entries)
+
+    def check_covers(self, words: Iterable[str]) -> None:
+        """Refuse words that have no pronunciation here, and list them together."""
+        if missing := sorted({word for word in words if word not in self}):
+            raise InputError(
+                f"{self.source}: lacks {len(missing)} word(s): {listed(missing, 1000)}"
+            )
+
+
+def _fields(line: str) -> list[str]:
+    """The word, which may have spaces if a tab follows it, and whatever comes after it."""
+    line = _COMMENT.sub("", line).strip()
+    word, *columns = map(clean_text, line.split("\t"))
+    rest = " ".join(columns).split()
+    return [word, *rest] if rest else word.split()
+
+
+def _without_stress(phones: set[str]) -> dict[str, str]:
+    """Digits are dropped only if they stand on ARPAbet's vowels alone; others may be tones."""
+    numbered = {phone for phone in phones if phone[-1].isdigit()}
+    arpabet = all(map(_STRESSED.fullmatch, numbered))
+    return {
+        phone: phone[:-1] if arpabet and phone in numbered else phone.translate(_IPA_STRESS)
+        for phone in phones
+    }
+
+
+def _letters(word: str) -> list[str]:
+    # A Korean syllable is one character, and its letters are found by decomposing it.
+    text = re.sub(
+        "[\uac00-\ud7a3]", lambda match: unicodedata.normalize("NFD", match[0]), key(word)
+    )
+    return [c for c in text if unicodedata.category(c)[0] in "LMN"] or list(text.replace(" ", ""))

@@ -1,0 +1,121 @@
+"""Changing what a model listens for: new words, a grammar or a language model."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from robustasr.data.spelling import Spellings
+from robustasr.errors import InputError, listed
+from robustasr.language import Grammar, LanguageModel, Lexicon
+from robustasr.recognizer.phones import Phones
+from robustasr.recognizer.storage import Description
+from robustasr.recognizer.system import validate
+
+File = str | Path
+MAX_NEW_WORDS = 20_000
+"""That a dictionary may add without a grammar or a language model to choose among them."""
+
+
+def with_language(
+    description: Description,
+    lexicon: Lexicon | File | None = None,
+    grammar: Grammar | File | None = None,
+    phrases: Sequence[str] | None = None,
+    language_model: LanguageModel | File | None = None,
+) -> Description:
+    """The description that `Recognizer.with_language` gives its result."""
+    if sum(given is not None for given in (grammar, phrases, language_model)) > 1:
+        raise InputError("give only one of a grammar, phrases and a language model")
+    if isinstance(phrases, str):
+        raise InputError("phrases must be a list of texts, and not one text")
+    lexicon = Lexicon.read(lexicon) if isinstance(lexicon, File) else lexicon
+    grammar = grammar if phrases is None else Grammar.of_phrases(phrases)
+    if grammar is not None:
+        rules = grammar if isinstance(grammar, Grammar) else Grammar.read(grammar)
+        description = with_words(description, rules.texts, lexicon)
+        rules.automaton(description.words)  # Refuses the words that are still unknown.
+        return _changed(description, grammar=rules.text, language_model="")
+    if language_model is not None:
+        model = language_model
+        model = model if isinstance(model, LanguageModel) else LanguageModel.read(model)
+        description = with_words(description, model.words, lexicon, strict=False)
+        _check_overlap(model, description.words)
+        return _changed(description, grammar="", language_model=model.text)
+    if lexicon is None:
+        return description
+    if len(lexicon) > MAX_NEW_WORDS:
+        raise InputError(
+            f"{lexicon.source}: has over {MAX_NEW_WORDS} words; choose among them with phrases, "
+            "a grammar or a language model"
+        )
+    extended = with_words(description, lexicon, lexicon, strict=False)
+    if not description.language_model:
+        return extended
+    new = extended.words[len(description.words) :]
+    return _changed(
+        extended, language_model=LanguageModel(description.language_model).with_words(new).text
+    )
+
+
+def with_words(
+    description: Description, texts: Iterable[str], lexicon: Lexicon | None, strict: bool = True
+) -> Description:
+    """Add the words of some texts to phone models, as far as their pronunciations are known.
+
+    The dictionary's replace the model's own. A word whose phones the model lacks is an error if
+    `strict`, and else is left out with a warning.
+    """
+    phones = description.phones
+    if phones is None:
+        if lexicon is not None:
+            raise InputError(
+                f"{description.system.name} has whole-word models, which a dictionary cannot "
+                "extend; train with the system phones"
+            )
+        return description
+    spellings, spoken = Spellings(description.words), _words_in(texts, lexicon)
+    new = [word for word in spoken if not spellings.find(word)]
+    sources = [lexicon or {}, Lexicon.of_letters(new) if phones.letters and new else {}]
+    ways = dict(zip(description.words, phones.pronunciations, strict=True))
+    units, lacking = set(phones.units), dict[str, set[str]]()
+    for word in spoken:
+        given = next((source[word] for source in sources if word in source), [])
+        if usable := [" ".join(way) for way in given if units.issuperset(way)]:
+            ways[spellings.find(word) or word] = usable
+        elif given:
+            lacking[word] = set(given[0]) - units
+    if lacking:
+        names = listed([f"{word} ({' '.join(sorted(own))})" for word, own in lacking.items()], 20)
+        kind = "letters" if phones.letters else "phones"
+        message = f"the model was not trained on all the {kind} of {names}"
+        if strict:
+            raise InputError(message)
+        warnings.warn(f"{message}; they are left out", stacklevel=4)
+    fields = dict(phones) | {"pronunciations": list(ways.values())}
+    return _changed(description, words=list(ways), phones=validate(Phones, fields, "phones"))
+
+
+def _words_in(texts: Iterable[str], lexicon: Lexicon | None) -> list[str]:
+    """Each word once, in its first spelling. An entry of the dictionary may have spaces."""
+    found, nothing = dict[str, str](), Spellings([])
+    for text in texts:
+        for word in (
+            [text] if lexicon and " " in text and text in lexicon else nothing.sort_out(text)[1]
+        ):
+            found.setdefault(word.lower(), word)
+    return list(found.values())
+
+
+def _check_overlap(model: LanguageModel, words: Sequence[str]) -> None:
+    spellings = Spellings(words)
+    unknown = [word for word in model.words if not spellings.find(word)]
+    if len(unknown) == len(model.words):
+        raise InputError(f"{model.source}: has no word of the model's vocabulary")
+    if unknown:
+        message = f"{len(unknown)} of its words are not in the vocabulary, and are left out"
+        warnings.warn(f"{model.source}: {message}: {listed(unknown)}", stacklevel=4)
+
+
+def _changed(description: Description, **fields: Any) -> Description:
+    return validate(Description, dict(description) | fields, "the model")

@@ -1,0 +1,7 @@
+# Context-dependent phone models with a language model, compensated as `robust` is.
+base: robust
+units: words
+phones: {}
+frontend: {sample_rate: 16000, num_bands: 26}
+model: {num_mixtures: 16, iterations: 4}
+decoding: {insertion_penalty: 0}

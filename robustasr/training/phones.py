@@ -1,0 +1,257 @@
+"""Training phone models: from a flat start to tied states, and then their last passes."""
+
+import random
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from robustasr._batching import pad_batch
+from robustasr._progress import Track, untracked
+from robustasr._tensor import check_finite, length_mask, stretch
+from robustasr.data.clips import OnError
+from robustasr.decoding.graph import Graph
+from robustasr.decoding.search import Search, Settings
+from robustasr.decoding.vocabulary import Variant
+from robustasr.errors import InputError
+from robustasr.frontend import Frontend
+from robustasr.hmm import HMM, tying
+from robustasr.hmm.reestimation import Batch, Pass
+from robustasr.language.automaton import Automaton
+from robustasr.recognizer import Recognizer, System, load_system
+from robustasr.recognizer.evidence import kind_of
+from robustasr.recognizer.language import with_words
+from robustasr.recognizer.phones import MAX_UNITS, Phones, spelled_chain
+from robustasr.recognizer.storage import Description
+from robustasr.training.course import Course
+from robustasr.training.examples import Examples, Waveforms
+from robustasr.training.preparation import Preparation, drop_overfull
+from robustasr.training.weighing import HeldOut, with_texts
+from robustasr.vq.gaussians import expand
+
+_START_HOURS = 4
+"""The most speech, picked at random, that is kept in memory for all but the last passes."""
+_EARLY_MIXTURES = 4
+_MOST_DICTIONARY = 10_000
+"""All the words of a dictionary up to this size join the vocabulary, also those never said."""
+
+
+class _Lesson(NamedTuple):
+    """A batch of features, and for each item its words as they are pronounced."""
+
+    values: Tensor
+    lengths: Tensor
+    speech: Tensor
+    speakers: Tensor
+    words: list[list[int]]
+    """Numbers of variants."""
+    places: Tensor | None = None
+    """`(batch, frames)`: where each frame lies among the vocabulary's states; -1 in silence."""
+
+
+class PhonePreparation(Preparation):
+    """Does all that changes the model's shape, and leaves a course for its last passes.
+
+    Phones without context grow from a flat start, and choose the pronunciations. A tree is grown
+    on their alignment. Its states are trained without some speakers, on whom the language
+    model's weight is then tuned. The course trains on everyone, and grows the mixtures.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        examples: Examples,
+        device: str | torch.device = "cpu",
+        on_error: OnError = None,
+        track: Track = untracked,
+    ) -> None:
+        assert system.phones is not None
+        self.options, self._track = system.phones, track
+        self._system = load_system(system, {"phones.lexicon": None})  # The path is not kept.
+        super().__init__(self._system, examples, device, on_error)
+
+    def sized(
+        self,
+        system: System,
+        frontend: Frontend,
+        frames: list[int],
+        spoken: list[int],
+        on_error: OnError,
+    ) -> Description:
+        examples, size = self.examples, system.model.model_dump()["num_states"] or 3
+        assert examples.lexicon is not None
+        ways = [examples.lexicon[word] for word in examples.words]
+        units = sorted({phone for own in ways for way in own for phone in way})
+        if len(units) > MAX_UNITS:
+            raise InputError(
+                f"{examples.lexicon.source}: makes {len(units)} different units, and the limit is "
+                f"{MAX_UNITS}; give a dictionary of phones"
+            )
+        drop_overfull(examples, [size * min(map(len, own)) for own in ways], frames, on_error)
+        self._frames = int(sum(spoken) * examples.clips.worth)
+        texts = [[" ".join(way) for way in own] for own in ways]
+        phones = Phones(units=units, size=size, pronunciations=texts, letters=examples.spelled)
+        return self._described(phones, frontend, _EARLY_MIXTURES)
+
+    def _described(self, phones: Phones, frontend: Frontend, mixtures: int = 256) -> Description:
+        system = self._system
+        changes = kind_of(system).supported(system.model, frontend, self._frames, phones.num_states)
+        if "model.num_mixtures" in changes:
+            changes["model.num_mixtures"] = min(changes["model.num_mixtures"], mixtures)
+        words = self.examples.words
+        return Description(
+            system=load_system(system, changes),
+            words=words,
+            num_states=[],
+            connected=True,
+            phones=phones,
+        )
+
+    def begin(self, frames: Tensor) -> list[Course]:
+        plain, examples = self.recognizer, self.examples
+        lessons = self._flat_start(frames)
+        tied = self._described(self._tie(lessons), plain.frontend)
+        self.recognizer = Recognizer(tied).to(plain.speech_mean)
+        for part in ("extractor", "speech_mean"):
+            setattr(self.recognizer, part, getattr(plain, part))
+        hmm, held_out = _hmm(self.recognizer), HeldOut(examples, self.options)
+        hmm.initialize(frames, examples.seed)
+        self._variants = self.recognizer.evidence.vocabulary().variants
+        passes = _passes(hmm, tied.system.model.model_dump()["iterations"])
+        count = max(sum(step.mixtures <= _EARLY_MIXTURES for step in passes[:-2]), 1)
+        kept = (_without(lesson, held_out.speakers) for lesson in lessons)
+        batches = [self._ready(hmm, lesson) for lesson in kept if lesson.words]
+        hmm.reestimate(batches, self._track(passes[:count], "Training tied states"))
+
+        if examples.lexicon is not None and len(examples.lexicon) <= _MOST_DICTIONARY:
+            units = set(tied.phones.units if tied.phones else ())
+            sayable = [
+                w for w, ways in examples.lexicon.items() if any(map(units.issuperset, ways))
+            ]
+            tied = with_words(tied, sayable, examples.lexicon, strict=False)
+        tied = held_out.tune(self.recognizer.rebuilt(tied), self._track)
+        self.recognizer = self.recognizer.rebuilt(with_texts(tied, examples))
+        hmm = _hmm(self.recognizer)
+        course = Course(hmm, 1, examples, partial(self._last_batch, hmm))
+        course.passes = passes[count:]
+        return [course]
+
+    def _flat_start(self, frames: Tensor) -> list[_Lesson]:
+        """Train the phones without context, and align the speech with them."""
+        self._plain, self._vocabulary = _hmm(self.recognizer), self.recognizer.evidence.vocabulary()
+        self._variants, hmm = self._vocabulary.variants, self._plain
+        hmm.initialize(frames, self.examples.seed)
+        lessons = list(self._first_lessons())
+        passes = _passes(hmm, 3, first=6)
+        middle = 1 + sum(step.mixtures <= 2 for step in passes[1:-2])
+        for part, name in ((passes[:middle], "from a flat start"), (passes[middle:], "again")):
+            batches = [self._ready(hmm, lesson) for lesson in lessons]
+            hmm.reestimate(batches, self._track(part, f"Training phones {name}"))
+            lessons = [
+                self._aligned(each) for each in self._track(lessons, "Choosing pronunciations")
+            ]
+        return lessons
+
+    def _first_lessons(self) -> Iterator[_Lesson]:
+        examples, chance = self.examples, random.Random(self.examples.seed)
+        share = _START_HOURS * 3600 * examples.clips.sample_rate / sum(examples.clips.lengths)
+        first, counts = self._vocabulary.first_variant.tolist(), self._vocabulary.counts.tolist()
+        for bucket in self._track(examples.buckets(), "Computing features"):
+            if chosen := [index for index in bucket if chance.random() < share]:
+                lesson = self._lesson(examples.collate(chosen))
+                texts = (examples.labels[index] for index in chosen)
+                words = [[first[n] + chance.randrange(counts[n]) for n in text] for text in texts]
+                yield lesson._replace(words=words)
+
+    def _lesson(self, batch: Waveforms) -> _Lesson:
+        """With the first pronunciations. Frames are repeated if the longest could not fit."""
+        features, vocabulary = self.features(batch), self._vocabulary
+        pairs = zip(batch.labels.tolist(), batch.label_lengths.tolist(), strict=True)
+        words = [vocabulary.first_variant[labels[:count]] for labels, count in pairs]
+        least = features.lengths.new_tensor([int(vocabulary.sizes[row].sum()) for row in words])
+        both = torch.cat([features.values, features.speech[..., None]], -1)
+        both, lengths = stretch(both, features.lengths, least)
+        values = check_finite(self._plain.checked(both[..., :-1], lengths)).contiguous()
+        rows = [row.tolist() for row in words]
+        return _Lesson(values, lengths, both[..., -1] > 0.5, batch.speakers, rows)
+
+    @torch.no_grad()
+    def _aligned(self, lesson: _Lesson) -> _Lesson:
+        """With the pronunciations that fit best."""
+        vocabulary, hmm = self._vocabulary, self._plain.to(lesson.values.device)
+        words, places = [], []
+        for values, length, row in zip(lesson.values, lesson.lengths, lesson.words, strict=True):
+            graph = Graph(Automaton.sequence(vocabulary.labels[row].tolist()), vocabulary, 2)
+            scores = hmm.state_scores(values[None, :length])[0]
+            if not (found := Search(graph, hmm.topology, Settings()).paths(scores)):
+                raise InputError("a recording is too long to be trained on; cut it at its pauses")
+            variants = graph.variants[found[0].nodes]
+            place = torch.from_numpy(
+                vocabulary.first_state[variants] + graph.places[found[0].nodes]
+            )
+            words.append([part.label for part in found[0].variants()])
+            places.append(place.masked_fill(place >= vocabulary.first_state[-1], -1) + 1)
+        padded = pad_batch(places)[0].to(lesson.values.device)
+        padded = nn.functional.pad(padded, (0, lesson.values.shape[1] - padded.shape[1]))
+        return lesson._replace(words=words, places=padded - 1)
+
+    def _tie(self, lessons: Sequence[_Lesson]) -> Phones:
+        phones = self.recognizer.description.phones
+        assert phones is not None
+        if not self.options.context:
+            return phones
+        every = [c for variant in self._variants[:-1] for c in phones.contexts(variant.phones)]
+        seen, number = torch.tensor(every).unique(dim=0, return_inverse=True)
+        sums = torch.zeros(len(seen), 2 * lessons[0].values.shape[2] + 1, dtype=torch.float64)
+        for values, *_, places in lessons:
+            assert places is not None
+            spoken = places >= 0
+            sums.index_add_(0, number[places[spoken].cpu()], expand(values[spoken].cpu().double()))
+        first, second = (sums.sum(0) / sums[:, -1].sum())[:-1].chunk(2)
+        sums = sums / expand((second - first.square()).clamp_min(1e-12).sqrt())
+        least = self.options.state_frames / self.examples.clips.worth
+        splits = tying.grow(seen, sums, phones.roots, phones.size, least, self.options.max_states)
+        return phones.model_copy(update={"splits": [tuple(split) for split in splits]})
+
+    def _ready(self, hmm: HMM, lesson: _Lesson) -> Batch:
+        """A batch whose first guess is the lesson's alignment, if it has one."""
+        rows: list[list[Variant]] = [[self._variants[n] for n in row] for row in lesson.words]
+        chain, first = spelled_chain(hmm.topology, rows), None
+        if lesson.places is not None:
+            states = [state for variant in self._variants[:-1] for state in variant.states]
+            first = lesson.places.new_tensor([*states, -1])[lesson.places]
+        speech = lesson.speech if first is None else first >= 0
+        speech = speech & length_mask(lesson.lengths, speech.shape[1])
+        return Batch(
+            hmm.emissions.encode(lesson.values), lesson.lengths, chain, speech, first=first
+        )
+
+    def _last_batch(self, hmm: HMM, batch: Waveforms) -> Batch:
+        return self._ready(hmm, self._aligned(self._lesson(batch))._replace(places=None))
+
+
+def _hmm(recognizer: Recognizer) -> HMM:
+    hmm = recognizer.evidence.hmm
+    assert hmm is not None
+    return hmm
+
+
+def _passes(hmm: HMM, iterations: int, first: int = 2) -> list[Pass]:
+    """The usual ones, but with `first` of Baum-Welch in place of segmental k-means."""
+    flat, _, last, *others = hmm.schedule(iterations)
+    return [
+        flat,
+        *[Pass("posterior", 1, 1)] * (first - 1),
+        last._replace(alignment="posterior"),
+        *others,
+    ]
+
+
+def _without(lesson: _Lesson, speakers: Sequence[int]) -> _Lesson:
+    rows = [n for n, speaker in enumerate(lesson.speakers.tolist()) if speaker not in speakers]
+    *tensors, words, places = lesson
+    assert places is not None
+    values, lengths, speech, own = (part[rows] for part in tensors)
+    return _Lesson(values, lengths, speech, own, [words[n] for n in rows], places[rows])
