@@ -21,6 +21,7 @@ ORDER = [
     "dtw",
     "adaptation",
     "data",
+    "language",
     "decoding",
     "recognizer",
     "training",
@@ -81,7 +82,7 @@ DOCUMENTED = [
         "state_scores",
     ),
     *("decode", "posteriors", "transition_counts", "sample_paths", "filter", "aic", "bic"),
-    *("from_parameters",),
+    *("from_parameters", "with_language", "tags", "of_phrases", "of_letters", "log_probability"),
 ]
 
 

@@ -45,10 +45,13 @@ class Compensator(nn.Module):
         exponent: As in `vts`.
         noise_share: The quietest share of the frames, which is the first guess of the noise.
         channel_deviation: The prior spread of the channel's c1; that of cn is 1/n of it.
+        coarse: Estimate with one Gaussian for each state, which is faster for a large model.
     """
 
     known_noise: Tensor
     """The mean and variance of a noise recording; zeros if there is none."""
+    narrowband: Tensor | None
+    """A second first guess of the channel, for audio that lacks the model's highest bands."""
 
     def __init__(
         self,
@@ -58,12 +61,15 @@ class Compensator(nn.Module):
         exponent: float = 0.5,
         noise_share: float = 0.35,
         channel_deviation: float = 0.6,
+        coarse: bool = False,
     ) -> None:
         super().__init__()
         check_choice("method", method, METHODS)
         self.method, self.iterations, self.exponent = method, iterations, exponent
         self.noise_share, self.channel_deviation = noise_share, channel_deviation
+        self.coarse = coarse
         self.register_buffer("known_noise", torch.zeros(2, dim))
+        self.register_buffer("narrowband", None, persistent=False)
 
     def forward(
         self,
@@ -111,14 +117,30 @@ class Compensator(nn.Module):
         level = space.gain(speech_level(features, lengths, space, noise))
         features = zero_padding(space.shift(features, -level[:, None]), lengths)
         noise = Gaussian(space.shift(noise.mean, -level), noise.variance)
-        environment = start = Environment(noise, torch.zeros_like(level))
         expanded = zero_padding(expand(features), lengths)
         clean = flat_gaussians(diagonal_gaussians(model))
+        log_weights = model.emissions.log_weights.log_softmax(-1)
+        if self.coarse:
+            clean, log_weights = _merged(clean, log_weights), torch.zeros_like(log_weights[:, :1])
         prior = _SILENCE_PRIOR * (model.topology.owner == model.num_models)[:, None, None]
+        channel = torch.zeros_like(level)
+        if self.narrowband is not None:
+            guesses = channel, self.narrowband.expand_as(channel)
+            wide, narrow = (
+                _components(
+                    log_weights, vts(clean, noise, space, each, self.exponent), expanded
+                ).logsumexp((1, 2))
+                for each in guesses
+            )
+            is_narrow = zero_padding(narrow - wide, lengths).sum(1, keepdim=True) > 0
+            channel = guesses[1].where(is_narrow, channel)
+        environment = start = Environment(noise, channel)
         for _ in range(self.iterations):
             noisy = linearize(clean, environment.noise, space, environment.channel, self.exponent)
             # Posteriors over all the Gaussians at once do as well as a search, and need no grammar.
-            posteriors = (_components(model, noisy.gaussian(), expanded) + prior).flatten(1, 2)
+            posteriors = (_components(log_weights, noisy.gaussian(), expanded) + prior).flatten(
+                1, 2
+            )
             # Subnormal numbers would make the product many times slower on Intel's CPUs.
             shares = nn.functional.threshold(posteriors.softmax(1), 1e-20, 0.0)
             sums = exact_matmul(expanded.mT, shares.mT)
@@ -157,7 +179,8 @@ class Compensator(nn.Module):
             noisy = pmc(clean, heard, space, channel)
         else:
             noisy = vts(clean, heard, space, channel, self.exponent)
-        scores, *quieter = mix(_components(model, noisy, frames)).chunk(levels)
+        log_weights = model.emissions.log_weights.log_softmax(-1)
+        scores, *quieter = mix(_components(log_weights, noisy, frames)).chunk(levels)
         for each in quieter:
             scores = scores.logaddexp(each - _QUIETER_COST)
         words = sum(model.topology.sizes)
@@ -187,7 +210,14 @@ class Compensator(nn.Module):
         return exact_matmul(expanded, score_coefficients(mean, variance, log_weight)[..., None])
 
 
-def _components(model: GaussianHMM, noisy: Gaussian, expanded: Tensor) -> Tensor:
-    log_weights = model.emissions.log_weights.log_softmax(-1)
+def _merged(gaussians: Gaussian, log_weights: Tensor) -> Gaussian:
+    """One Gaussian for each state, with the moments of its mixture."""
+    weights = log_weights.exp()[..., None]
+    means, variances = (part.unflatten(0, log_weights.shape) for part in gaussians)
+    mean = (weights * means).sum(1)
+    return Gaussian(mean, (weights * (variances + (means - mean[:, None]).square())).sum(1))
+
+
+def _components(log_weights: Tensor, noisy: Gaussian, expanded: Tensor) -> Tensor:
     coefficients = score_coefficients(*noisy, log_weights.flatten())
     return component_scores(coefficients.unflatten(1, log_weights.shape), expanded)

@@ -2,11 +2,18 @@
 
 import os
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from robustasr.recognizer import Word
 
 _FORMATS = ("ctm", "textgrid", "audacity")
 
@@ -14,55 +21,73 @@ _FORMATS = ("ctm", "textgrid", "audacity")
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path)
     parser.add_argument("corpus", help="a corpus with transcripts, or one audio file with --text")
-    parser.add_argument("--text", help="the words of the one audio file")
+    one = parser.add_mutually_exclusive_group()
+    one.add_argument("--text", help="the words of the one audio file")
+    one.add_argument("--text-file", type=Path, metavar="FILE", help="the same, from a file")
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="the folder to write to"
     )
     parser.add_argument(
         "--format", nargs="+", choices=_FORMATS, default=_FORMATS, help="default all"
     )
+    arguments.add_lexicon(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
-    import torch
-
     from robustasr.data import Utterance
+    from robustasr.data.audio import MAX_SECONDS
     from robustasr.data.files import write_atomically
     from robustasr.data.labels import FORMATS
+    from robustasr.data.text import read_text
+    from robustasr.language import Lexicon
     from robustasr.recognizer import Recognizer
+    from robustasr.recognizer.language import with_words
 
     arguments.check_writable(args.out, folder=True)
     recognizer = Recognizer.load(args.model, session.device)
-    if args.text is not None:
-        utterances = [Utterance(Path(args.corpus), args.text, raw_rate=args.raw_rate)]
+    text = read_text(args.text_file, args.encoding) if args.text_file else args.text
+    if text is not None:
+        utterances = [Utterance(Path(args.corpus), " ".join(text.split()), raw_rate=args.raw_rate)]
     else:
         utterances = session.corpus(args.corpus).part("all")
+    lexicon = Lexicon.read(args.lexicon, args.encoding) if args.lexicon else None
+    if lexicon or recognizer.description.phones:
+        texts = (item.text for item in utterances)
+        recognizer = recognizer.rebuilt(with_words(recognizer.description, texts, lexicon, False))
     root = os.path.commonpath([os.path.abspath(item.path.parent) for item in utterances])
     taken: dict[Path, Path] = {}
     for item in session.track(utterances, "Aligning"):
         with session.one_of_many(item.path):
-            audio = torch.cat(list(item.reading(warns=True).blocks(recognizer.sample_rate)))
-            result, doubt = recognizer.checked_alignment(audio, item.text)
-            words = [
-                replace(
-                    word,
-                    start=round(word.start + item.start, 3),
-                    end=round(word.end + item.start, 3),
-                )
-                for word in result.words
-            ]
+            reading, sizes = replace(item.reading(warns=True), max_seconds=MAX_SECONDS), list[int]()
+            blocks = _counted(reading.blocks(recognizer.sample_rate), sizes)
+            result, doubt = recognizer.checked_alignment(blocks, item.text)
+            words, phones = (_later(parts, item.start) for parts in (result.words, result.phones))
             name = os.path.splitext(os.path.relpath(item.path, root))[0]
             name += f"-{item.start:g}" * bool(item.start)
-            end = item.start + len(audio) / recognizer.sample_rate
+            end = item.start + sum(sizes) / recognizer.sample_rate
             for suffix, write in (FORMATS[form] for form in args.format):
                 target = arguments.claim(taken, args.out / (name + suffix), item.path)
                 write_atomically(
-                    target, write(words, item.path.stem, end).encode("utf-8", "replace")
+                    target, write(words, item.path.stem, end, phones).encode("utf-8", "replace")
                 )
             record = {"file": str(item.path), "text": item.text, "words": [*map(asdict, words)]}
+            record |= {"phones": [*map(asdict, phones)]} if phones else {}
             times = (f"{word.text} {word.start:.2f}-{word.end:.2f}" for word in words)
             session.emit(record | {"doubt": doubt}, "\t".join([str(item.path), *times]))
             if doubt:
                 session.say(
                     f"warning: {item.path}{f' from {item.start:g} s' * bool(item.start)}: {doubt}"
                 )
+
+
+def _counted(blocks: Iterable["Tensor"], sizes: list[int]) -> Iterator["Tensor"]:
+    for block in blocks:
+        sizes.append(len(block))
+        yield block
+
+
+def _later(words: list["Word"], seconds: float) -> list["Word"]:
+    return [
+        replace(word, start=round(word.start + seconds, 3), end=round(word.end + seconds, 3))
+        for word in words
+    ]

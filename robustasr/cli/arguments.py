@@ -9,9 +9,11 @@ from robustasr.errors import InputError, check_range
 
 if TYPE_CHECKING:
     from robustasr.evaluation import Condition
+    from robustasr.recognizer import Recognizer
 
 CORPUS_HELP = "a folder, a manifest, `fsdd` (downloaded) or `synthetic` (built in)"
 NOISE_HELP = "white, pink, car (simulated) or an audio file"
+_NEW_WORDS = "for words that phone models lack"
 
 
 def _snr(text: str) -> float | None:
@@ -60,6 +62,48 @@ def add_threshold(parser: ArgumentParser) -> None:
 def threshold(args: Namespace) -> float | None:
     check_range("--threshold", args.threshold or 0, 0, 1)
     return args.threshold
+
+
+def add_lexicon(parser: ArgumentParser, purpose: str = _NEW_WORDS) -> None:
+    parser.add_argument("--lexicon", type=Path, metavar="FILE", help=f"pronunciations, {purpose}")
+
+
+def add_language(parser: ArgumentParser, lexicon: str = _NEW_WORDS) -> None:
+    add_lexicon(parser, lexicon)
+    one = parser.add_mutually_exclusive_group()
+    one.add_argument("--phrases", type=Path, metavar="FILE", help="allow only these, one a line")
+    one.add_argument("--grammar", type=Path, metavar="FILE", help="allow only this JSGF grammar")
+    one.add_argument("--lm", type=Path, metavar="FILE", help="a language model in the ARPA format")
+
+
+def language(args: Namespace) -> dict[str, Any]:
+    """The files that `add_language` names, read, as arguments of `with_language`."""
+    from robustasr.data.text import read_text
+    from robustasr.language import Grammar, LanguageModel, Lexicon
+
+    def phrases(path: Path, encoding: str | None) -> Grammar:
+        return Grammar.of_phrases(read_text(path, encoding).split("\n"), path)
+
+    readers = [
+        ("lexicon", Lexicon.read, args.lexicon),
+        ("grammar", phrases, args.phrases),
+        ("grammar", Grammar.read, args.grammar),
+        ("language_model", LanguageModel.read, args.lm),
+    ]
+    return {name: read(path, args.encoding) for name, read, path in readers if path}
+
+
+def recognizer(args: Namespace, device: Any) -> "Recognizer":
+    """The model, listening for what the flags of `add_language` say."""
+    from robustasr.recognizer import Recognizer
+
+    model, given = Recognizer.load(args.model, device), language(args)
+    return model.with_language(**given) if given else model
+
+
+def tag_column(tags: list[str]) -> list[str]:
+    """A grammar's tags as a column of text output, or no column."""
+    return [" ".join("{" + " ".join(tag.split()) + "}" for tag in tags)] * bool(tags)
 
 
 def add_changes(parser: ArgumentParser, example: str) -> None:

@@ -17,15 +17,15 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--continuous", action="store_true", help="decode word strings")
     parser.add_argument("--out", type=Path, metavar="DIR", help="write CSV files and plots there")
     arguments.add_detection(parser)
+    arguments.add_language(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
     from robustasr.evaluation import evaluate, write_report
-    from robustasr.recognizer import Recognizer
 
     if args.out:
         arguments.check_writable(args.out, folder=True)
-    recognizer, corpus = Recognizer.load(args.model, session.device), session.corpus(args.corpus)
+    recognizer, corpus = arguments.recognizer(args, session.device), session.corpus(args.corpus)
     if args.part == "test" and not (corpus.test or corpus.val):
         session.say(f"{corpus.name} has no split, so all of it is tested.")
     scores = evaluate(

@@ -9,6 +9,7 @@ from robustasr.cli import arguments, hearing
 from robustasr.cli.session import Session
 
 if TYPE_CHECKING:
+    from robustasr.language import Grammar
     from robustasr.recognizer import Word
 
 
@@ -18,16 +19,15 @@ def configure(parser: ArgumentParser) -> None:
     either.add_argument("--list-devices", action="store_true", help="list the microphones")
     hearing.add_input(parser)
     arguments.add_threshold(parser)
+    arguments.add_language(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
-    from robustasr.recognizer import Recognizer
-
     if args.list_devices:
         _list_devices(session)
         return
     threshold = arguments.threshold(args)
-    recognizer = Recognizer.load(args.model, session.device)
+    recognizer = arguments.recognizer(args, session.device)
     session.check_listener(recognizer)
     with hearing.open_input(args, session) as audio, hearing.stop_requests() as stop:
         stream = recognizer.stream(audio.rate, threshold=threshold)
@@ -35,18 +35,20 @@ def run(args: Namespace, session: Session) -> None:
             session.say(f"Listening to {audio.name}; Ctrl-C stops.")
         try:
             for samples in hearing.with_meter(audio, session):
-                _print(stream.push(samples), session)
+                _print(stream.push(samples), recognizer.grammar, session)
                 if stop.is_set():
                     break
         finally:  # Even if the device has gone, its last words were said.
-            _print(stream.flush(), session)
+            _print(stream.flush(), recognizer.grammar, session)
 
 
-def _print(words: list["Word"], session: Session) -> None:
+def _print(words: list["Word"], grammar: "Grammar | None", session: Session) -> None:
     for word in words:
-        session.emit(
-            asdict(word), f"{word.text}\t{word.start:.2f}\t{word.end:.2f}\t{word.confidence:.2f}"
-        )
+        record = asdict(word)
+        line = f"{word.text}\t{word.start:.2f}\t{word.end:.2f}\t{word.confidence:.2f}"
+        if grammar is not None:
+            record["tags"] = grammar.tags(word.text)
+        session.emit(record, "\t".join([line, *arguments.tag_column(record.get("tags", []))]))
 
 
 def _list_devices(session: Session) -> None:

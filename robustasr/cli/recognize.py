@@ -19,41 +19,31 @@ def configure(parser: ArgumentParser) -> None:
         action="store_true",
         help="any number of words, at any length; implied for a model trained on word strings",
     )
-    parser.add_argument("--phrases", type=Path, metavar="FILE", help="allow only these, one a line")
     parser.add_argument("--insertion-penalty", type=float, help="raise it to get fewer words")
-    parser.add_argument("--n-best", type=int, default=1, metavar="N", help="list the N best words")
+    parser.add_argument(
+        "--n-best", type=int, default=1, metavar="N", help="list the N best results"
+    )
     arguments.add_threshold(parser)
+    arguments.add_language(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
     from robustasr.data import read_audio, stream_audio
     from robustasr.data.audio import TooLongError
-    from robustasr.data.text import read_text
-    from robustasr.recognizer import Recognizer
 
-    check_range("--n-best", args.n_best, 1, 100_000)
     threshold = arguments.threshold(args)
     check_range("--insertion-penalty", args.insertion_penalty or 0, -1e6, 1e6)
-    recognizer = Recognizer.load(args.model, session.device)
-    rate, phrases = recognizer.sample_rate, None
-    if args.phrases:
-        phrases = [
-            line for line in read_text(args.phrases, args.encoding).split("\n") if line.strip()
-        ]
-        try:
-            recognizer.labels_of_phrases(phrases)
-        except InputError as error:
-            raise InputError(f"{args.phrases}: {error}") from error
-    continuous = args.continuous or phrases or recognizer.description.connected
-    if continuous and args.n_best > 1:
-        raise InputError("--n-best lists isolated words; word strings have only the best")
+    recognizer = arguments.recognizer(args, session.device)
+    rate = recognizer.sample_rate
+    continuous = args.continuous or recognizer.description.hears_strings
+    check_range("--n-best", args.n_best, 1, 1000 if continuous else 100_000)
 
     for path, _ in session.track(session.audio_files(args.audio), "Recognising"):
         with session.one_of_many(path):
             if continuous:
                 result = recognizer.transcribe(
                     stream_audio(path, rate, raw_rate=args.raw_rate),
-                    phrases=phrases,
+                    n_best=args.n_best,
                     insertion_penalty=args.insertion_penalty,
                     threshold=threshold,
                 )
@@ -66,5 +56,9 @@ def run(args: Namespace, session: Session) -> None:
                     raise InputError(f"{error}; use --continuous") from error
                 (result,) = recognizer.recognize(audio, n_best=args.n_best, threshold=threshold)
             others = [f"{other.text} {other.probability:.3f}" for other in result.alternatives]
-            columns = [str(path), result.text, *(others if args.n_best > 1 else [])]
-            session.emit({"file": str(path), **asdict(result)}, "\t".join(columns))
+            tags = arguments.tag_column(result.tags)
+            columns = [str(path), result.text, *tags, *(others if args.n_best > 1 else [])]
+            record = {"file": str(path), **asdict(result)}
+            for name in ["phones", *["tags"] * (recognizer.grammar is None)]:
+                del record[name]
+            session.emit(record, "\t".join(columns))

@@ -25,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--system",
         default="robust",
-        help="robust (default), commands, neural, dhmm, mlhmm, schmm, dtw, ecmn, ecmn-pmc, "
+        help="robust (default), commands, phones, neural, dhmm, mlhmm, schmm, dtw, ecmn, ecmn-pmc, "
         "a front-end such as mfcc, or a YAML file",
     )
     parser.add_argument(
@@ -40,6 +40,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     arguments.add_changes(parser, "model.num_mixtures=2")
     arguments.add_recordings(parser, "--background", "of anything else, for `commands` to refuse")
+    arguments.add_language(parser, "for `phones`; without them, letters serve as phones")
 
 
 def run(args: Namespace, session: Session) -> None:
@@ -54,7 +55,9 @@ def run(args: Namespace, session: Session) -> None:
         )
     arguments.check_writable(args.out)
     warnings.filterwarnings("ignore", ".* recordings are heavily clipped")  # The audit names each.
-    corpus = session.corpus(args.corpus)
+    corpus, language = session.corpus(args.corpus), arguments.language(args)
+    if system.model.type == "dtw" and language:
+        raise InputError("templates match single words, and take no grammar or language model")
     recognizer = train(
         corpus,
         system,
@@ -65,15 +68,24 @@ def run(args: Namespace, session: Session) -> None:
         track=session.track,
         num_workers=args.num_workers,
         background=session.recordings(args.background),
+        lexicon=language.get("lexicon"),
+        language_model=language.pop("language_model", None) if system.phones else None,
     )
+    if language.keys() - {"lexicon"}:
+        recognizer.save(args.out)  # The training is kept even if what follows is refused.
+        recognizer = recognizer.with_language(**language)
     recognizer.save(args.out)
     others = [item.text for item in corpus.train if system.is_background(item.text)]
     files = {str(item.path) for item in corpus.train if not system.is_background(item.text)}
     failures = sum(message.partition(": ")[0] in files for message in session.failures)
     count, words = len(corpus.train) - len(others) - failures, recognizer.words
-    kind = "word strings" if recognizer.description.connected else "recordings"
+    kind = (
+        "word strings" if recognizer.description.connected and not system.phones else "recordings"
+    )
     record = {"model": str(args.out), "system": system.name, "recordings": count, "words": words}
     text = f"Trained {system.name} on {count} {kind} of {len(words)} words; wrote {args.out}"
+    if phones := recognizer.description.phones:
+        text += f"\nIt has {len(phones.units)} {'letters' if phones.letters else 'phones'} in {phones.num_states} states."
     if others:
         names = ", ".join(sorted(set(others)))
         text += f"\nThe {len(others)} recordings of {names} are background, and not a word."

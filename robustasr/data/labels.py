@@ -15,7 +15,7 @@ class Timed(Protocol):
     def end(self) -> float: ...
 
 
-def ctm(words: Sequence[Timed], name: str, duration: float) -> str:
+def ctm(words: Sequence[Timed], name: str, duration: float, phones: Sequence[Timed] = ()) -> str:
     """NIST's CTM: recording, channel, start, duration and word. Spaces become underscores."""
     name = "_".join(name.split())
     return "".join(
@@ -24,27 +24,39 @@ def ctm(words: Sequence[Timed], name: str, duration: float) -> str:
     )
 
 
-def audacity(words: Sequence[Timed], name: str, duration: float) -> str:
+def audacity(
+    words: Sequence[Timed], name: str, duration: float, phones: Sequence[Timed] = ()
+) -> str:
     """An Audacity label track: start, end and word, separated by tabs."""
     return "".join(f"{word.start:.6f}\t{word.end:.6f}\t{word.text}\n" for word in words)
 
 
-def textgrid(words: Sequence[Timed], name: str, duration: float) -> str:
-    """A Praat TextGrid with one interval tier, in which pauses are empty intervals."""
+def textgrid(
+    words: Sequence[Timed], name: str, duration: float, phones: Sequence[Timed] = ()
+) -> str:
+    """A Praat TextGrid with a tier of words, and one of phones if there are any."""
+    duration = max([round(duration, 6), *(word.end for word in words[-1:])])
+    tiers = [("words", words), *[("phones", phones)] * bool(phones)]
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0"]
+    lines += [f"xmax = {duration}", "tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    for number, tier in enumerate(tiers, 1):
+        lines += [f"    item [{number}]:", *(" " * 8 + line for line in _tier(*tier, duration))]
+    return "\n".join([*lines, ""])
+
+
+def _tier(name: str, parts: Sequence[Timed], duration: float) -> list[str]:
+    """Pauses are empty intervals."""
     intervals, time = [], 0.0
-    for word in words:
-        intervals += [(time, word.start, ""), (word.start, word.end, word.text.replace('"', '""'))]
-        time = word.end
-    duration = max(round(duration, 6), time)
+    for part in parts:
+        intervals += [(time, part.start, ""), (part.start, part.end, part.text.replace('"', '""'))]
+        time = part.end
     intervals = [span for span in [*intervals, (time, duration, "")] if span[1] > span[0]]
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
-    lines += ["xmin = 0", f"xmax = {duration}", "tiers? <exists>", "size = 1", "item []:"]
-    tier = ['class = "IntervalTier"', 'name = "words"', "xmin = 0", f"xmax = {duration}"]
-    tier.append(f"intervals: size = {len(intervals)}")
+    lines = ['class = "IntervalTier"', f'name = "{name}"', "xmin = 0", f"xmax = {duration}"]
+    lines.append(f"intervals: size = {len(intervals)}")
     for number, (start, end, text) in enumerate(intervals, 1):
-        tier.append(f"intervals [{number}]:")
-        tier += [f"    xmin = {start}", f"    xmax = {end}", f'    text = "{text}"']
-    return "\n".join([*lines, "    item [1]:", *(" " * 8 + line for line in tier), ""])
+        lines.append(f"intervals [{number}]:")
+        lines += [f"    xmin = {start}", f"    xmax = {end}", f'    text = "{text}"']
+    return lines
 
 
 FORMATS = {

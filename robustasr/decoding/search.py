@@ -108,7 +108,9 @@ class Search:
         arrays = graph.states, graph.first, graph.targets, self.weights, initial
         states, first, targets, weights, starts = map(torch.from_numpy, arrays)
         with torch.device("cpu"):
-            tokens = beam_search(scores, states, first, targets, weights, starts, graph.nulls, beam, most)
+            tokens = beam_search(
+                scores, states, first, targets, weights, starts, graph.nulls, beam, most
+            )
         alive, forward, ends = (part.numpy() for part in tokens)
         return Lattice(alive, forward, ends, self.weights)
 

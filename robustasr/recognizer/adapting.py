@@ -1,8 +1,10 @@
 """Adapting a recogniser to one speaker, channel and noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from robustasr._tensor import length_mask
 from robustasr._waveforms import Audio, AudioBatch, finite, recording
@@ -10,24 +12,35 @@ from robustasr.adaptation import Gaussian, adapt_model, cepstral_space
 from robustasr.adaptation.environment import noise_model
 from robustasr.errors import InputError
 from robustasr.recognizer.recognizer import Recognizer
+from robustasr.recognizer.speakers import move_means
 from robustasr.recognizer.system import load_system
 
 
 @torch.no_grad()
 def adapt(
-    recognizer: Recognizer, speech: AudioBatch = (), noise: Audio | None = None
+    recognizer: Recognizer,
+    speech: AudioBatch = (),
+    noise: Audio | None = None,
+    *,
+    texts: Sequence[str] | None = None,
+    mllr: bool | None = None,
 ) -> Recognizer:
-    """Adapt a recogniser to a speaker and a noise, without transcripts.
+    """Adapt a recogniser to a speaker and a noise.
 
-    This is E-CMN/PMC (Shozakai, Nakamura and Shikano). A system that compensates each utterance
-    goes on doing so, from this channel and noise. Record both at the level of later use.
+    The channel and the noise are taken in by E-CMN/PMC (Shozakai, Nakamura and Shikano). A system
+    that compensates each utterance goes on doing so, from this channel and noise. Record both at
+    the level of later use. MLLR then moves the model's means to the speaker's voice.
 
     Args:
         recognizer: It is left unchanged.
-        speech: About ten words by the speaker. Clean ones give the paper's clean variant, and
-            noisy ones its noisy variant.
+        speech: About ten words by the speaker, or more. Clean ones give the paper's clean variant,
+            and noisy ones its noisy variant.
         noise: A recording of the noise alone. Without it, a system with means for each speaker
             only estimates those, which is E-CMN.
+        texts: What is said in each recording of `speech`. Without them MLLR relies on what the
+            recogniser hears, and gains less.
+        mllr: Whether to use MLLR. By default it is used if there are texts, and by `robust` and
+            `phones` also without.
 
     Returns:
         A new recogniser.
@@ -40,6 +53,28 @@ def adapt(
         raise InputError("adaptation needs speech, noise or both")
     if words is not None:
         finite(words[0])
+    if texts is not None and (mllr is False or len(texts) != (len(words[1]) if words else 0)):
+        raise InputError("texts are for MLLR, and there must be one for each recording of speech")
+    if mllr is None:
+        mllr = texts is not None or (recognizer.evidence.finds_level and system.embedding is None)
+    if not (mllr and words):
+        return _combined(recognizer, words, noise)
+    labels = None if texts is None else recognizer.labels_of_phrases(texts)
+    if noise is None and not (
+        recognizer.evidence.finds_level or system.normalization.scope == "speaker"
+    ):
+        adapted = recognizer.rebuilt(recognizer.description)
+    else:
+        adapted = _combined(recognizer, words, noise)
+    move_means(adapted.evidence, [row[:size] for row, size in zip(*words, strict=True)], labels)
+    return adapted
+
+
+def _combined(
+    recognizer: Recognizer, words: tuple[Tensor, Tensor] | None, noise: Tensor | None
+) -> Recognizer:
+    """E-CMN, PMC or both."""
+    system = recognizer.system
     if system.normalization.scope == "speaker" and words and noise is None:
         adapted = _rebuilt(recognizer, {}, adapted=True)
         features = adapted.extractor(*words)

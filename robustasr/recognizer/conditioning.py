@@ -30,12 +30,18 @@ def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def condition(
-    waveforms: Tensor, lengths: Tensor, sample_rate: int, normalize_level: bool, trim: bool
+    waveforms: Tensor,
+    lengths: Tensor,
+    sample_rate: int,
+    normalize_level: bool,
+    trim: bool,
+    dither: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Waveforms without DC or digital silence, their lengths, and the samples cut from the start.
 
     Digital silence is cut from the ends if `trim`; what remains becomes faint noise, since no
-    model has seen an energy of zero. The level is the power of the loudest stretches.
+    model has seen an energy of zero. With `dither` that noise lies under everything, so
+    that no band is empty either. The level is the power of the loudest stretches.
     """
     run = round(_RUN_SECONDS * sample_rate)
     waveforms = zero_padding(waveforms, lengths)
@@ -53,7 +59,8 @@ def condition(
     runs = (runs - offset) * live
     power = runs.square().mean(2, keepdim=True)
     level = (power.square().sum(1, keepdim=True) + 1e-24) / (power.sum(1, keepdim=True) + 1e-12)
-    runs = runs + (present & ~live) * _fixed_noise(waveforms).view(-1, run) * (_FILL * level.sqrt())
+    filled = present if dither else present & ~live
+    runs = runs + filled * _fixed_noise(waveforms).view(-1, run) * (_FILL * level.sqrt())
     scale = 0.1 * level[:, 0].rsqrt() if normalize_level else peak
     return runs.flatten(1) * scale, lengths, start
 

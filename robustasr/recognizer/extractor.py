@@ -85,6 +85,7 @@ class Extractor(nn.Module):
             config.sample_rate,
             self.conditioning.normalize_level,
             trim,
+            self.conditioning.dither,
         )
         missing = max(config.frame_size - waveforms.shape[1], 0)
         return (

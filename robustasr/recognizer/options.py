@@ -97,6 +97,7 @@ ModelOptions = Annotated[
 
 class Conditioning(Options):
     normalize_level: bool = True
+    dither: bool = False
     endpoint: bool = False
     endpoint_margin: int = Field(default=2, ge=-20, le=20)
 
@@ -113,6 +114,7 @@ class Compensation(Options):
     exponent: float = Field(default=0.5, gt=0, le=2)
     noise_share: float = Field(default=0.35, gt=0, le=1)
     channel_deviation: float = Field(default=0.6, gt=0)
+    coarse: bool = False
 
 
 class Decoding(Options):

@@ -1,6 +1,6 @@
 """The Baum-Welch training of one bank of word models."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from robustasr.hmm import HMM
@@ -27,6 +27,10 @@ class Course:
         """Drop the batches that were kept."""
         self._kept: dict[int, Batch] = {}
         self._room = _CACHE_BYTES
+
+    def remember(self, batches: Iterable[Batch]) -> None:
+        """Keep all the batches, which have been made already."""
+        self._kept = dict(enumerate(batches))
 
     def batch(self, key: int | None, waveforms: Callable[[], Waveforms]) -> Batch:
         """The batch of this number; None stands for one that will not come again."""

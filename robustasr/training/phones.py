@@ -136,6 +136,8 @@ class PhonePreparation(Preparation):
         hmm = _hmm(self.recognizer)
         course = Course(hmm, 1, examples, partial(self._last_batch, hmm))
         course.passes = passes[count:]
+        if sum(len(lesson.words) for lesson in lessons) == len(examples.indices):
+            course.remember(self._ready(hmm, each._replace(places=None)) for each in lessons)
         return [course]
 
     def _flat_start(self, frames: Tensor) -> list[_Lesson]:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 from torch import Tensor, nn
 
 from robustasr.adaptation import Gaussian
+from robustasr.adaptation.regression import Heard
 from robustasr.decoding.frames import Clock, Frames
 from robustasr.decoding.isolated import Guess
 from robustasr.decoding.results import Word
@@ -188,6 +189,10 @@ class Evidence(ABC):
         """What must be added to the model's static means to give this speaker's."""
         pooled = self.extractor.moments(features).pooled()
         return pooled.mean_and_variance()[0][0] - speech_mean
+
+    def heard(self, features: Features) -> Heard:
+        """One recording as its Gaussians score it, if each state has its own."""
+        raise NotImplementedError
 
     def keep_noise(self, noise: Gaussian) -> bool:
         """Keep a noise for later recordings, if it can; if not, it goes into the model."""

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from robustasr.adaptation import Compensator, Gaussian, cepstral_space, estimate_noise, speech_level
+from robustasr.adaptation.combination import linearize
+from robustasr.adaptation.models import flat_gaussians
+from robustasr.adaptation.regression import Heard
 from robustasr.decoding.confidence import Measures, audibility
 from robustasr.frontend.normalization import Moments
 from robustasr.recognizer.evidence.gaussian import GaussianEvidence
@@ -83,6 +86,16 @@ class CompensatedEvidence(GaussianEvidence):
         noise = estimate_noise(features.values, features.lengths, space, estimator.noise_share)
         _, found = estimator.estimate(self.model, space, features.values, features.lengths, noise)
         return nn.functional.pad(found.channel.mean(0)[:-1], (0, 1))
+
+    def heard(self, features: Features) -> Heard:
+        compensator, space = self.compensator, cepstral_space(self.extractor.frontend)
+        values, lengths, own = features.values, features.lengths, self.model.emissions.gaussians
+        noise = estimate_noise(values, lengths, space, compensator.noise_share)
+        values, (noise, channel) = compensator.estimate(self.model, space, values, lengths, noise)
+        noisy = linearize(flat_gaussians(own), noise, space, channel, compensator.exponent)
+        gaussians = Gaussian(*(part.reshape(own.means.shape) for part in noisy.gaussian()))
+        gain = noisy.jacobian[0].diagonal().mean(1).view(own.means.shape[:2])
+        return Heard(values[0, : int(lengths)], gaussians, gain)
 
     def keep_noise(self, noise: Gaussian) -> bool:
         self.compensator.known_noise.copy_(torch.stack(noise))

@@ -4,9 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
+from robustasr.adaptation import Gaussian
+from robustasr.adaptation.regression import Heard
 from robustasr.frontend import Frontend
 from robustasr.hmm import GaussianHMM
 from robustasr.recognizer.evidence.hmms import HMMEvidence, check_size, family_arguments
+from robustasr.recognizer.extractor import Features
 from robustasr.recognizer.options import GaussianOptions, System
 
 _FRAMES_PER_GAUSSIAN = 25
@@ -43,3 +48,10 @@ class GaussianEvidence(HMMEvidence):
     @property
     def has_gaussians(self) -> bool:
         return True
+
+    def heard(self, features: Features) -> Heard:
+        own, frames = (
+            self.model.emissions.gaussians,
+            self.values(features)[0, : int(features.lengths)],
+        )
+        return Heard(frames, Gaussian(own.means, own.variances), torch.ones_like(own.means[..., 0]))

@@ -4,20 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from robustasr._tensor import NEG_INF, stretch
+from robustasr.adaptation import cepstral_space
 from robustasr.decoding.vocabulary import Vocabulary
+from robustasr.frontend.filterbank import mel_centres
 from robustasr.recognizer.evidence.codebooks import CodebookEvidence
 from robustasr.recognizer.evidence.compensated import CompensatedEvidence
 from robustasr.recognizer.evidence.gaussian import GaussianEvidence
 from robustasr.recognizer.evidence.hmms import HMMEvidence
-from robustasr.recognizer.extractor import Features
+from robustasr.recognizer.extractor import Extractor, Features
 from robustasr.recognizer.options import System
 from robustasr.recognizer.phones import spelled_chain
 from robustasr.recognizer.storage import Description
 
 _MOST_CELLS = 2**24
+_TELEPHONE_HZ, _LOST = 4000, 10.0
+"""Audio sampled at 8 kHz is taken to have lost this much log power in the higher bands."""
 
 
 @dataclass
@@ -58,6 +62,17 @@ class _Spelled(HMMEvidence):
 @dataclass
 class CompensatedPhones(_Spelled, CompensatedEvidence):
     """The evidence of the system `phones`."""
+
+    @classmethod
+    def build(cls, description: Description, limit: int) -> dict[str, nn.Module]:
+        modules = super().build(description, limit)
+        extractor, compensator = modules["extractor"], modules["compensator"]
+        assert isinstance(extractor, Extractor)
+        config, space = extractor.frontend.config, cepstral_space(extractor.frontend)
+        centres = mel_centres(config.bands, config.low_hz, config.high_hz or config.sample_rate / 2)
+        if (lost := centres > _TELEPHONE_HZ).any():
+            compensator.narrowband = space.dct @ (-_LOST * lost).to(space.dct)
+        return modules
 
 
 @dataclass

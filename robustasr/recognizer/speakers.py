@@ -1,0 +1,69 @@
+"""Adapting the means of a recogniser to a speaker, with or without the texts that were said."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from robustasr.adaptation.combination import Gaussian
+from robustasr.adaptation.models import diagonal_gaussians
+from robustasr.adaptation.regression import deviations, speaker_shifts
+from robustasr.decoding.search import Search
+from robustasr.errors import InputError
+from robustasr.hmm import GaussianHMM
+from robustasr.recognizer.evidence import Evidence
+from robustasr.recognizer.searches import Searches
+
+_ROUNDS = 2
+"""The second aligns, or recognises, with what the first has learnt."""
+_MOST_SECONDS, _PIECE_SECONDS, _WORD_SECONDS = 60, 15, 2
+
+
+def move_means(
+    evidence: Evidence, recordings: Sequence[Tensor], labels: Sequence[Sequence[int]] | None
+) -> None:
+    """Change the model in place. `labels` are the words of each recording, if they are known."""
+    model, config = evidence.model, evidence.description.system.frontend
+    if not isinstance(model, GaussianHMM):
+        kind = evidence.description.system.model.type
+        raise InputError(f"MLLR moves the Gaussians of each state, and a {kind} model has none")
+    own, spoken, searches = diagonal_gaussians(model), sum(model.topology.sizes), Searches(evidence)
+    start = Gaussian(own.means[:spoken].clone(), own.variances[:spoken])
+    log_weights = model.emissions.log_weights.log_softmax(-1)
+    block = config.width + ("energy" in evidence.extractor.frontend.streams)
+    for _ in range(_ROUNDS):
+        sums = own.means.new_zeros(2, *own.means.shape)
+        for number, samples, search in _pieces(searches, recordings, labels, config.sample_rate):
+            features = evidence.extractor(samples[None])
+            scores = evidence.state_scores(features)[0, : int(features.lengths)]
+            if not (paths := search.paths(scores)) and labels is not None:
+                raise InputError(f"recording {number + 1}: its text is too long for its audio")
+            for path in paths:
+                sums += deviations(
+                    evidence.heard(features), log_weights, path.states.to(scores.device)
+                )
+        sums = sums[:, :spoken]
+        sums[1] += sums[0] * (own.means[:spoken] - start.mean)  # As deviations from the start.
+        own.means[:spoken] = start.mean + speaker_shifts(start, sums, block, labels is not None)
+
+
+def check_length(samples: Tensor, rate: int) -> None:
+    """Refuse a recording that is too long to be aligned in one piece."""
+    if len(samples) > _MOST_SECONDS * rate:
+        raise InputError(f"a recording with a text may last at most {_MOST_SECONDS} s; cut it up")
+
+
+def _pieces(
+    searches: Searches,
+    recordings: Sequence[Tensor],
+    labels: Sequence[Sequence[int]] | None,
+    rate: int,
+) -> Iterator[tuple[int, Tensor, Search]]:
+    for number, samples in enumerate(recordings):
+        if labels is not None:
+            check_length(samples, rate)
+            yield number, samples, searches.transcript(labels[number])
+        elif len(samples) <= _WORD_SECONDS * rate and not searches.description.hears_strings:
+            yield number, samples, searches.single_word()
+        else:
+            pieces = samples.tensor_split(len(samples) // (_PIECE_SECONDS * rate) + 1)
+            yield from ((number, piece, searches.running()) for piece in pieces)
