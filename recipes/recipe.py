@@ -145,8 +145,9 @@ class Recipe:
         """An outcome for each condition, on the device that the recogniser is on."""
         clips = clips or self.test_clips
         speakers = [item.speaker for item in clips.utterances]
+        searched = bool(recognizer.description.grammar)
         scores = (
-            score(recognizer, clips, self._degradation(each, clips), connected=False)
+            score(recognizer, clips, self._degradation(each, clips), searched)
             for each in conditions or self.conditions
         )
         return [Outcome(**vars(each), speakers=speakers) for each in scores]

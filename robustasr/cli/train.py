@@ -85,7 +85,8 @@ def run(args: Namespace, session: Session) -> None:
     record = {"model": str(args.out), "system": system.name, "recordings": count, "words": words}
     text = f"Trained {system.name} on {count} {kind} of {len(words)} words; wrote {args.out}"
     if phones := recognizer.description.phones:
-        text += f"\nIt has {len(phones.units)} {'letters' if phones.letters else 'phones'} in {phones.num_states} states."
+        units = f"{len(phones.units)} {'letters' if phones.letters else 'phones'}"
+        text += f"\nIt has {units} in {phones.num_states} states."
     if others:
         names = ", ".join(sorted(set(others)))
         text += f"\nThe {len(others)} recordings of {names} are background, and not a word."

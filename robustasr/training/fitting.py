@@ -1,16 +1,20 @@
 """Training a recogniser of any system on a corpus, in this process."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import torch
 
 from robustasr._progress import Track, untracked
 from robustasr.data import Corpus, load_corpus
+from robustasr.data.audio import stored_rate
 from robustasr.data.clips import Clips, OnError
 from robustasr.data.corpus import Source
 from robustasr.data.spelling import split_words
+from robustasr.data.utterance import Utterance
 from robustasr.errors import InputError, check_range
+from robustasr.frontend.config import FrontendConfig
 from robustasr.language import LanguageModel, Lexicon
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.evidence import kind_of
@@ -19,6 +23,8 @@ from robustasr.training.commands import CommandPreparation
 from robustasr.training.examples import Examples, background_for, lexicon_for
 from robustasr.training.phones import PhonePreparation
 from robustasr.training.preparation import Preparation
+
+_TELEPHONE_RATE = 8000
 
 
 def train(
@@ -65,6 +71,8 @@ def train(
         raise InputError(f"{system.name} is trained without a language model; add one later")
     if isinstance(language_model, str | Path):
         language_model = LanguageModel.read(language_model)
+    if system.phones and _is_narrowband(corpus.part("train"), system.frontend):
+        system = load_system(system, {"frontend.sample_rate": _TELEPHONE_RATE})
     clips = Clips(
         track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error, training=True
     )
@@ -72,6 +80,16 @@ def train(
         clips, system, seed, [*corpus.noises, *noises], others, lexicon, language_model
     )
     return fit(examples, system, device, on_error, track, num_workers)
+
+
+def _is_narrowband(items: Sequence[Utterance], frontend: FrontendConfig) -> bool:
+    """Whether the recordings have nothing to teach the front-end's highest bands."""
+    rates = []
+    for item in items[:: len(items) // 50 + 1]:
+        with suppress(InputError):  # It is named when it is read.
+            rates.append(stored_rate(item.path, item.raw_rate))
+    is_wide = frontend.sample_rate > _TELEPHONE_RATE and not frontend.high_hz
+    return is_wide and bool(rates) and max(rates) <= _TELEPHONE_RATE
 
 
 def fit(

@@ -6,7 +6,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 from robustasr import hmm
-from robustasr.decoding.networks import Segment, phrase_network, word_loop
+from robustasr.decoding.networks import Segment, word_loop
 
 
 @pytest.fixture
@@ -23,13 +23,6 @@ def test_the_loop_finds_repeated_words_with_and_without_silence(bank):
     segments, _ = word_loop(bank.topology).decode(scores_of([5, 0, 1, 0, 0, 1, 5, 5, 2, 3, 4]))
     assert segments == [Segment(0, 1, 3), Segment(0, 3, 6), Segment(1, 8, 11)]
     assert word_loop(bank.topology, 1000).decode(scores_of([5, 0, 1, 5]))[0] == []
-
-
-def test_a_phrase_network_gives_only_its_phrases(bank):
-    network = phrase_network(bank.topology, [[1, 0], [0, 0, 1], [1]])
-    for states, labels in (([2, 3, 4, 5, 0, 1], [1, 0]), ([0, 1, 5, 5, 2, 3, 4], [1])):
-        assert [segment.label for segment in network.decode(scores_of(states))[0]] == labels
-    assert network.decode(scores_of([0, 1]))[0] == []
 
 
 def test_the_loop_sums_over_every_word_string():

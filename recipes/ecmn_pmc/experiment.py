@@ -1,0 +1,64 @@
+"""The experiments of Shozakai, Nakamura and Shikano, for any kind of model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from recipes.ecmn_pmc.speakers import Speakers
+from recipes.outcomes import at, mean_accuracy
+from recipes.recipe import Recipe
+from robustasr import Recognizer
+from robustasr.evaluation import Condition
+
+
+def compare(
+    recipe: Recipe, fit: Callable[[str, Mapping[str, Any]], list[Recognizer]]
+) -> Recognizer:
+    """Judge the claims. `fit` gives a model for each seed, from a name and some changes."""
+    settings, report, speakers = recipe.settings, recipe.report, Speakers(recipe)
+    channels = [Condition(pad=recipe.config.pad, channel=name) for name in settings["channels"]]
+    models, cmn = {}, {}
+    for name, options in settings["normalizations"].items():
+        models[name] = fit(name, {"normalization": options})
+        for words in settings["amounts"] if options["scope"] == "speaker" else [0]:
+            cmn[name + f", {words} words" * bool(words)] = speakers.test(
+                models[name], channels, None if words == "all" else words
+            )
+    rows = [["CMN", *settings["channels"], "mean", "paper's mean"]]
+    for name, scores in cmn.items():
+        figures = [*(score.accuracy for score in scores), mean_accuracy(scores)]
+        rows.append(
+            [name, *(f"{figure:.1f}" for figure in figures), settings["paper"].get(name, "")]
+        )
+    note = f"Accuracy in % of {len(recipe.test_clips)} recordings through each simulated channel."
+    report.table("CMN (tables 3 to 5)", note, rows)
+    report.keep(cmn)
+
+    changes = {"normalization": {"scope": "speaker", "means": "speech"}}
+    composable = fit("E-CMN/PMC", changes)
+    noisy = [replace(each, channel=settings["channels"][0]) for each in recipe.conditions[1:]]
+    results = {
+        "none": speakers.test(models["no CMN"], noisy),
+        "E-CMN": speakers.test(models["type 4"], noisy, 10),
+        "PMC": speakers.test(models["no CMN"], noisy, pmc=True),
+        "E-CMN(clean)/PMC": speakers.test(composable, noisy, 10, clean=True, pmc=True),
+        "E-CMN(noisy)/PMC": speakers.test(composable, noisy, 10, pmc=True),
+    }
+    report.accuracies("Noise (figures 4 and 5)", results)
+    report.plot(results)
+    report.claim("Type 1 beats no CMN", cmn["type 1"], cmn["no CMN"])
+    report.claim("Type 1 beats type 2", cmn["type 1"], cmn["type 2"])
+    for words in (amount for amount in settings["amounts"] if amount in (10, "all")):
+        third, fourth = (cmn[f"type {number}, {words} words"] for number in (3, 4))
+        report.claim(f"From {words} words, type 4 beats type 1", fourth, cmn["type 1"])
+        report.claim(f"From {words} words, type 4 beats type 3", fourth, third)
+    for noise in (recipe.car, "white"):
+        for better, worse, snr in [
+            ("E-CMN", "PMC", 29),
+            ("E-CMN(clean)/PMC", "E-CMN", 8),
+            ("E-CMN(clean)/PMC", "PMC", 8),
+            ("E-CMN(clean)/PMC", "E-CMN(noisy)/PMC", 8),
+        ]:
+            sides = at(results[better], noise, snr), at(results[worse], noise, snr)
+            report.claim(f"{better} beats {worse}", *sides)
+    return composable[0]

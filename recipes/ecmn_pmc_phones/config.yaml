@@ -1,0 +1,32 @@
+trainer: {accelerator: cpu, logger: csv}
+system:
+  units: words
+  phones: {context: false, language_order: 0, tune: false}
+  conditioning: {normalize_level: false}
+  # The paper's 10 MFCC, their deltas and delta energy, with the c0 that PMC needs.
+  frontend: {name: mfcc, order: 10, frame_ms: 32, hop_ms: 20, energy: c0, delta_ms: 80}
+  model:
+    {type: semicontinuous, streams: [11, 10, 1], codebook_size: [256, 256, 64], top_k: 8,
+     iterations: 3}
+noises: {car: [29, 8], white: [29, 8]}
+pad: 0.25
+seeds: 3
+settings:
+  test: null  # Another corpus, whose test part has single words.
+  lexicon: null  # Of the list of words.
+  words: 520
+  speakers: 10  # Those with the most test recordings.
+  channels: [cabin-26, cabin-42, cabin-76]
+  amounts: [10]
+  normalizations:
+    no CMN: {scope: none}
+    type 1: {scope: utterance, means: common}
+    type 2: {scope: utterance, means: separate}
+    type 3: {scope: speaker, means: common}
+    type 4: {scope: speaker, means: separate}
+  # Over all six of the paper's channels.
+  paper: {no CMN: 79.2, type 1: 88.9, type 2: 85.2, "type 3, 10 words": 90.6, "type 4, 10 words": 91.8}
+quick:
+  system.model: {iterations: 1, codebook_size: 16}
+  settings: {channels: [cabin-26], speakers: 2}
+  seeds: 1
