@@ -116,6 +116,12 @@ def _gaussian_statistics(device: torch.device, large: bool) -> Iterator[Argument
         yield *data, _random(device, dim), coefficients, scores, None, offsets, best
 
 
+def _mixture_sums(device: torch.device, large: bool) -> Iterator[Arguments]:
+    components = _random(device, *((8, 100, 12, 60) if large else (2, 3, 5, 301)), scale=30)
+    components[0, 0, 0] = components[1, 1, :, 1] = NEG_INF
+    yield (components,)
+
+
 def _beam_search(device: torch.device, large: bool) -> Iterator[Arguments]:
     """Every node has three arcs, so that the null nodes form chains and circles."""
     frames, nodes, nulls = (100, 20_000, 500) if large else (12, 150, 40)
@@ -165,6 +171,7 @@ EXAMPLES: dict[str, Callable[[torch.device, bool], Iterator[Arguments]]] = {
     "mixing_counts": _mixing_counts,
     "viterbi_pass": partial(_passes, [False, True]),
     "gaussian_statistics": _gaussian_statistics,
+    "mixture_sums": _mixture_sums,
     "beam_search": _beam_search,
     "warp_": _warp,
     "trace_symmetric": _trace_symmetric,

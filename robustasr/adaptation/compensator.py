@@ -129,7 +129,7 @@ class Compensator(nn.Module):
             wide, narrow = (
                 _components(
                     log_weights, vts(clean, noise, space, each, self.exponent), expanded
-                ).logsumexp((1, 2))
+                ).amax((1, 2))
                 for each in guesses
             )
             is_narrow = zero_padding(narrow - wide, lengths).sum(1, keepdim=True) > 0

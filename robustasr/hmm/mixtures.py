@@ -27,7 +27,13 @@ def component_scores(coefficients: Tensor, expanded: Tensor) -> Tensor:
 
 def mix(components: Tensor) -> Tensor:
     """`component_scores` to `(batch, frames, states)`."""
-    return (components[:, :, 0] if components.shape[2] == 1 else components.logsumexp(2)).mT
+    return (components[:, :, 0] if components.shape[2] == 1 else mixture_sums(components)).mT
+
+
+@operation("c", differentiable=True)
+def mixture_sums(components: Tensor) -> Tensor:
+    """Add up the densities of `(batch, states, mixtures, frames)`, all as logs."""
+    return components.logsumexp(2)
 
 
 @operation("c")

@@ -124,8 +124,8 @@ class Decoding(Options):
     threshold: float = Field(default=0.1, ge=0, le=1)
     string_threshold: float | None = Field(default=None, ge=0, le=1)
     language_weight: float = Field(default=3.0, ge=0, le=1000)
-    beam: float = Field(default=250.0, gt=0)
-    max_active: int = Field(default=5000, ge=10, le=2**24)
+    beam: float = Field(default=200.0, gt=0)
+    max_active: int = Field(default=4000, ge=10, le=2**24)
 
 
 class PhoneOptions(Options):
@@ -133,6 +133,7 @@ class PhoneOptions(Options):
     context: bool = True
     state_frames: int = Field(default=200, ge=1)
     max_states: int = Field(default=2000, ge=1, le=100_000)
+    max_gaussians: int = Field(default=12_000, ge=1)
     language_order: int = Field(default=3, ge=0, le=6)
     tune: bool = True
 

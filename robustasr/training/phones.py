@@ -95,7 +95,7 @@ class PhonePreparation(Preparation):
         phones = Phones(units=units, size=size, pronunciations=texts, letters=examples.spelled)
         return self._described(phones, frontend, _EARLY_MIXTURES)
 
-    def _described(self, phones: Phones, frontend: Frontend, mixtures: int = 256) -> Description:
+    def _described(self, phones: Phones, frontend: Frontend, mixtures: int) -> Description:
         system = self._system
         changes = kind_of(system).supported(system.model, frontend, self._frames, phones.num_states)
         if "model.num_mixtures" in changes:
@@ -112,7 +112,9 @@ class PhonePreparation(Preparation):
     def begin(self, frames: Tensor) -> list[Course]:
         plain, examples = self.recognizer, self.examples
         lessons = self._flat_start(frames)
-        tied = self._described(self._tie(lessons), plain.frontend)
+        phones = self._tie(lessons)
+        mixtures = max(self.options.max_gaussians // phones.num_states, 1)
+        tied = self._described(phones, plain.frontend, mixtures)
         self.recognizer = Recognizer(tied).to(plain.speech_mean)
         for part in ("extractor", "speech_mean"):
             setattr(self.recognizer, part, getattr(plain, part))
@@ -126,7 +128,7 @@ class PhonePreparation(Preparation):
         hmm.reestimate(batches, self._track(passes[:count], "Training tied states"))
 
         if examples.lexicon is not None and len(examples.lexicon) <= _MOST_DICTIONARY:
-            units = set(tied.phones.units if tied.phones else ())
+            units = set(phones.units)
             sayable = [
                 w for w, ways in examples.lexicon.items() if any(map(units.issuperset, ways))
             ]

@@ -95,7 +95,7 @@ class HeldOut:
             return edits.substitutions + edits.deletions + edits.insertions
 
         # So few errors are noisy, so each step from the usual setting must earn its place.
-        doubt = 0.3 * errors(1.0, 0.0) ** 0.5
+        doubt = 0.5 * errors(1.0, 0.0) ** 0.5
         factor = min(
             track(_FACTORS, "Tuning the language model's weight"),
             key=lambda x: errors(x, 0.0) + doubt * abs(_FACTORS.index(x) - 2),

@@ -244,3 +244,27 @@ KERNEL(int, accumulate_gaussians, const float *features, const int64_t *lengths,
                              path, scores, counts, sums, batch, frames, positions, bank_states,
                              mixtures, width, bands, best, parts});
 }
+
+/* (rows, mixtures, frames) log densities to the (rows, frames) logs of their sums. */
+KERNEL(void, mixture_sums, const float *components, int64_t rows, int64_t mixtures, int64_t frames,
+       float *sums, int64_t threads) {
+#pragma omp parallel for num_threads(threads) if (rows * mixtures * frames > 65536)
+    for (int64_t row = 0; row < rows; row++) {
+        for (int64_t first = 0; first < frames; first += 256) {
+            const float *own = components + row * mixtures * frames + first;
+            int64_t count = frames - first < 256 ? frames - first : 256;
+            float top[256], total[256], *out = sums + row * frames + first;
+            EACH(t, count) top[t] = own[t], total[t] = 0;
+            for (int64_t m = 1; m < mixtures; m++) {
+                EACH(t, count) top[t] = larger(own[m * frames + t], top[t]);
+            }
+            for (int64_t m = 0; m < mixtures; m++) {
+                EACH(t, count) {
+                    float score = own[m * frames + t]; /* A NaN must reach the result. */
+                    total[t] += score != score ? score : exponential(score - top[t]);
+                }
+            }
+            EACH(t, count) out[t] = top[t] + (total[t] >= 1 ? logarithm(total[t]) : total[t]);
+        }
+    }
+}

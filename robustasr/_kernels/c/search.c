@@ -77,11 +77,14 @@ KERNEL(int, beam_search, const float *scores, const int64_t *states, const int64
         if (row == 0) {
             for (int64_t node = nulls; node < size; node++) improve(reached, node, start[node]);
         }
-        for (int64_t token = row ? ends[row - 1] : 0; token < ends[row]; token++) {
-            const float *emissions = scores + (row - 1) * width;
+        /* The null nodes come last, when `top` already rules out most words that could begin. */
+        const float *emissions = scores + (row ? row - 1 : 0) * width;
+        float greatest = row ? peak(emissions, width) : 0;
+        for (int64_t token = ends[row] - 1; row && token >= ends[row - 1]; token--) {
             for (int64_t arc = first[alive[token]]; arc < first[alive[token] + 1]; arc++) {
-                if (targets[arc] < nulls) continue;
-                float score = forward[token] + weights[arc] + emissions[states[targets[arc]]];
+                float score = forward[token] + weights[arc];
+                if (score + greatest < top - *beam || targets[arc] < nulls) continue;
+                score += emissions[states[targets[arc]]];
                 if (score >= top - *beam) improve(reached, targets[arc], score);
                 top = larger(score, top);
             }

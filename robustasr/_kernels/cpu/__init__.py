@@ -9,7 +9,7 @@ from robustasr._kernels.cpu.frames import (
 )
 from robustasr._kernels.cpu.mixing import backward_pass, forward_pass, mixing_counts, viterbi_pass
 from robustasr._kernels.cpu.search import beam_search
-from robustasr._kernels.cpu.trellis import gaussian_statistics, scan, warp_
+from robustasr._kernels.cpu.trellis import gaussian_statistics, mixture_sums, scan, warp_
 
 __all__ = [
     "backward_pass",
@@ -21,6 +21,7 @@ __all__ = [
     "lagged_products",
     "levinson_durbin",
     "mixing_counts",
+    "mixture_sums",
     "normalize_level",
     "scan",
     "viterbi_pass",

@@ -44,6 +44,19 @@ def warp_(table: Tensor) -> Any:
     return None
 
 
+def mixture_sums(components: Tensor) -> Any:
+    if not are_float32(components):
+        return NotImplemented
+    batch, states, mixtures, frames = components.shape
+    sums = components.new_empty(batch, states, frames)
+    call(
+        "mixture_sums",
+        components=components.contiguous(), rows=batch * states, mixtures=mixtures, frames=frames,
+        sums=sums,
+    )  # fmt: skip
+    return sums
+
+
 def gaussian_statistics(
     features: Tensor,
     lengths: Tensor,
