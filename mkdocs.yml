@@ -40,6 +40,8 @@ nav:
       - docs/commands.md
       - docs/listening.md
       - docs/continuous.md
+      - docs/language.md
+      - docs/phones.md
       - docs/systems.md
       - docs/adaptation.md
       - docs/formats.md

@@ -19,7 +19,7 @@ PAGES = ("README.md", "docs/**/*.*")
 LINKED = ("LICENSE", INTERFACE, "robustasr/**/README.md")
 LINKED += tuple(f"recipes/*/*.{suffix}" for suffix in ("md", "png", "csv"))
 PROPERTIES = {"start", "transitions", "weights", "means", "covariances", "probabilities"}
-PROPERTIES |= {"words", "sample_rate", "dim", "accuracy", "interval"}
+PROPERTIES |= {"words", "sample_rate", "dim", "accuracy", "interval", "grammar", "text"}
 
 
 @cache

@@ -36,6 +36,7 @@ def users_files(small, speech, model_file, cli):
     soundfile.write("fan.wav", 0.01 * torch.randn(16000), 8000)
     soundfile.write("long.wav", speech.repeat(2), 8000)
     Path("phrases.txt").write_text("seven seven\none\n")
+    Path("words.dic").write_text("ONE W AH1 N\nSEVEN S EH1 V AH0 N\nZERO Z IH1 R OW0\n")
     Path("transcripts.csv").write_text("file,text\nlong.wav,seven seven\n")
 
 

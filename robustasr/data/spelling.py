@@ -28,12 +28,12 @@ def split_words(text: str) -> list[str]:
     >>> split_words("«Seven», don't use C++ - or -5.")
     ['Seven', "don't", 'use', 'C++', 'or', '-5']
     """
-    text = clean_text(text)
-    return _words(text) or text.split()
+    return bare_words(text) or clean_text(text).split()
 
 
-def _words(text: str) -> list[str]:
-    return list(filter(None, map(_stripped, _BREAKS.sub(" ", text).split())))
+def bare_words(text: str) -> list[str]:
+    """The same, but none for a text that is all punctuation."""
+    return list(filter(None, map(_stripped, _BREAKS.sub(" ", clean_text(text)).split())))
 
 
 def _stripped(token: str) -> str:
@@ -87,7 +87,7 @@ class Spellings:
         """The `labels` of the known words of a text, and its other words."""
         tokens, labels, unknown, place = clean_text(text).split(), [], [], 0
         words = [
-            w for token in tokens for w in ([token] if token in self._known else _words(token))
+            w for token in tokens for w in ([token] if token in self._known else bare_words(token))
         ]
         while place < len(words):
             spans = range(min(self._longest, len(words) - place), 0, -1)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from robustasr.data.files import read_small
-from robustasr.data.spelling import Spellings, key
+from robustasr.data.spelling import Spellings, bare_words, key
 from robustasr.data.text import MAX_TEXT_BYTES, read_text
 from robustasr.errors import InputError, listed
 from robustasr.language.automaton import NO_WORD, Arc, Automaton
@@ -82,7 +82,7 @@ class Grammar:
 
     def tags(self, text: str) -> list[str]:
         """The tags of a sentence, in the order in which their parts end."""
-        if (tags := self._match(key(text).split())) is None:
+        if (tags := self._match(_keys(text))) is None:
             raise InputError(f"{self.source}: does not allow {text!r}")
         return tags
 
@@ -186,7 +186,8 @@ class Grammar:
 
 @lru_cache(MAX_PARTS)
 def _keys(text: str) -> list[str]:
-    return key(text).split()
+    """The words of a text in the form that all their spellings share."""
+    return [key(word).upper() for word in bare_words(text)]
 
 
 def _is_utf8(content: bytes) -> bool:

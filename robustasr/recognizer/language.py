@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from robustasr.data.spelling import Spellings
+from robustasr.data.spelling import Spellings, bare_words
 from robustasr.errors import InputError, listed
 from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.recognizer.phones import Phones
@@ -98,11 +98,10 @@ def with_words(
 
 def _words_in(texts: Iterable[str], lexicon: Lexicon | None) -> list[str]:
     """Each word once, in its first spelling. An entry of the dictionary may have spaces."""
-    found, nothing = dict[str, str](), Spellings([])
+    found: dict[str, str] = {}
     for text in texts:
-        for word in (
-            [text] if lexicon and " " in text and text in lexicon else nothing.sort_out(text)[1]
-        ):
+        is_entry = lexicon is not None and " " in text and text in lexicon
+        for word in [text] if is_entry else bare_words(text):
             found.setdefault(word.lower(), word)
     return list(found.values())
 

@@ -170,7 +170,7 @@ class PhonePreparation(Preparation):
                 yield lesson._replace(words=words)
 
     def _lesson(self, batch: Waveforms) -> _Lesson:
-        """With the first pronunciations. Frames are repeated if the longest could not fit."""
+        """With the first pronunciations. Frames are repeated if those could not fit."""
         features, vocabulary = self.features(batch), self._vocabulary
         pairs = zip(batch.labels.tolist(), batch.label_lengths.tolist(), strict=True)
         words = [vocabulary.first_variant[labels[:count]] for labels, count in pairs]

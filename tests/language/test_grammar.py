@@ -55,6 +55,10 @@ def test_tags_come_in_order():
     assert tags == ["0", "room}", "living", "room}"]
 
 
+def test_a_sentence_matches_in_the_spelling_of_any_model():
+    assert Grammar("public <a> = STRASSE , IŞIK {x} !;").tags("straße ışık") == ["x"]
+
+
 def test_a_rule_may_refer_to_itself_at_its_end():
     grammar = Grammar("public <list> = a | a and <list>;")
     assert (allows(grammar, "a and a and a"), allows(grammar, "a and")) == (True, False)
