@@ -112,6 +112,11 @@ def no_autocast(tensor: Tensor) -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def without_subnormals(shares: Tensor) -> Tensor:
+    """Zero for those of next to nothing, which make products many times slower on Intel's CPUs."""
+    return torch.nn.functional.threshold(shares, 1e-15, 0.0)
+
+
 def exact_matmul(left: Tensor, right: Tensor) -> Tensor:
     """A matrix product that neither autocast nor TF32 may round.
 

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import exact_matmul, length_mask, resolve_lengths, safe_log, zero_padding
+from robustasr._tensor import (
+    exact_matmul,
+    length_mask,
+    resolve_lengths,
+    safe_log,
+    without_subnormals,
+    zero_padding,
+)
 from robustasr.adaptation.combination import Gaussian, linearize, pmc, vts
 from robustasr.adaptation.environment import (
     Environment,
@@ -141,9 +148,7 @@ class Compensator(nn.Module):
             posteriors = (_components(log_weights, noisy.gaussian(), expanded) + prior).flatten(
                 1, 2
             )
-            # Subnormal numbers would make the product many times slower on Intel's CPUs.
-            shares = nn.functional.threshold(posteriors.softmax(1), 1e-20, 0.0)
-            sums = exact_matmul(expanded.mT, shares.mT)
+            sums = exact_matmul(expanded.mT, without_subnormals(posteriors.softmax(1)).mT)
             environment = reestimate(environment, start, noisy, sums, self._precision(space), space)
         return features, environment
 

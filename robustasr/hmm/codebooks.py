@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Generator, Tensor, nn
 
-from robustasr._tensor import exact_matmul, has_data
+from robustasr._tensor import exact_matmul, has_data, without_subnormals
 from robustasr.errors import InputError
 from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.occupancy import Search, Usage
@@ -114,6 +114,7 @@ class CodebookEmissions(Emissions):
         if search.path is not None and min(search.offsets) < 0:
             # Clusters share no codeword, and Baum-Welch could never revive a count of zero.
             posteriors = posteriors.lerp(posteriors.mean(2, keepdim=True), 0.1)
+        posteriors = without_subnormals(posteriors)
         for n, stream in enumerate(weights):
             table = self.log_probabilities[n].softmax(-1)[states]
             shares = posteriors / likelihoods[n] if self.likelihood_update else posteriors

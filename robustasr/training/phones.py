@@ -80,7 +80,8 @@ class PhonePreparation(Preparation):
         spoken: list[int],
         on_error: OnError,
     ) -> Description:
-        examples, size = self.examples, system.model.model_dump()["num_states"] or 3
+        examples, options = self.examples, system.model.model_dump()
+        size = options["num_states"] or 3
         assert examples.lexicon is not None
         ways = [examples.lexicon[word] for word in examples.words]
         units = sorted({phone for own in ways for way in own for phone in way})
@@ -93,10 +94,13 @@ class PhonePreparation(Preparation):
         self._frames = int(sum(spoken) * examples.clips.worth)
         texts = [[" ".join(way) for way in own] for own in ways]
         phones = Phones(units=units, size=size, pronunciations=texts, letters=examples.spelled)
-        return self._described(phones, frontend, _EARLY_MIXTURES)
+        # Gaussians align as well as codebooks do, and far faster, so every family starts with them.
+        gaussian = {"model": {"type": "gaussian", "silence_states": options["silence_states"]}}
+        return self._described(load_system(system, gaussian), phones, frontend, _EARLY_MIXTURES)
 
-    def _described(self, phones: Phones, frontend: Frontend, mixtures: int) -> Description:
-        system = self._system
+    def _described(
+        self, system: System, phones: Phones, frontend: Frontend, mixtures: int
+    ) -> Description:
         changes = kind_of(system).supported(system.model, frontend, self._frames, phones.num_states)
         if "model.num_mixtures" in changes:
             changes["model.num_mixtures"] = min(changes["model.num_mixtures"], mixtures)
@@ -114,7 +118,7 @@ class PhonePreparation(Preparation):
         lessons = self._flat_start(frames)
         phones = self._tie(lessons)
         mixtures = max(self.options.max_gaussians // phones.num_states, 1)
-        tied = self._described(phones, plain.frontend, mixtures)
+        tied = self._described(self._system, phones, plain.frontend, mixtures)
         self.recognizer = Recognizer(tied).to(plain.speech_mean)
         for part in ("extractor", "speech_mean"):
             setattr(self.recognizer, part, getattr(plain, part))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import exact_matmul
+from robustasr._tensor import exact_matmul, without_subnormals
 from robustasr.errors import check_choice, check_range
 from robustasr.vq.codebook import cell_sums, nearest_codeword, train_codebook
 from robustasr.vq.distances import METRICS, distances
@@ -115,5 +115,5 @@ class GaussianLabeler(nn.Module):
     def densities(self, log_densities: Tensor) -> tuple[Tensor, Tensor]:
         """The same result from the `(..., size)` log densities of all the Gaussians."""
         best, index = log_densities.topk(self.top_k)
-        relative = (best - best[..., :1]).exp()
+        relative = without_subnormals((best - best[..., :1]).exp())
         return torch.zeros_like(log_densities).scatter(-1, index, relative), best[..., 0]
