@@ -7,11 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from recipes.ecmn_pmc.experiment import compare
+from recipes.ecmn_pmc.speakers import in_rounds
 from recipes.recipe import Recipe, main
 from robustasr import Recognizer
 from robustasr.data import load_corpus
 from robustasr.data.clips import Clips
 from robustasr.language import Lexicon
+from robustasr.training.examples import Examples
+from robustasr.training.fitting import fit
 
 
 def word_list(model: Recognizer, lexicon: Lexicon, spoken: set[str], size: int) -> list[str]:
@@ -34,8 +37,10 @@ def experiment(recipe: Recipe) -> Recognizer:
         other = load_corpus(settings["test"])
         corpus = replace(corpus, test=other.part("test"))
         recipe.report.title += f" to train, and {other.title} to test"
-    speakers = dict(Counter(item.speaker for item in corpus.test).most_common(settings["speakers"]))
-    recipe.corpus = replace(corpus, test=[item for item in corpus.test if item.speaker in speakers])
+    test = []
+    for name, _ in Counter(item.speaker for item in corpus.test).most_common(settings["speakers"]):
+        test += in_rounds([u for u in corpus.test if u.speaker == name])[: settings["recordings"]]
+    recipe.corpus = replace(corpus, test=test)
     recipe.test_clips = Clips(recipe.corpus.test, recipe.rate)
     spoken = {item.text for item in recipe.corpus.test}
     lexicon = (
@@ -43,12 +48,16 @@ def experiment(recipe: Recipe) -> Recognizer:
     )
     lexicon.check_covers(spoken)
 
-    def fit(name: str, changes: Mapping[str, Any]) -> list[Recognizer]:
-        models = recipe.fit_each_seed(name, changes)
+    def fit_each_seed(name: str, changes: Mapping[str, Any]) -> list[Recognizer]:
+        # Nearly all the training of phones without context comes before Lightning's part of it.
+        print(f"Training {name}", flush=True)
+        system = recipe.system(name, changes)
+        each = (Examples(recipe.train_clips, system, seed) for seed in recipe.seeds)
+        models = [fit(examples, system, recipe.device) for examples in each]
         words = word_list(models[0], lexicon, spoken, settings["words"])
         return [model.with_language(lexicon=lexicon, phrases=words) for model in models]
 
-    return compare(recipe, fit)
+    return compare(recipe, fit_each_seed)
 
 
 if __name__ == "__main__":

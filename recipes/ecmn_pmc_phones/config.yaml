@@ -1,4 +1,4 @@
-trainer: {accelerator: cpu, logger: csv}
+trainer: {accelerator: cpu}
 system:
   units: words
   phones: {context: false, language_order: 0, tune: false}
@@ -8,6 +8,7 @@ system:
   model:
     {type: semicontinuous, streams: [11, 10, 1], codebook_size: [256, 256, 64], top_k: 8,
      iterations: 3}
+  decoding: {max_active: 2000}
 noises: {car: [29, 8], white: [29, 8]}
 pad: 0.25
 seeds: 3
@@ -15,8 +16,9 @@ settings:
   test: null  # Another corpus, whose test part has single words.
   lexicon: null  # Of the list of words.
   words: 520
-  speakers: 10  # Those with the most test recordings.
-  channels: [cabin-26, cabin-42, cabin-76]
+  speakers: 10  # Those with the most test recordings,
+  recordings: 20  # and so many of each.
+  channels: [cabin-26, cabin-76]
   amounts: [10]
   normalizations:
     no CMN: {scope: none}

@@ -28,7 +28,8 @@ def run(args: Namespace, session: Session) -> None:
 
     from robustasr._kernels.checkup import checkup
 
-    import_module("robustasr.functional")  # Its modules define the operations.
+    for module in ("functional", "decoding.beam"):  # These define the operations.
+        import_module(f"robustasr.{module}")
     facts = {"robustasr": __version__, "python": platform.python_version()}
     facts |= {"system": platform.platform()} | {name: _version(name) for name in _PACKAGES}
     facts["cpu"] = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
