@@ -29,7 +29,9 @@ WAVES, FRAMES = (2, 1000), (2, 12, 4)
 
 
 def recognizer(name):
-    return Recognizer(Description(system=load_system(name), words=["a", "b"], num_states=[3, 4]))
+    phones = {"units": ["x", "y"], "size": 2, "pronunciations": [["x y", "y"], ["x"]]}
+    models = {"phones": phones, "num_states": []} if name == "phones" else {"num_states": [3, 4]}
+    return Recognizer(Description(system=load_system(name), words=["a", "b"], **models))
 
 
 def varied(module):
@@ -46,6 +48,7 @@ CASES = {
         for n in (*frontend.NAMES, "plp", "htk-mfcc")
     },
     **{n: (lambda n=n: recognizer(n), [WAVES], True) for n in SYSTEMS if n != "dtw"},
+    "phones": (lambda: recognizer("phones"), [(2, 2000)], True),  # As many frames, at 16 kHz.
     "detector": (frontend.SpeechDetector, [WAVES], True),
     "autocorrelation": (lambda: frontend.Autocorrelation(3), [FRAMES], False),
     "ecmn module": (lambda: frontend.ECMN(4, variance=True), [FRAMES], True),

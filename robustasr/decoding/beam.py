@@ -11,7 +11,14 @@ Tokens = tuple[Tensor, Tensor]
 """Nodes in rising order, and the score of the best path to each."""
 
 
-@operation("c")
+def _empty_tokens(scores: Tensor, states: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    tracer = torch.library.get_ctx()
+    count = tracer.new_dynamic_size() if tracer else 0
+    alive = states.new_empty(count, dtype=torch.int32)
+    return alive, scores.new_empty(count), states.new_empty(len(scores) + 2)
+
+
+@operation("c", fake=_empty_tokens)
 def beam_search(
     scores: Tensor,
     states: Tensor,

@@ -17,7 +17,7 @@ from robustasr.cli import main
 needs_c = pytest.mark.skipif(not library.builds(), reason="the kernels are not built")
 WITH_GRADIENTS = {
     *("normalize_level", "lagged_products", "band_energies", "levinson_durbin", "cepstrum"),
-    *("slopes", "moving_average", "forward_pass", "soft_warp"),
+    *("slopes", "moving_average", "forward_pass", "soft_warp", "mixture_sums"),
 }
 
 

@@ -123,7 +123,7 @@ def test_adapting_robust_moves_it_towards_the_channel_and_keeps_the_noise(traine
     """It compensates each recording anyway, so accuracy would not show that it had been adapted."""
     model, response = trained("robust"), torch.tensor([1.0, -0.95])
     words = [data.convolve(item.read(8000), response) for item in small.test]
-    adapted = robustasr.adapt(model, words[:9])
+    adapted = robustasr.adapt(model, words[:9], mllr=False)
     before, after = (each(words[9:]).amax(1) for each in (model, adapted))
     assert (after > before).float().mean() > 0.9
     # Without margins, a word does not show its noise, and only a known one can help.
