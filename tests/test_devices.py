@@ -48,7 +48,7 @@ CASES = {
         for n in (*frontend.NAMES, "plp", "htk-mfcc")
     },
     **{n: (lambda n=n: recognizer(n), [WAVES], True) for n in SYSTEMS if n != "dtw"},
-    "phones": (lambda: recognizer("phones"), [(2, 2000)], True),  # As many frames, at 16 kHz.
+    "phones": (lambda: recognizer("phones"), [(2, 4000)], True),  # It works at 16 kHz.
     "detector": (frontend.SpeechDetector, [WAVES], True),
     "autocorrelation": (lambda: frontend.Autocorrelation(3), [FRAMES], False),
     "ecmn module": (lambda: frontend.ECMN(4, variance=True), [FRAMES], True),

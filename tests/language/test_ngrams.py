@@ -54,7 +54,7 @@ def test_after_any_history_the_probabilities_sum_to_one(sentences, order, histor
 def test_a_real_file_is_read(real):
     model = LanguageModel.read(real / "an4/an4.lm")
     assert (model.order, len(model.words)) == (2, 104)
-    assert -20 < model.log_probability("one two") < 0
+    assert -20 < model.log_probability("ONE TWO") < 0
 
 
 @pytest.mark.parametrize(
