@@ -10,7 +10,6 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from robustasr._samples import ClippingWarning
 from robustasr._threads import one_thread
 from robustasr._waveforms import Audio, AudioBatch, Samples, pieces, usable_items
 from robustasr.adaptation import Compensator
@@ -332,9 +331,7 @@ class Recognizer(nn.Module):
     def _searched(self, waveform: Tensor, n_best: int, threshold: float | None) -> Result:
         searches, least = self._searches, self._threshold(threshold, strings=True)
         search = searches.utterance() if searches.grammar else searches.single_word()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ClippingWarning)  # `recognize` has told of it.
-            result = one_sentence(self.evidence, search, [waveform], n_best, least)
+        result = one_sentence(self.evidence, search, [waveform], n_best, least, warns=False)
         return _tagged(result, searches.grammar)
 
     def _threshold(self, given: float | None, strings: bool = False) -> float:

@@ -108,9 +108,17 @@ def _audible(words: list[Word]) -> list[Word]:
 
 
 def one_sentence(
-    evidence: Evidence, search: Search, blocks: Iterable[Tensor], n_best: int, threshold: float
+    evidence: Evidence,
+    search: Search,
+    blocks: Iterable[Tensor],
+    n_best: int,
+    threshold: float,
+    warns: bool = True,
 ) -> Result:
-    """The sentence that fits a recording best; no text if its confidence is below `threshold`."""
+    """The sentence that fits a recording best; no text if its confidence is below `threshold`.
+
+    It `warns` of clipping unless the caller has looked for that already.
+    """
     waveform = torch.zeros(0)
     limit = _MOST_N_BEST_SECONDS if n_best > 1 else MAX_UTTERANCE_SECONDS
     for block in blocks:
@@ -118,7 +126,8 @@ def one_sentence(
         if len(waveform) > limit * evidence.sample_rate:
             what = "alternatives are" if n_best > 1 else "a single phrase is"
             raise InputError(f"{what} sought in at most {limit} s")
-    warn_of_clipping(waveform)
+    if warns:
+        warn_of_clipping(waveform)
     words, frames = evidence.description.words, evidence.frames(waveform)
     result = best_strings(search, evidence.bank.topology, words, frames, n_best)
     return result if result.confidence >= threshold else replace(result, text="", words=[])

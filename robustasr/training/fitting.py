@@ -84,12 +84,13 @@ def train(
 
 def _is_narrowband(items: Sequence[Utterance], frontend: FrontendConfig) -> bool:
     """Whether the recordings have nothing to teach the front-end's highest bands."""
+    if frontend.sample_rate <= _TELEPHONE_RATE or frontend.high_hz:
+        return False
     rates = []
     for item in items[:: len(items) // 50 + 1]:
         with suppress(InputError):  # It is named when it is read.
             rates.append(stored_rate(item.path, item.raw_rate))
-    is_wide = frontend.sample_rate > _TELEPHONE_RATE and not frontend.high_hz
-    return is_wide and bool(rates) and max(rates) <= _TELEPHONE_RATE
+    return bool(rates) and max(rates) <= _TELEPHONE_RATE
 
 
 def fit(
