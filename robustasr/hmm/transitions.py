@@ -268,9 +268,10 @@ def from_matrix(matrix: Tensor) -> Transitions:
     if (matrix.abs() < 20).all():
         return Mixing(weights.contiguous())
     sources, targets = (matrix != NEG_INF).any(0).nonzero(as_tuple=True)
-    offsets = (0, *(k for k in (targets - sources).unique().tolist() if k))
-    if len(offsets) > max(3, len(weights) // 3):
+    steps = (targets - sources)[targets != sources].unique()
+    if len(steps) >= max(3, len(weights) // 3):
         return Dense(weights.contiguous())
+    offsets = (0, *map(int, steps))  # Under `torch.func.grad`, PyTorch 2.9 has no `tolist`.
     return Banded(to_bands(matrix, offsets, NEG_INF), offsets)
 
 
