@@ -109,12 +109,12 @@ def _fields(line: str) -> list[str]:
 
 
 def _without_stress(phones: set[str]) -> dict[str, str]:
-    """Digits are dropped only if they stand on ARPAbet's vowels alone; others may be tones."""
+    """Digits are dropped only if most stand on ARPAbet's vowels; otherwise they may be tones."""
     numbered = {phone for phone in phones if phone[-1].isdigit()}
-    arpabet = all(map(_STRESSED.fullmatch, numbered))
+    vowels = set(filter(_STRESSED.fullmatch, numbered))
+    stressed = vowels if 2 * len(vowels) > len(numbered) else set()
     return {
-        phone: phone[:-1] if arpabet and phone in numbered else phone.translate(_IPA_STRESS)
-        for phone in phones
+        phone: phone[:-1] if phone in stressed else phone.translate(_IPA_STRESS) for phone in phones
     }
 
 

@@ -26,6 +26,7 @@ def test_tones_and_digits_are_phones_but_stress_marks_are_not(tmp_path):
     lexicon = Lexicon.read(tmp_path / "d")
     found = [" ".join(lexicon[word][0]) for word in ("妈", "熬", "œuf", "ПАПА")]
     assert found == ["m a1", "ao2", "9 f", "p a p ə"]
+    assert Lexicon({"a": "AH0", "the": "DH IY1", "[cough]": "NSN2"})["a"] == [("AH",)]
 
 
 def test_letters_serve_in_any_script():
