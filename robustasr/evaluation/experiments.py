@@ -23,7 +23,7 @@ from robustasr.evaluation.scores import Score
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.system import SystemLike
 from robustasr.training.examples import Examples
-from robustasr.training.fitting import fit
+from robustasr.training.fitting import at_useful_rate, fit
 
 _BATCH_SECONDS = 150
 Answer = TypeVar("Answer")
@@ -222,7 +222,7 @@ def compare(
     background: Sequence[Source] = (),
 ) -> list[Score]:
     """Train each system on the training part, and `evaluate` all on the same noisy samples."""
-    loaded = [load_system(system) for system in systems]
+    loaded = [at_useful_rate(load_system(system), corpus.train) for system in systems]
     names = [system.name for system in loaded]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two systems are both called {twice[0]}")

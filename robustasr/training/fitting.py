@@ -14,7 +14,6 @@ from robustasr.data.corpus import Source
 from robustasr.data.spelling import split_words
 from robustasr.data.utterance import Utterance
 from robustasr.errors import InputError, check_range
-from robustasr.frontend.config import FrontendConfig
 from robustasr.language import LanguageModel, Lexicon
 from robustasr.recognizer import Recognizer, System, load_system
 from robustasr.recognizer.evidence import kind_of
@@ -71,8 +70,7 @@ def train(
         raise InputError(f"{system.name} is trained without a language model; add one later")
     if isinstance(language_model, str | Path):
         language_model = LanguageModel.read(language_model)
-    if system.phones and _is_narrowband(corpus.part("train"), system.frontend):
-        system = load_system(system, {"frontend.sample_rate": _TELEPHONE_RATE})
+    system = at_useful_rate(system, corpus.part("train"))
     clips = Clips(
         track(corpus.part("train"), "Reading"), system.frontend.sample_rate, on_error, training=True
     )
@@ -82,15 +80,18 @@ def train(
     return fit(examples, system, device, on_error, track, num_workers)
 
 
-def _is_narrowband(items: Sequence[Utterance], frontend: FrontendConfig) -> bool:
-    """Whether the recordings have nothing to teach the front-end's highest bands."""
-    if frontend.sample_rate <= _TELEPHONE_RATE or frontend.high_hz:
-        return False
+def at_useful_rate(system: System, items: Sequence[Utterance]) -> System:
+    """Phone models at 8 kHz, if the recordings have nothing to teach their highest bands."""
+    frontend = system.frontend
+    if system.phones is None or frontend.sample_rate <= _TELEPHONE_RATE or frontend.high_hz:
+        return system
     rates = []
     for item in items[:: len(items) // 50 + 1]:
         with suppress(InputError):  # It is named when it is read.
             rates.append(stored_rate(item.path, item.raw_rate))
-    return bool(rates) and max(rates) <= _TELEPHONE_RATE
+    if not rates or max(rates) > _TELEPHONE_RATE:
+        return system
+    return load_system(system, {"frontend.sample_rate": _TELEPHONE_RATE})
 
 
 def fit(

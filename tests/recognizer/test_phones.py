@@ -213,6 +213,15 @@ def test_missing_words_are_listed_together_before_any_audio_is_read(small):
         robustasr.train(gone, "phones", lexicon=Lexicon({"ONE": "W AH N"}))
 
 
+def test_compare_lowers_the_rate_for_telephone_audio_as_train_does(small, monkeypatch):
+    rates = []
+    monkeypatch.setattr(
+        evaluation.experiments, "fit", lambda *x: rates.append(x[0].clips.sample_rate) or fit(*x)
+    )
+    evaluation.compare([load_system("phones", QUICK)], small, [evaluation.Condition()])
+    assert rates == [8000]
+
+
 def test_tied_mixtures_of_letters_train_under_lightning_as_in_one_process(small, tmp_path):
     changes = {"units": "words", "phones": {}, "model": {"codebook_size": 32, "iterations": 3}}
     system = load_system("schmm", changes)
