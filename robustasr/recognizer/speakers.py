@@ -43,7 +43,10 @@ def move_means(
                 )
         sums = sums[:, :spoken]
         sums[1] += sums[0] * (own.means[:spoken] - start.mean)  # As deviations from the start.
-        own.means[:spoken] = start.mean + speaker_shifts(start, sums, block, labels is not None)
+        shifts = speaker_shifts(start, sums, block, labels is not None)
+        if evidence.finds_level:  # Moving c0 too made more errors on validation speakers.
+            shifts[..., block - 1] = 0
+        own.means[:spoken] = start.mean + shifts
 
 
 def check_length(samples: Tensor, rate: int) -> None:
