@@ -37,6 +37,8 @@ def bare_words(text: str) -> list[str]:
 
 
 def _stripped(token: str) -> str:
+    if token.isalnum():
+        return token
     if _AS_IT_IS.fullmatch(token.rstrip(".!?")):
         return token.rstrip(".!?")
     kept = [n for n, letter in enumerate(token) if not _is_punctuation(letter)]
