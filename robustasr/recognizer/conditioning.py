@@ -9,7 +9,7 @@ from robustasr._tensor import has_data, is_transformed, length_mask, on_host, ze
 
 _SILENT = 2e-5
 """Relative to the peak; above zero because resampling and lossy codecs smear digital silence."""
-_FILL = 10 ** (-55 / 20)
+FAINT_DB = 55.0
 _RUN_SECONDS = 0.005
 _PERIOD = 65521
 
@@ -35,13 +35,13 @@ def condition(
     sample_rate: int,
     normalize_level: bool,
     trim: bool,
-    dither: bool = False,
+    floor_db: float | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Waveforms without DC or digital silence, their lengths, and the samples cut from the start.
 
     Digital silence is cut from the ends if `trim`; what remains becomes faint noise, since no
-    model has seen an energy of zero. With `dither` that noise lies under everything, so
-    that no band is empty either. The level is the power of the loudest stretches.
+    model has seen an energy of zero. With `floor_db`, noise lies under everything, so far below
+    the level. That is the power of the loudest stretches.
     """
     run = round(_RUN_SECONDS * sample_rate)
     waveforms = zero_padding(waveforms, lengths)
@@ -59,8 +59,8 @@ def condition(
     runs = (runs - offset) * live
     power = runs.square().mean(2, keepdim=True)
     level = (power.square().sum(1, keepdim=True) + 1e-24) / (power.sum(1, keepdim=True) + 1e-12)
-    filled = present if dither else present & ~live
-    runs = runs + filled * _fixed_noise(waveforms).view(-1, run) * (_FILL * level.sqrt())
+    filled, gain = present if floor_db else present & ~live, 10 ** (-(floor_db or FAINT_DB) / 20)
+    runs = runs + filled * _fixed_noise(waveforms).view(-1, run) * (gain * level.sqrt())
     scale = 0.1 * level[:, 0].rsqrt() if normalize_level else peak
     return runs.flatten(1) * scale, lengths, start
 

@@ -12,7 +12,7 @@ from robustasr.errors import InputError
 from robustasr.frontend import ECMN, Frontend, SpeechDetector
 from robustasr.frontend.detection import detect, fill_pauses
 from robustasr.frontend.normalization import Moments, moments, subtract_means
-from robustasr.recognizer.conditioning import condition, crop
+from robustasr.recognizer.conditioning import FAINT_DB, condition, crop
 from robustasr.recognizer.options import System, TemplateOptions
 
 
@@ -76,16 +76,17 @@ class Extractor(nn.Module):
         return waveforms, resolve_lengths(waveforms, lengths)
 
     def condition(
-        self, waveforms: Tensor, lengths: Tensor | None, trim: bool = True
+        self, waveforms: Tensor, lengths: Tensor | None, trim: bool = True, training: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`condition`, leaving at least one frame."""
-        config = self.frontend.config
+        config, options = self.frontend.config, self.conditioning
+        dither = FAINT_DB if options.dither else None
         waveforms, lengths, start = condition(
             *self.batch(waveforms, lengths),
             config.sample_rate,
-            self.conditioning.normalize_level,
+            options.normalize_level,
             trim,
-            self.conditioning.dither,
+            dither if training else options.masking_db or dither,
         )
         missing = max(config.frame_size - waveforms.shape[1], 0)
         return (
@@ -99,11 +100,14 @@ class Extractor(nn.Module):
         waveforms: Tensor,
         lengths: Tensor | None = None,
         trim: bool = True,
-        templates: bool = False,
+        training: bool = False,
     ) -> Features:
-        """Features that are not yet normalised; with `templates`, by the templates' front-end."""
-        waveforms, samples, start = self.condition(waveforms, lengths, trim)
-        frontend = self.template_frontend if templates and self.template_frontend else self.frontend
+        """Features that are not yet normalised.
+
+        Those for `training` have no masking noise, and come from the templates' own front-end.
+        """
+        waveforms, samples, start = self.condition(waveforms, lengths, trim, training)
+        frontend = self.template_frontend if training and self.template_frontend else self.frontend
         values, lengths = frontend(waveforms, samples)
         with torch.no_grad():
             bands, _ = self.detector.bands(waveforms, samples)

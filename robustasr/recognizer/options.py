@@ -98,6 +98,7 @@ ModelOptions = Annotated[
 class Conditioning(Options):
     normalize_level: bool = True
     dither: bool = False
+    masking_db: float | None = Field(default=None, gt=0, le=55)
     endpoint: bool = False
     endpoint_margin: int = Field(default=2, ge=-20, le=20)
 

@@ -112,7 +112,7 @@ class Preparation:
         """The features that the model is trained on."""
         recognizer = self.recognizer
         batch = batch.to(recognizer.speech_mean.device)
-        features = recognizer.extractor(batch.samples, batch.lengths, templates=True)
+        features = recognizer.extractor(batch.samples, batch.lengths, training=True)
         sums = None
         if recognizer.system.normalization.scope == "speaker":
             named = (batch.speakers > 0)[:, None, None]
@@ -144,7 +144,7 @@ def fitted_extractor(
     extractor = Extractor(system).to(sample.samples.device)
     for frontend in filter(None, (extractor.frontend, extractor.template_frontend)):
         if frontend.config.lifter == "isd":
-            frontend.fit(*extractor.condition(sample.samples, sample.lengths)[:2])
+            frontend.fit(*extractor.condition(sample.samples, sample.lengths, training=True)[:2])
     return extractor
 
 
@@ -167,7 +167,7 @@ def _survey(
     totals: list[Tensor] = []
     for bucket in examples.buckets():
         batch = examples.collate(bucket).to(device)
-        features = extractor(batch.samples, batch.lengths, templates=True)
+        features = extractor(batch.samples, batch.lengths, training=True)
         speech = features.speech > 0.5 if examples.connected else features.word_span()
         counts = torch.stack([features.lengths, speech.sum(1)], 1).tolist()
         for index, (count, spoken) in zip(bucket, counts, strict=True):

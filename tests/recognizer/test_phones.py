@@ -113,6 +113,16 @@ def test_audio_without_high_bands_is_given_a_narrow_channel(model, say):
     assert lost(say("seven six", 16000)) > -3
 
 
+def test_faint_sounds_are_masked_in_recognition_but_not_in_training(model, say):
+    quiet = torch.cat([say("six", 16000), 1e-5 * torch.randn(8000)])[None]
+    heard, taught = (
+        model.extractor.condition(quiet, None, False, training=t)[0][0] for t in (False, True)
+    )
+    loudest = quiet[0].unfold(0, 80, 80).square().mean(1).max()
+    decibels = [10 * (x[-4000:].var() / loudest).log10().item() for x in (heard, taught)]
+    assert decibels == pytest.approx([-42, -57], abs=2)
+
+
 def test_word_scores_agree_with_the_search_and_have_gradients(model, say):
     samples = say("six", 16000).requires_grad_()
     scores = model(samples)
@@ -275,6 +285,8 @@ def test_mllr_fits_a_changed_voice_and_texts_help(name, trained, small, cli):
     )
     without = robustasr.adapt(model, voice[::2], mllr=False) if name == "robust" else model
     assert likelihood(without) + 3 < likelihood(blind) < likelihood(told) - 1
+    if name == "robust":
+        assert_close(told.model.means[..., 12], without.model.means[..., 12])
     for number in range(0, len(items), 2):
         Path("me", texts[number]).mkdir(parents=True, exist_ok=True)
         soundfile.write(f"me/{texts[number]}/{number}.wav", voice[number], 8000, "FLOAT")
