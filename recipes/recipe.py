@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -76,7 +77,7 @@ class Recipe:
         if not self.corpus.test:
             self.corpus = self.corpus.split(self.config.seed)
         self.rate = self.system("base").frontend.sample_rate
-        self.train_clips = Clips(self.corpus.train, self.rate, training=True)
+        self.train_clips = Clips(self.corpus.train, self.rate, cache_mb=1024, training=True)
         self.test_clips = Clips(self.corpus.test, self.rate)
         self.noises = {
             args.car if name == "car" else name: snrs for name, snrs in self.config.noises.items()
@@ -150,7 +151,9 @@ class Recipe:
             score(recognizer, clips, self._degradation(each, clips), searched)
             for each in conditions or self.conditions
         )
-        return [Outcome(**vars(each), speakers=speakers) for each in scores]
+        # A recording is right or wrong as a whole, even if it is a phrase.
+        whole = (replace(each, connected=False) for each in scores)
+        return [Outcome(**vars(each), speakers=speakers) for each in whole]
 
     def _new_degradation(self, condition: Condition, clips: Clips) -> Degradation:
         """It remembers recordings by their number, so each set of clips has its own."""

@@ -1,7 +1,6 @@
-"""Shozakai, Nakamura and Shikano, with the paper's phone models and a list of 520 words."""
+"""Shozakai, Nakamura and Shikano, with the paper's phone models and a list of 520 phrases."""
 
 import random
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,52 +9,38 @@ from recipes.ecmn_pmc.experiment import compare
 from recipes.ecmn_pmc.speakers import in_rounds
 from recipes.recipe import Recipe, main
 from robustasr import Recognizer
-from robustasr.data import load_corpus
+from robustasr.data import Utterance
 from robustasr.data.clips import Clips
-from robustasr.language import Lexicon
-from robustasr.training.examples import Examples
+from robustasr.training.examples import Examples, lexicon_for
 from robustasr.training.fitting import fit
 
 
-def word_list(model: Recognizer, lexicon: Lexicon, spoken: set[str], size: int) -> list[str]:
-    """The words that are spoken, and others that the model can say and that sound different."""
-    assert model.description.phones is not None
-    units, words = set(model.description.phones.units), sorted(spoken)
-    taken = {way for word in words for way in lexicon[word]}
-    for word in random.Random(0).sample(sorted(lexicon), len(lexicon)):
-        ways = lexicon[word]
-        if len(words) < size and all(map(units.issuperset, ways)) and taken.isdisjoint(ways):
-            words.append(word)
-            taken.update(ways)
-    return words
+def some_speakers(items: list[Utterance], speakers: int, recordings: int) -> list[Utterance]:
+    """So many recordings by each of so many speakers, picked at random."""
+    names = list(dict.fromkeys(item.speaker for item in items))
+    return [
+        item
+        for name in random.Random(0).sample(names, min(speakers, len(names)))
+        for item in in_rounds([each for each in items if each.speaker == name])[:recordings]
+    ]
 
 
 def experiment(recipe: Recipe) -> Recognizer:
-    """CMN, E-CMN, PMC and E-CMN/PMC with tied-mixture phone models and a long list of words."""
-    settings, corpus = recipe.settings, recipe.corpus
-    if settings["test"]:
-        other = load_corpus(settings["test"])
-        corpus = replace(corpus, test=other.part("test"))
-        recipe.report.title += f" to train, and {other.title} to test"
-    test = []
-    for name, _ in Counter(item.speaker for item in corpus.test).most_common(settings["speakers"]):
-        test += in_rounds([u for u in corpus.test if u.speaker == name])[: settings["recordings"]]
-    recipe.corpus = replace(corpus, test=test)
-    recipe.test_clips = Clips(recipe.corpus.test, recipe.rate)
-    spoken = {item.text for item in recipe.corpus.test}
-    lexicon = (
-        Lexicon.read(settings["lexicon"]) if settings["lexicon"] else Lexicon.of_letters(spoken)
-    )
-    lexicon.check_covers(spoken)
+    """CMN, E-CMN, PMC and E-CMN/PMC with tied-mixture phone models and a long list of phrases."""
+    test = some_speakers(recipe.corpus.test, **recipe.settings["test"])
+    recipe.corpus = replace(recipe.corpus, test=test)
+    recipe.test_clips = Clips(test, recipe.rate)
+    phrases = sorted({item.text for item in test})
+    recipe.report.title += f", with a list of {len(phrases)} phrases"
+    lexicon = lexicon_for(recipe.system("base"), " ".join(phrases).split(), None)
 
     def fit_each_seed(name: str, changes: Mapping[str, Any]) -> list[Recognizer]:
         # Nearly all the training of phones without context comes before Lightning's part of it.
         print(f"Training {name}", flush=True)
         system = recipe.system(name, changes)
         each = (Examples(recipe.train_clips, system, seed) for seed in recipe.seeds)
-        models = [fit(examples, system, recipe.device) for examples in each]
-        words = word_list(models[0], lexicon, spoken, settings["words"])
-        return [model.with_language(lexicon=lexicon, phrases=words) for model in models]
+        models = (fit(examples, system, recipe.device) for examples in each)
+        return [model.with_language(lexicon=lexicon, phrases=phrases) for model in models]
 
     return compare(recipe, fit_each_seed)
 

@@ -13,11 +13,7 @@ noises: {car: [29, 8], white: [29, 8]}
 pad: 0.25
 seeds: 3
 settings:
-  test: null  # Another corpus, whose test part has single words.
-  lexicon: null  # Of the list of words.
-  words: 520
-  speakers: 10  # Those with the most test recordings,
-  recordings: 20  # and so many of each.
+  test: {speakers: 26, recordings: 20}  # What they say makes up the list.
   channels: [cabin-26, cabin-76]
   amounts: [10]
   normalizations:
@@ -30,5 +26,5 @@ settings:
   paper: {no CMN: 79.2, type 1: 88.9, type 2: 85.2, "type 3, 10 words": 90.6, "type 4, 10 words": 91.8}
 quick:
   system.model: {iterations: 1, codebook_size: 16}
-  settings: {channels: [cabin-26], speakers: 2}
+  settings: {channels: [cabin-26], test: {speakers: 2, recordings: 10}}
   seeds: 1
