@@ -22,6 +22,8 @@ _LOSS = 0.2
 
 Chosen on validation strings of FSDD and AN4.
 """
+_LEAST_SECONDS = 0.115
+"""Anything shorter that the transcript lacks is more often a click or a breath than a word."""
 
 
 class Alignment(NamedTuple):
@@ -82,6 +84,9 @@ def force(
     for part in misfits:  # These are named anyway.
         told[part.start : part.end] = True
     left_out = [part for part in free if costs(part) and not told[(part.start + part.end) // 2]]
+    left_out = [
+        p for p in left_out if clock.seconds(p.end) - clock.seconds(p.start) > _LEAST_SECONDS
+    ]
     inaudible = [part for part in forced if not is_heard(part)]
     phones = path.phones()
     spans = [Segment(number, *phone[1:]) for number, phone in enumerate(phones)]

@@ -123,3 +123,14 @@ def test_alignment_in_windows_equals_one_search_and_holds_one_window(monkeypatch
     found = alignment.force(*searches, bank.topology, WORDS, blocks)
     assert [(word.start, word.end) for word in found.words] == wanted
     assert max(sizes) == 100
+
+
+@pytest.mark.parametrize(("frames", "named"), [(4, []), (10, ["c"])])
+def test_a_sound_that_the_transcript_lacks_is_named_unless_it_is_brief(frames, named):
+    bank = make_bank(silence_states=1)
+    states = torch.tensor([0, 1, 7, 5, 6, 7]).repeat_interleave(frames)
+    scores = 9.0 * torch.nn.functional.one_hot(states, 8) + 3 * (torch.arange(8) == 7)
+    searches = [search(bank, a, Settings()) for a in (Automaton.sequence([0]), Automaton.loop(3))]
+    heard = Frames(scores, torch.full((len(scores),), 30.0), Clock(100, 1, 1))
+    found = alignment.force(*searches, bank.topology, WORDS, [heard])
+    assert [word.text for word in found.left_out] == named
