@@ -8,7 +8,7 @@ run: .venv/installed
 	$(BIN)/robustasr compare --systems lpcc osalpc mfcc robust commands
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
