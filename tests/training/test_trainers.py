@@ -17,6 +17,7 @@ from torch.testing import assert_close
 
 import robustasr
 from robustasr import InputError, Recognizer
+from robustasr._threads import one_thread
 from robustasr.training import MMI, BaumWelch, CorpusDataModule, NeuralHybrid, run
 
 GAUSSIAN = {"base": "mfcc", "model": {"iterations": 1, "num_mixtures": 1}}
@@ -106,7 +107,8 @@ def test_a_checkpoint_of_format_version_1_opens_alone(speech):
 
 
 def test_workers_make_the_same_batches(few):
-    models = [robustasr.train(few, NEURAL, num_workers=n).state_dict() for n in (0, 1)]
+    with one_thread():  # As in a worker. More threads round differently, and Adam magnifies that.
+        models = [robustasr.train(few, NEURAL, num_workers=n).state_dict() for n in (0, 1)]
     assert_close(*models)
 
 
