@@ -1,16 +1,17 @@
 """Words from the output of a network that was trained with CTC."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from robustasr._tensor import resolve_lengths
 from robustasr.data.spelling import bare_words
 from robustasr.decoding.calibrator import sentence
-from robustasr.decoding.ctc_tokens import SEPARATOR, CTCTokens, Spelling
+from robustasr.decoding.ctc_tokens import CTCTokens, Spelling
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.results import Alternative, Result, Word
 from robustasr.decoding.search import Search, Settings
@@ -18,6 +19,9 @@ from robustasr.errors import InputError, check_range, listed
 from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.language.automaton import Automaton
 from robustasr.language.grammar import check_one_language
+
+_MOST_SPELLINGS = 2**16
+"""The words share about this many spellings. Each gets from 4 to 256, the shortest first."""
 
 
 class CTCDecoder:
@@ -27,7 +31,9 @@ class CTCDecoder:
     its words may follow any other. With nothing, the best token of each frame is taken.
 
     Args:
-        tokens: The text of each column. "|" ends a word; without it, a blank must.
+        tokens: The text of each column, as a list or as a dictionary either way round. Words
+            may be parted by a token ("|", " " or "<space>"), by marks on the tokens ("▁no",
+            "##le", "tab@@" or "le</w>"), or by nothing, as in Chinese.
         grammar: The sentences to choose among.
         phrases: The same as a list.
         lexicon: The tokens of each word. Words that it lacks are spelled with the tokens.
@@ -37,7 +43,12 @@ class CTCDecoder:
         beam: A path is dropped once its score lies this far below the best.
         max_active: How many states a frame keeps. A graph that has no more is searched exactly.
         frame_ms: From one frame to the next, for the times of the words.
-        blank: Its column.
+        blank: The column of CTC's blank.
+        separator: The token between words, if it is none of the usual ones.
+
+    Raises:
+        InputError: If the tokens cannot spell a word, or if the way that they mark words is not
+            understood and no `lexicon` stands in for it.
 
     Examples:
         >>> decoder = CTCDecoder(["-", "|", "n", "o", "f"], phrases=["on", "off"])
@@ -49,7 +60,7 @@ class CTCDecoder:
 
     def __init__(
         self,
-        tokens: Sequence[str],
+        tokens: Sequence[str] | Mapping[str, int] | Mapping[int, str],
         *,
         grammar: Grammar | None = None,
         phrases: Sequence[str] | None = None,
@@ -61,11 +72,12 @@ class CTCDecoder:
         max_active: int = 2000,
         frame_ms: float = 20.0,
         blank: int = 0,
+        separator: str | None = None,
     ) -> None:
         check_one_language(grammar, phrases, language_model)
         check_range("beam", beam, 1e-3, math.inf)
         check_range("max_active", max_active, 1, 2**24)
-        self._tokens, self._seconds = CTCTokens(tokens, blank), frame_ms / 1000
+        self._tokens, self._seconds = CTCTokens(tokens, blank, separator), frame_ms / 1000
         self._grammar = grammar if phrases is None else Grammar.of_phrases(phrases)
         self._search: Search | None = None
         if self._grammar is not None:
@@ -77,6 +89,7 @@ class CTCDecoder:
         elif lexicon is not None:
             self._words, automaton = [*lexicon], Automaton.loop(len(lexicon))
         else:
+            self._tokens.check_pieces()
             return
         vocabulary = self._tokens.vocabulary(spellings(self._tokens, self._words, lexicon))
         # A graph makes each word pay for the choice of a pause, which CTC leaves free.
@@ -84,7 +97,11 @@ class CTCDecoder:
         self._search = Search(Graph(automaton, vocabulary, 3), self._tokens.topology, settings)
 
     def __call__(
-        self, log_probs: Tensor, lengths: Tensor | None = None, *, n_best: int = 1
+        self,
+        log_probs: Tensor | np.ndarray,
+        lengths: Tensor | np.ndarray | None = None,
+        *,
+        n_best: int = 1,
     ) -> list[Result]:
         """Decode a batch, whose `lengths` are `(B,)` if it is padded.
 
@@ -94,6 +111,8 @@ class CTCDecoder:
             tokens' probabilities. It is not calibrated, and nothing is refused.
         """
         check_range("n_best", n_best, 1, 1000)
+        log_probs = _as_tensor("log_probs", log_probs)
+        lengths = None if lengths is None else _as_tensor("lengths", lengths)
         if log_probs.ndim != 3 or log_probs.shape[2] != len(self._tokens.texts):
             raise InputError(
                 f"log_probs must be (B, T, {len(self._tokens.texts)}), not {tuple(log_probs.shape)}"
@@ -135,6 +154,15 @@ class CTCDecoder:
         return sentence(words)
 
 
+def _as_tensor(name: str, values: object) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    try:
+        return torch.from_numpy(np.array(values))
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a tensor or an array of numbers") from None
+
+
 def confidence(evidence: Sequence[float | None]) -> float:
     """The geometric mean of the probabilities that `CTCTokens.evidence` gives for a word."""
     counted = [each for each in evidence if each is not None]
@@ -146,16 +174,18 @@ def spellings(
 ) -> list[list[Spelling]]:
     """The ways to write each word with the tokens, or an error that lists those that have none."""
     found: list[list[Spelling]] = []
+    most = min(max(_MOST_SPELLINGS // max(len(words), 1), 4), 256)
+    separators = {"|", *(tokens.texts[n] for n in tokens.spaces if n == tokens.separator)}
     for word in words:
         if lexicon is not None and word in lexicon:
             # The tokens may have marks of stress or not.
             ways = (*lexicon.as_written(word), *lexicon[word])
             parts = (
-                tuple(tokens.numbers.get(x, -1) for x in way if x != SEPARATOR) for way in ways
+                tuple(tokens.numbers.get(x, -1) for x in way if x not in separators) for way in ways
             )
             found.append([way for way in dict.fromkeys(parts) if way and -1 not in way])
         else:
-            found.append([*filter(None, [tokens.spell(word)])])
+            found.append(tokens.spellings(word, most))
     if unknown := [repr(word) for word, ways in zip(words, found, strict=True) if not ways]:
         raise InputError(f"the tokens cannot spell {listed(unknown, 20)}")
     return found

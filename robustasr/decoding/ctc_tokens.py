@@ -1,23 +1,26 @@
 """The tokens of a network that was trained with CTC, as the states that a search goes through."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import groupby, pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from robustasr._tensor import NEG_INF
+from robustasr.decoding.ctc_pieces import check_blank, in_column_order, pieces_of
 from robustasr.decoding.vocabulary import Variant, Vocabulary
 from robustasr.errors import InputError
 from robustasr.hmm.topology import Topology
-from robustasr.language.writing import unaccented
+from robustasr.language.writing import is_unspaced, unaccented
 
-SEPARATOR = "|"
 Spelling = Sequence[int]
 
 
 class _TokenTopology(Topology):
-    """Every move is free. The states of the first half may pass over the blank that follows."""
+    """Every move is free. The first state of each token may pass over the blank that follows."""
 
     def log_moves(self) -> Tensor:
         moves = torch.zeros(self.num_states, 3, device="cpu")
@@ -26,77 +29,139 @@ class _TokenTopology(Topology):
 
 
 class CTCTokens:
-    """Two states for each token, since a repeated one needs its blank, and one for a pause.
+    """Three states for each token, and one for a pause. With n tokens, token k has the states
 
-    A word is its tokens with blanks between them, and then the separator. If the tokens have
-    none, the blank takes its place.
+        k         in general; the blank after it is optional
+        n + k     before the same token again, so that the blank between them is needed
+        2 n + k   at the end of a word that the next word may follow at once
+
+    A word is its tokens with blanks between them, and then the separator if it needs one.
 
     `StateGraph.ctc` has the same rule for blanks, but needs the whole text beforehand. The beam
     search builds its graph from single words, whose moves belong to states and not to arcs.
     """
 
-    def __init__(self, tokens: Sequence[str], blank: int = 0) -> None:
-        self.texts, self.blank, size = list(tokens), blank, len(tokens)
-        if size < 2 or not 0 <= blank < size:
-            raise InputError("the tokens must be a blank and at least one other")
+    def __init__(
+        self,
+        tokens: Sequence[str] | Mapping[Any, Any],
+        blank: int = 0,
+        separator: str | None = None,
+    ) -> None:
+        self.texts, self.blank = in_column_order(tokens), blank
+        check_blank(self.texts, blank)
+        self.pieces, self._word, self._problem = pieces_of(self.texts, blank, separator)
+        self.spaces = [n for n, piece in enumerate(self.pieces) if piece == b" "]
+        """The tokens that write only a space."""
+        self.separator = self.spaces[0] if self.spaces and self._word == "{}" else blank
+        """The token that must follow each word. It is the blank if none must."""
         self.numbers = {text: n for n, text in enumerate(self.texts) if n != blank}
-        self.separator, self.pause = self.numbers.pop(SEPARATOR, blank), 2 * size
-        self.topology = _TokenTopology([2] * size, "skip", 1, 0.0)
-        self._longest = max(map(len, self.numbers), default=0)
+        self.pause = 3 * len(self.texts)
+        self.topology = _TokenTopology([3] * len(self.texts), "skip", 1, 0.0)
 
-    def spell(self, word: str) -> Spelling | None:
-        """The tokens of a word, the longest first, in whichever case and accents they have."""
-        word = word.replace("\u2019", "'").replace("-", "-" if "-" in self.numbers else " ")
-        forms = [
-            form for each in (word, unaccented(word)) for form in (each, each.upper(), each.lower())
-        ]
-        return next(filter(None, map(self._exactly, forms)), None)
+    @cached_property
+    def _by_piece(self) -> dict[bytes, int]:
+        """The token for each piece. A letter's own token goes before the token for its byte."""
+        self.check_pieces()
+        columns = sorted(range(len(self.texts)), key=lambda n: (-len(self.texts[n]), -n))
+        return {self.pieces[n]: n for n in columns if self.pieces[n]}
 
-    def _exactly(self, word: str) -> Spelling | None:
-        found, word = [], word.strip()
-        while word:
-            size = next((n for n in range(self._longest, 0, -1) if word[:n] in self.numbers), 0)
-            if not size and word[0] != " ":
-                return None
-            found += [self.numbers[word[:size]]] if size else [self.separator]
-            word = word[size or 1 :]
-        return [token for token in found if token != self.blank]
+    def check_pieces(self) -> None:
+        """Raise an error unless it is known what text the tokens write."""
+        if self._problem:
+            raise InputError(f"{self._problem}; give a dictionary of each word's tokens")
+
+    def spellings(self, word: str, most: int = 4) -> list[Spelling]:
+        """The ways to write a word with the fewest tokens, in whichever case and accents fit."""
+        word = word.replace("\u2019", "'").replace("-", "-" if b"-" in self._by_piece else " ")
+        word = (" " if self.spaces or self._word != "{}" else "").join(word.split())
+        for plain in (word, unaccented(word)) if word else ():
+            for form in (plain, plain.upper(), plain.lower()):
+                texts = {self._word.format(form), *([form] if is_unspaced(form) else [])}
+                if ways := [way for x in sorted(texts) for way in self._divisions(x, most)]:
+                    return ways
+        return []
+
+    def text_of(self, spelling: Spelling) -> str:
+        """What a row of tokens writes, without the spaces at its ends."""
+        return b"".join(self.pieces[token] for token in spelling).decode(errors="replace").strip()
+
+    def _divisions(self, text: str, most: int) -> list[Spelling]:
+        """The `most` shortest rows of tokens whose pieces make the text."""
+        data, by_piece = text.encode(), self._by_piece
+        rows: list[list[Spelling]] = [[()]]  # For each number of bytes, the rows that write them.
+        for end in range(1, len(data) + 1):
+            longer: list[Spelling] = [
+                (*row, by_piece[data[start:end]])
+                for start in range(max(end - self._longest, 0), end)
+                if data[start:end] in by_piece
+                for row in rows[start]
+            ]
+            rows.append(sorted(longer, key=len)[:most])
+        return rows[-1]
+
+    @cached_property
+    def _longest(self) -> int:
+        return max(map(len, self.pieces))
 
     def vocabulary(self, words: Sequence[Sequence[Spelling]]) -> Vocabulary:
         """From the ways to spell each word."""
         size, variants = len(self.texts), []
+        firsts = {way[0] for ways in words for way in ways}
         for label, ways in enumerate(words):
             for way in ways:
                 states: list[int] = []
-                for token, following in pairwise([*way, self.separator]):
+                for token, following in pairwise(way):
                     states += [token + size * (token == following), size + self.blank]
-                ending = [size + self.separator] * (self.separator != self.blank)
-                variants.append(Variant(label, states + ending))
+                variants += [Variant(label, states + end) for end in self._ends(way[-1], firsts)]
         return Vocabulary(variants, [self.pause])
+
+    def _ends(self, token: int, firsts: set[int]) -> list[list[int]]:
+        """The ways through a word's last token, given the tokens that words begin with."""
+        size, text = len(self.texts), self.pieces[token].decode(errors="ignore")
+        if self.separator != self.blank and not is_unspaced(text):
+            return [[token, size + self.blank, size + self.separator]]
+        if token in firsts:
+            return [[2 * size + token], [size + token, 2 * size + token]]
+        return [[token]]
 
     def state_scores(self, log_probs: Tensor) -> Tensor:
         """`(frames, tokens)` to `(frames + 1, states)`. A last word can end in the added frame."""
         ending = torch.full_like(log_probs.new_empty(1, len(self.texts)), -1e4)
-        ending[0, [self.blank, self.separator]] = 0
+        ending[0, [self.blank, *self.spaces]] = 0
         log_probs = torch.cat([log_probs, ending])
-        pause = log_probs[:, [self.blank, self.separator]].amax(1, True)
-        return torch.cat([log_probs, log_probs, pause], 1)
+        if self.separator != self.blank:
+            log_probs[:, self.separator] = log_probs[:, self.spaces].amax(1)
+        pause = log_probs[:, [self.blank, *self.spaces]].amax(1, True)
+        # A token that is held for two frames is one token. A word that ends in the first frame
+        # therefore pays for a blank in the second, or the next word could read the token again.
+        top, best = log_probs.max(1, True)
+        price = (top - log_probs[:, [self.blank]])[1:].where(best[1:] == best[:-1], 0)
+        last = log_probs.scatter_add(1, best, -pad(price.nan_to_num(0, 1e4), (0, 0, 0, 1)))
+        return torch.cat([log_probs, log_probs, last, pause], 1)
 
     def is_spoken(self, states: Tensor) -> Tensor:
         """Whether states or tokens stand for a sound, and not for what lies between sounds."""
-        tokens = states % len(self.texts)
-        return (tokens != self.blank) & (tokens != self.separator) & (states != self.pause)
+        silent = states.new_tensor([self.blank, *self.spaces])
+        return ~torch.isin(states % len(self.texts), silent) & (states != self.pause)
 
     def words(self, path: Sequence[int]) -> list[tuple[str, int, int]]:
-        """The text, first frame and end of each word that a path of tokens spells."""
-        runs = ([*run] for _, run in groupby(range(len(path)), path.__getitem__))
-        said = [(path[run[0]], run[0], run[-1] + 1) for run in runs if path[run[0]] != self.blank]
-        words = (
-            [*own] for ends, own in groupby(said, lambda x: x[0] == self.separator) if not ends
-        )
-        return [
-            ("".join(self.texts[x[0]] for x in word), word[0][1], word[-1][2]) for word in words
-        ]
+        """The text, first frame and end of each word that a path of tokens spells.
+
+        The path may hold -1 at frames that belong to no word.
+        """
+        found: list[tuple[bytes, int, int]] = []
+        is_open, end = False, 0
+        for token, run in groupby(path):
+            piece = self.pieces[token] if token >= 0 else b" "
+            start, end = end, end + len([*run])
+            if letters := piece.strip(b" "):
+                if is_open and not piece.startswith(b" "):
+                    before, start, _ = found.pop()
+                    letters = before + letters
+                found.append((letters, start, end))
+            if piece:
+                is_open = not piece.endswith(b" ")
+        return [(text.decode(errors="replace"), start, end) for text, start, end in found]
 
     def evidence(self, log_probs: Tensor, states: Tensor) -> list[float | None]:
         """A path's log probability at each frame in which it, or the best token, is a sound."""

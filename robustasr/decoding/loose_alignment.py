@@ -13,6 +13,7 @@ from torch import Tensor
 
 from robustasr.decoding.ctc import confidence
 from robustasr.decoding.ctc_tokens import CTCTokens, Spelling
+from robustasr.decoding.passages import words_in_reach
 from robustasr.hmm.state_graph import StateGraph
 
 _ANCHOR_TOKENS, _PIECE_FRAMES = 14, 500
@@ -22,7 +23,9 @@ _MOST_CELLS = 2**24
 _SKIP, _SKIP_TOKEN = 30.0, 1.0
 """What it costs to pass over text, and more for each of its tokens, in nats."""
 _LEAP = 32
-"""Any passage is passed over by two arcs: one of fewer words, and one of a multiple of them."""
+"""An arc that passes over fewer words than this pays `_SKIP`."""
+_STEPS = (*range(1, _LEAP), *(_LEAP * n * 8**power for power in range(4) for n in range(1, 8)))
+"""How many words an arc may pass over. Any passage takes five arcs at most, a frame for each."""
 _EXTRA, _EXTRA_FRAME = 10.0, 1.0
 """The same for speech, and for each frame in which a token is heard."""
 
@@ -45,20 +48,30 @@ def align_loosely(
     tokens: CTCTokens, log_probs: Tensor, words: Sequence[Sequence[Spelling]]
 ) -> LooseAlignment:
     """Place words, each given by its spellings if it has any, in `(frames, tokens)`."""
-    found = LooseAlignment([], [])
-    for (first, start), (last, end) in pairwise(_cuts(tokens, log_probs, words)):
-        placed, extra = _align_piece(tokens, log_probs[start:end], words[first:last])
-        found.words.extend(Placed(a + start, b + start, sure) for a, b, sure in placed)
-        found.extra.extend((text, a + start, b + start) for text, a, b in extra)
+    heard = tokens.words(log_probs.argmax(1).tolist())
+    written = [tokens.text_of(ways[0]) if ways else "?" for ways in words]
+    kept = words_in_reach(written, [text for text, *_ in heard])
+    near, placed, extra = [words[n] for n in kept], [], []
+    cuts = _cuts(near, [written[n] for n in kept], heard, len(log_probs))
+    for (first, start), (last, end) in pairwise(cuts):
+        piece = _align_piece(tokens, log_probs[start:end], near[first:last])
+        placed += [Placed(a + start, b + start, sure) for a, b, sure in piece.words]
+        extra += [(text, a + start, b + start) for text, a, b in piece.extra]
+    found, by_index, end = LooseAlignment([], extra), dict(zip(kept, placed, strict=True)), 0
+    for index in range(len(words)):
+        found.words.append(by_index.get(index, Placed(end, end, 0.0)))
+        end = found.words[-1].end
     return found
 
 
 def _cuts(
-    tokens: CTCTokens, log_probs: Tensor, words: Sequence[Sequence[Spelling]]
+    words: Sequence[Sequence[Spelling]],
+    written: Sequence[str],
+    heard: Sequence[tuple[str, int, int]],
+    frames: int,
 ) -> Iterator[tuple[int, int]]:
     """The word and the frame at which each piece begins, and then the ends."""
-    heard, anchors = tokens.words(log_probs.argmax(1).tolist()), [(0, 0)]
-    written = ["".join(tokens.texts[n] for n in ways[0]) if ways else "?" for ways in words]
+    anchors = [(0, 0)]
     reference, hypothesis = (
         " ".join("".join(w.split()) or "?" for w in x) for x in (written, (h[0] for h in heard))
     )
@@ -76,7 +89,7 @@ def _cuts(
                 anchors.append((word, frame))
     sizes = [2 + sum(2 * len(way) for way in ways) for ways in words]
     yield 0, 0
-    for (first, start), (last, end) in pairwise([*anchors, (len(words), len(log_probs))]):
+    for (first, start), (last, end) in pairwise([*anchors, (len(words), frames)]):
         count = int(((end - start) * (2 + sum(sizes[first:last])) / _MOST_CELLS) ** 0.5) + 1
         count = count if count == 1 else count + 1
         for n in range(1, count + 1):
@@ -88,12 +101,12 @@ def _align_piece(
 ) -> LooseAlignment:
     # Two more columns: what lies between words, and any speech at all.
     best, size = log_probs.argmax(1), len(tokens.texts)
-    between = log_probs[:, [tokens.blank, tokens.separator]].logsumexp(1).clamp_max(0)
+    between = log_probs[:, [tokens.blank, *tokens.spaces]].logsumexp(1).clamp_max(0)
     anything = log_probs.amax(1) - _EXTRA_FRAME * tokens.is_spoken(best)
     scores = torch.cat([log_probs, between[:, None], anything[:, None]], 1).clamp_min(-1e3)
     graph, owners = _graph(tokens, words)
     # Passing over text takes frames, which are added at both ends in case there are none.
-    added, margin = torch.full_like(scores.new_empty(1, size + 2), -1e4), 2
+    added, margin = torch.full_like(scores.new_empty(1, size + 2), -1e4), 5
     added[0, size] = 0
     added = added.expand(margin, -1)
     states = graph.viterbi(torch.cat([added, scores, added])[None]).path[0, margin:-margin]
@@ -106,9 +119,7 @@ def _align_piece(
     for word in range(len(words)):
         start, end = (frames[word][0], frames[word][-1] + 1) if word in frames else (end, end)
         placed.append(Placed(start, end, confidence(evidence[start:end])))
-    return LooseAlignment(
-        placed, tokens.words(best.where(columns > size, tokens.separator).tolist())
-    )
+    return LooseAlignment(placed, tokens.words(best.where(columns > size, -1).tolist()))
 
 
 def _graph(tokens: CTCTokens, words: Sequence[Sequence[Spelling]]) -> tuple[StateGraph, list[int]]:
@@ -124,7 +135,7 @@ def _graph(tokens: CTCTokens, words: Sequence[Sequence[Spelling]]) -> tuple[Stat
     for place in range(count + 1):
         gap = 2 * place
         arcs += [(gap, gap + 1, -_EXTRA), (gap + 1, gap, 0.0)]
-        for step in (*range(1, _LEAP), *range(_LEAP, count + 1, _LEAP)):
+        for step in _STEPS:
             if place + step <= count:
                 skipped = before[place + step] - before[place]
                 cost = _SKIP * (skipped > 0 and step < _LEAP) + _SKIP_TOKEN * skipped

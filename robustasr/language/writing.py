@@ -6,10 +6,9 @@ from collections import defaultdict
 from functools import cache
 from itertools import islice, product
 
-from robustasr.errors import InputError
-
 _ACCENTS = re.compile("[\u0300-\u036f\u05b0-\u05c7\u0640\u064b-\u0655]")
-_INNER_MARK = re.compile(r"(?<=\d)\.(?=\d)|^-(?=\d)")
+_INNER_MARK = re.compile(r"(?<=\d)\.(?=\d)|(?<=\d),(?=\d\d?(?!\d))|^-(?=\d)")
+"""A decimal point, a decimal comma, or the sign of a negative number."""
 JOINER = "'"
 """Stands for a hyphen or an apostrophe within a word."""
 _SIGNS = {
@@ -18,12 +17,17 @@ _SIGNS = {
     "-": "minus moins menos meno минус",
     "+": "plus más più mais плюс",
     ".": "point punto",
+    ",": "komma virgule coma virgola vírgula запятая",
 }
 """The words that each sign may stand for."""
 _ENGLISH = {"%": "percent", "°": "degrees", "+": "plus", "&": "and", "$": "dollars"}
 _PARTS = re.compile(
     r"(?:^-)?\d+(?:,\d{3}(?!\d))*(?:\.\d+)?(?:(?:st|nd|rd|th)\b)?|[^\W\d_]+|[%°+&$]"
 )
+_UNSPACED = re.compile(
+    "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U000323af]"
+)
+"""The letters of Thai, Lao, Burmese, Khmer, Japanese and Chinese."""
 _MOST_READINGS = 16
 _CARDINALS = (*range(1100), *range(1100, 10_000, 100), *range(10_000, 100_001, 1000))
 
@@ -42,15 +46,28 @@ def unaccented(text: str) -> str:
     return unicodedata.normalize("NFC", bare).replace("\u0629", "\u0647")
 
 
+def is_unspaced(text: str) -> bool:
+    """Whether a text is in a script that has no spaces between its words."""
+    return _UNSPACED.search(text) is not None
+
+
+def sign_of(word: str) -> str | None:
+    """The sign that is written for a word, such as % for "percent", if there is one."""
+    own = letters(word)
+    return next((sign for sign, words in _SIGNS.items() if own in words.split()), None)
+
+
 def spellings(word: str, language: str) -> list[str]:
     """The `letters` of each way to write one word, its own way first."""
     marks, parts = _INNER_MARK.findall(word), _INNER_MARK.split(word)
     own = "".join(letters(part) + mark for part, mark in zip(parts, [*marks, ""], strict=True))
-    found = [own, unaccented(own), *(sign for sign in _SIGNS if own in _SIGNS[sign].split())]
-    found.append(
-        JOINER.join(map(letters, re.split(r"(?<=\w)[-'\u2019](?=\w)", word))) * (not marks)
-    )
-    if number := re.fullmatch(r"(-?\d{1,9}(?:\.\d{1,3})?)(st|nd|rd|th|%)?", own):
+    found = [own, unaccented(own), sign_of(word) or ""]
+    with_point = own.replace(",", ".")
+    if not marks:
+        found.append(JOINER.join(map(letters, re.split(r"(?<=\w)[-'\u2019](?=\w)", word))))
+    elif language != "en":  # Most other languages write a decimal comma.
+        found += [with_point, own.replace(".", ",")]
+    if number := re.fullmatch(r"(-?\d{1,9}(?:\.\d{1,3})?)(st|nd|rd|th|%)?", with_point):
         kind, sign = ("cardinal", "%") if number[2] == "%" else ("ordinal", "")
         found += [
             said + sign for said in _said(number[1], language, kind if number[2] else "cardinal")
@@ -102,10 +119,8 @@ def _read_part(part: str, language: str) -> list[str]:
 
 def _in_words(number: str, language: str, kind: str = "cardinal") -> list[str]:
     """A number in words; none if the language is not known."""
-    try:
-        from num2words import num2words
-    except ImportError:
-        raise InputError.lacks_extra("a numeral", "pretrained") from None
+    from num2words import num2words  # It loads all its languages, so only when it is needed.
+
     try:
         text = num2words(float(number) if "." in number else int(number), lang=language, to=kind)
     except Exception:  # Each language has its own errors for what it cannot say.

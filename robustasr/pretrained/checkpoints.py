@@ -73,6 +73,16 @@ def read_json(path: Path) -> Any:
         raise error if isinstance(error, InputError) else InputError(f"{path}: not JSON") from None
 
 
+def audio_settings(folder: Path) -> dict[str, Any]:
+    """How a checkpoint wants its audio. Version 5 of `transformers` nests that in another file."""
+    if (nested := folder / "processor_config.json").exists():
+        parts = read_json(nested)
+        if found := parts.get("feature_extractor") or parts.get("audio_processor"):
+            return found
+    alone = folder / "preprocessor_config.json"
+    return read_json(alone) if alone.exists() else {}
+
+
 def frame_and_hop(settings: dict[str, Any]) -> tuple[int, int]:
     """In samples, of a network for raw audio, from the convolutions that its config.json lists."""
     strides, kernels = settings["conv_stride"], settings["conv_kernel"]

@@ -10,7 +10,13 @@ from torch import Tensor, nn
 from robustasr._blocks import Block, FixedBlocks
 from robustasr._threads import usual_threads
 from robustasr.errors import InputError
-from robustasr.pretrained.checkpoints import frame_and_hop, locate, read_json, read_network
+from robustasr.pretrained.checkpoints import (
+    audio_settings,
+    frame_and_hop,
+    locate,
+    read_json,
+    read_network,
+)
 
 RATE = 16_000
 _BLOCK_FRAMES, _CONTEXT_FRAMES = 700, 100
@@ -21,11 +27,11 @@ class CTCNetwork:
     """A checkpoint's network and its tokens. Nothing in it changes, so threads may share it."""
 
     def __init__(self, folder: Path, device: torch.device, dtype: torch.dtype) -> None:
-        settings, audio = read_json(folder / "config.json"), folder / "preprocessor_config.json"
+        settings = read_json(folder / "config.json")
         is_ctc = any(name.endswith("ForCTC") for name in settings.get("architectures") or ())
         if not (is_ctc and "conv_stride" in settings and (folder / "vocab.json").exists()):
             raise InputError(f"{folder}: is not a CTC checkpoint for raw audio, with a vocab.json")
-        wants = read_json(audio) if audio.exists() else {}
+        wants = audio_settings(folder)
         if wants.get("sampling_rate", RATE) != RATE:
             raise InputError(f"{folder}: its network is not for {RATE} Hz")
         texts = {n: text for text, n in read_json(folder / "vocab.json").items() if type(n) is int}
@@ -36,7 +42,16 @@ class CTCNetwork:
             settings.get("pad_token_id", 0),
             wants.get("do_normalize", True),
         )
+        tokenizer = folder / "tokenizer_config.json"
+        separator = read_json(tokenizer).get("word_delimiter_token") if tokenizer.exists() else None
+        separator = separator.get("content") if isinstance(separator, dict) else separator
+        # "|" is written there by default, even for tokens that mark their words in another way.
+        self.separator = separator if separator != "|" and separator in self.tokens else None
         self.size, self.hop = frame_and_hop(settings)
+        layers = settings.get("num_adapter_layers", 3) if settings.get("add_adapter") else 0
+        self.thinning = settings.get("adapter_stride", 2) ** layers
+        """An adapter after the encoder keeps one frame in so many."""
+        self.hop *= self.thinning
         network = read_network(folder, "ctc", "AutoModelForCTC", trust_remote_code=False)
         self.network = network.to(device, dtype)
         self.like = torch.zeros(0).to(device, dtype)
@@ -51,14 +66,15 @@ class CTCNetwork:
         The network also hears the start of the next block. That block's scores take over in the
         middle of what the two share, so the scores run half of that ahead of the samples.
         """
-        step, half = _BLOCK_FRAMES * self.hop, _CONTEXT_FRAMES // 2
-        for block in FixedBlocks(pieces, step, _CONTEXT_FRAMES * self.hop):
+        frames = max(_BLOCK_FRAMES // self.thinning, 2)
+        step, half = frames * self.hop, max(_CONTEXT_FRAMES // self.thinning // 2, 1)
+        for block in FixedBlocks(pieces, step, 2 * half * self.hop):
             scores, first = self._scores(block.samples), half if block.start else 0
             if block.is_last:
                 yield block, scores[first:]
             else:
                 own = block._replace(samples=block.samples[:step])
-                yield own, scores[first : _BLOCK_FRAMES + half]
+                yield own, scores[first : frames + half]
 
     def _scores(self, samples: Tensor) -> Tensor:
         samples = nn.functional.pad(samples.to(self.like), (0, max(self.size - len(samples), 0)))

@@ -75,11 +75,70 @@ def test_a_dictionary_gives_phones_and_tokens_need_no_separator():
     assert decoder(log_probs)[0].text == "toot tea two"
 
 
+def sure_of(tokens, frames):
+    return (8 * torch.eye(len(tokens))[None, [*map(tokens.index, frames)]]).log_softmax(2)
+
+
+@pytest.mark.parametrize(
+    ("others", "frames"),
+    [
+        *(([space], [*"no", space, *"table"]) for space in ("|", " ", "<space>", "▁")),
+        (["|", " "], [*"no table"]),
+        (["▁", "▁no", "▁not", "▁t", "able", "|"], ["▁no", "▁no", "▁t", "able"]),
+        (["▁", "▁no", "▁table", "table"], ["▁", "n", "o", "▁", "table"]),
+        ([" no", " tab", "le", "tab"], [" no", " tab", "le"]),
+        (["no", "tab", "##tab", "##le"], ["no", "tab", "##le"]),
+        (["no", "no@@", "tab@@", "le"], ["no", "tab@@", "le"]),
+        (["no</w>", "le</w>"], ["no</w>", *"tab", "le</w>"]),
+    ],
+)
+def test_every_way_to_mark_words_gives_the_text_that_the_frames_spell(others, frames):
+    tokens = ["_", *others, *"notable"]
+    ngrams = LanguageModel.estimate(["notable", "notable", "no table", "no no"], order=1)
+    for language in {}, {"language_model": ngrams}, {"phrases": ["notable", "no table"]}:
+        (result,) = CTCDecoder(tokens, **language)(sure_of(tokens, frames))
+        assert result.text == "no table"
+        assert result.confidence > 0.9
+
+
+@pytest.mark.parametrize("others", [[], ["|"], ["▁", "▁a"]])
+@pytest.mark.parametrize(
+    ("frames", "text"),
+    [("你好", "你 好"), ("你你好好好", "你 好"), ("好_好你", "好 好 你"), ("世界你", "世界 你")],
+)
+def test_chinese_words_need_nothing_between_them_and_a_held_token_is_one(others, frames, text):
+    tokens = ["_", *"你好世界", *others]
+    ngrams = LanguageModel.estimate(["你 好 世界"], order=1)
+    decoder = CTCDecoder(tokens, language_model=ngrams, insertion_penalty=-2)
+    assert decoder(sure_of(tokens, frames))[0].text == text
+
+
+def test_bytes_stand_in_for_a_letter_that_has_no_token():
+    tokens = ["<blk>", "▁caf", "<0xC3>", "<0xA9>", "e"]
+    for language in {}, {"phrases": ["cafe", "café"]}:
+        assert CTCDecoder(tokens, **language)(sure_of(tokens, tokens[1:4]))[0].text == "café"
+
+
+def test_tokens_may_be_a_dictionary_and_scores_an_array():
+    columns = {token: TOKENS.index(token) for token in sorted(TOKENS, reverse=True)}
+    scores = spoken("on|of-f-x")[None].numpy()
+    for tokens in columns, {column: token for token, column in columns.items()}:
+        assert CTCDecoder(tokens)(scores, np.array([8]))[0].text == "on off"
+    tokens = ["-", "/", "a"]
+    assert CTCDecoder(tokens, separator="/")(sure_of(tokens, "a/a"))[0].text == "a a"
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: CTCDecoder(TOKENS, phrases=["go 4", "да"]), "cannot spell '4', 'да'"),
         (lambda: CTCDecoder(TOKENS, phrases="go"), "a list of texts"),
+        (lambda: CTCDecoder(["-", "Ġthe", "a"]), "byte-level BPE"),
+        (lambda: CTCDecoder(["-", "▁a", "##b"], phrases=["ab"]), "more than one way"),
+        (lambda: CTCDecoder({"-": 0, "a": 2}), "columns must be 0 to 1"),
+        (lambda: CTCDecoder(["a", "|", "[PAD]"]), "give blank=2"),
+        (lambda: CTCDecoder(TOKENS, separator="/"), "none of the tokens"),
+        (lambda: CTCDecoder(TOKENS)("text"), "a tensor or an array"),
         (lambda: CTCDecoder(["-"]), "at least one other"),
         (lambda: CTCDecoder(TOKENS)(torch.zeros(1, 4, 3)), r"must be \(B, T, 28\)"),
         (lambda: CTCDecoder(TOKENS)(spoken("a")[None], n_best=2), "alternatives need"),
@@ -103,17 +162,36 @@ def test_alignment_keeps_its_place_past_missing_and_extra_passages(most_cells, m
     for number, word in said:
         starts[number], heard = len(frames), word[:-1] + "x" if chance.random() < 0.2 else word
         frames += "-".join(heard) + "|-"
-    placed, extra = align_loosely(tokens, spoken(frames), [[tokens.spell(w)] for w in text])
+    placed, extra = align_loosely(tokens, spoken(frames), [*map(tokens.spellings, text)])
     assert sum(placed[n].start == starts[n] for n in range(900) if n in starts) >= 776
     assert sum(word.start == word.end for word in placed[500:620]) >= 118
     assert 118 <= sum(word[:4] in ("mumb", "rhub") for word, *_ in extra) >= len(extra) - 2
+
+
+@pytest.mark.parametrize("count", [10, 400])
+def test_a_passage_is_found_in_a_book_and_only_its_surroundings_are_searched(count, monkeypatch):
+    chance, tokens, searched = random.Random(1), CTCTokens(TOKENS), []
+    vocabulary = ["".join(chance.sample(TOKENS[2:], chance.randint(3, 7))) for _ in range(300)]
+    book, frames, starts = chance.choices(vocabulary, k=30_000), "", []
+    for number, word in enumerate(book[20_000 : 20_000 + count]):
+        starts.append(len(frames))
+        frames += "-".join(word[:-1] + "x" if number % 7 == 1 else word) + "|-"
+    graph = loose_alignment._graph
+    monkeypatch.setattr(loose_alignment, "_graph", lambda *a: searched.extend(a[1]) or graph(*a))
+    ways = {word: tokens.spellings(word) for word in vocabulary}
+    placed = align_loosely(tokens, spoken(frames, 12), [ways[word] for word in book]).words
+    assert [word.start for word in placed[20_000 : 20_000 + count]] == starts
+    assert sum(word.end > word.start for word in placed) == count
+    assert len(searched) < count + 1000
 
 
 def test_a_transcript_that_has_nothing_to_do_with_the_audio_is_not_forced_on_it(monkeypatch):
     monkeypatch.setattr(loose_alignment, "_MOST_CELLS", 2**12)
     tokens = CTCTokens(TOKENS)
     for frames in ("-", "-" * 300, "z-z|" * 80):
-        placed = align_loosely(tokens, spoken(frames, 15), [[tokens.spell("hello")], []] * 40).words
+        placed = align_loosely(
+            tokens, spoken(frames, 15), [tokens.spellings("hello"), []] * 40
+        ).words
         assert (len(placed), max(word.confidence for word in placed) < 0.01) == (80, True)
 
 

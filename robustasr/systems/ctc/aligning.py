@@ -15,6 +15,7 @@ from robustasr.pretrained.ctc import RATE
 from robustasr.recognizer.aligning import doubt_of
 from robustasr.systems.ctc.speller import Speller
 
+MAX_WORDS = 1_000_000
 _DOUBTFUL = 0.02
 """A word of less confidence is named. One that the network merely misspells has more."""
 
@@ -23,6 +24,8 @@ def align_any_text(speller: Speller, pieces: Iterable[Tensor], text: str) -> tup
     """The times of the words, and what is doubtful. A word that was not said has no length."""
     if not (texts := bare_words(text)):
         raise InputError("the transcript is empty")
+    if len(texts) > MAX_WORDS:
+        raise InputError(f"the transcript has {len(texts)} words, and the limit is {MAX_WORDS}")
     ways = {word: speller.spellings(word) for word in dict.fromkeys(texts)}
     if not any(ways.values()):
         raise InputError("the checkpoint's tokens can spell no word of the transcript")

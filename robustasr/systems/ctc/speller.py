@@ -30,12 +30,15 @@ class Speller:
 
     @cached_property
     def tokens(self) -> CTCTokens:
-        return CTCTokens(self.network.tokens, self.network.blank)
+        network = self.network
+        tokens = CTCTokens(network.tokens, network.blank, network.separator)
+        tokens.check_pieces()
+        return tokens
 
     def spellings(self, word: str) -> list[Spelling]:
         """The tokens of each way to read a word, which for a numeral are several."""
-        ways = map(self.tokens.spell, readings(word, self.options.language))
-        return [*{tuple(way): 0 for way in ways if way}]
+        texts = readings(word, self.options.language)
+        return [*dict.fromkeys(way for text in texts for way in self.tokens.spellings(text))]
 
     def frames(self, waveform: Tensor, offset: float = 0.0) -> Frames:
         """The state scores of `(samples,)` that begin at `offset` seconds."""
