@@ -1,10 +1,11 @@
 """Padding, precision and device helpers that every tensor package shares."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
@@ -20,13 +21,33 @@ FLOAT32_FRAMES = 500
 
 def has_data(tensor: Tensor) -> bool:
     """Whether the values can be read: not on the meta device, fake, traced or under `vmap`."""
-    if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or tensor.is_meta or is_fake(tensor):
         return False
     while _functorch.is_functorch_wrapped_tensor(tensor):
         if _functorch.is_batchedtensor(tensor):
             return False
         tensor = _functorch.get_unwrapped(tensor)
     return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is None
+
+
+def refuse_tracing(subject: str) -> None:
+    """For code whose steps depend on its input, of which a trace would freeze one case."""
+    if not torch.compiler.is_compiling() and torch.jit.is_tracing():
+        raise InputError(f"torch.jit.trace is not supported for {subject}; use torch.compile")
+
+
+def readable(module: object, names: Iterable[str]) -> list[str]:
+    """For `__dir__`: the names, less the properties that raise an error for this kind of model.
+
+    `torch.jit.trace` reads every name that a module lists.
+    """
+    found = []
+    for name in names:
+        with suppress(InputError):
+            if isinstance(getattr(type(module), name, None), property):
+                hasattr(module, name)
+            found.append(name)
+    return found
 
 
 def is_transformed() -> bool:
@@ -168,15 +189,6 @@ def safe_log(values: Tensor) -> Tensor:
     """The logarithm, with -inf and a zero gradient at zero."""
     positive = values > 0
     return torch.where(positive, torch.where(positive, values, 1).log(), NEG_INF)
-
-
-def register_constant(module: nn.Module, name: str, value: Tensor, learnable: bool = False) -> None:
-    """Attach a value that follows from the configuration; it is saved only if it can be learnt."""
-    value = value.to(torch.get_default_dtype()) if value.is_floating_point() else value
-    if learnable:
-        module.register_parameter(name, nn.Parameter(value))
-    else:
-        module.register_buffer(name, value, persistent=False)
 
 
 def stretch(features: Tensor, lengths: Tensor, least: Tensor | int) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -43,10 +44,13 @@ def status() -> str:
         return f"C kernels: turned off by ROBUSTASR_KERNELS={setting()}"
     if build():
         return f"C kernels: on ({build()})"
+    slower = "C kernels: not built, so a CPU is several times slower"
+    if sys.platform == "win32":
+        return f"{slower}; they need GCC's extensions, so on Windows use WSL to get them"
     checkout = (Path(__file__).parents[2] / "setup.py").exists()
     remedy = (
-        "this runs from a checkout, so run `pip install -e .` in it, with a C compiler at hand"
+        "this runs from a checkout, so run `pip install -e .` in it, with GCC or Clang at hand"
         if checkout
-        else "install a C compiler, and then the package again"
+        else "install GCC or Clang, and then the package again"
     )
-    return f"C kernels: not built, so a CPU is several times slower; {remedy}"
+    return f"{slower}; {remedy}"

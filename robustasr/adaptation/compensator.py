@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from robustasr._constants import WithConstants
 from robustasr._tensor import (
     exact_matmul,
     length_mask,
@@ -39,7 +40,7 @@ _BACKGROUND_BELOW = 4.0
 """Frames this far (17 dB) below the speech may be background."""
 
 
-class Compensator(nn.Module):
+class Compensator(WithConstants):
     """Scores the states of a clean model under the noise and channel of each utterance.
 
     Both are estimated from the utterance itself. The model must have been trained on features

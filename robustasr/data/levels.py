@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._tensor import precise
+
 SPEECH_LEVELS = ("mean", "active")
 """The power of the whole recording, or the power while someone speaks."""
 
@@ -22,7 +24,7 @@ _THRESHOLDS = 16
 
 def mean_level(waveform: Tensor) -> Tensor:
     """The root of the mean power of `(samples,)`."""
-    return waveform.double().square().mean().sqrt().to(waveform.dtype)
+    return precise(waveform).square().mean().sqrt().to(waveform.dtype)
 
 
 def active_level(waveform: Tensor, sample_rate: int) -> Tensor:
@@ -39,7 +41,7 @@ def active_level(waveform: Tensor, sample_rate: int) -> Tensor:
     hangover = math.ceil(_HANGOVER_SECONDS * sample_rate)
     active = np.array([_count_active(envelope >= each, hangover) for each in thresholds])
     gains_db = 10 * np.log10(len(waveform) / active)  # Of the active level over the mean level.
-    margins_db = 20 * np.log10(float(mean_level(waveform.detach().double())) / thresholds)
+    margins_db = 20 * np.log10(float(mean_level(waveform.detach().cpu().double())) / thresholds)
     # A lower threshold leaves a wider margin, but for odd signals, so the margins are made to rise.
     rising = np.minimum.accumulate((margins_db + gains_db)[::-1])[::-1]
     return mean_level(waveform) * 10 ** (float(np.interp(_MARGIN_DB, rising, gains_db)) / 20)

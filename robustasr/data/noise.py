@@ -100,9 +100,9 @@ def mix(
     if speech_level == "active":
         level = active_level(speech - speech.mean(), sample_rate)
     if margin:
-        floor = torch.randn(len(speech), generator=generator)
+        floor = torch.randn(len(speech), generator=generator).to(speech.device)
         speech = speech + floor * level * 10 ** (-FLOOR_DB / 20)
     if noise is None or snr is None:
         return speech
     check_range("the SNR", snr, -100, 200)
-    return speech + noise.draw(len(speech), generator) * level * 10 ** (-snr / 20)
+    return speech + noise.draw(len(speech), generator).to(speech.device) * level * 10 ** (-snr / 20)

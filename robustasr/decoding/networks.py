@@ -7,6 +7,7 @@ from torch import Tensor
 
 from robustasr._tensor import NEG_INF
 from robustasr.errors import InputError
+from robustasr.hmm.forbidden import log_distributions
 from robustasr.hmm.topology import Topology
 from robustasr.hmm.transitions import Looped
 from robustasr.hmm.trellis import Network, Trellis
@@ -32,7 +33,7 @@ def word_loop(topology: Topology, insertion_penalty: float = 0.0) -> WordNetwork
     owner = topology.owner
     states = torch.arange(topology.num_states, device=owner.device)
     entries = states == topology.first[owner]
-    moves = topology.log_transitions.log_softmax(-1).T
+    moves = log_distributions(topology.log_transitions).T
     last = entries.roll(-1)
     leave = moves[1].masked_fill(~last, NEG_INF)
     enter = topology.log_initial - insertion_penalty * (owner < len(topology.sizes))

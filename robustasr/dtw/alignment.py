@@ -13,6 +13,7 @@ from robustasr._tensor import (
     at_least_float32,
     exact_matmul,
     has_data,
+    refuse_tracing,
     resolve_lengths,
     take_frames,
     zero_padding,
@@ -113,6 +114,7 @@ def dtw(
         >>> result.distance, result.path[0, :3].tolist()
         (tensor([1.]), [[0, 0], [1, 0], [2, 1]])
     """
+    refuse_tracing("DTW")
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths)
     warn_of_no_path(n, m, band, slanted, steps)
     taped = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
@@ -162,6 +164,7 @@ def dtw_pairwise(
         >>> dtw_pairwise(torch.randn(3, 40, 12), torch.randn(5, 55, 12)).shape
         torch.Size([3, 5])
     """
+    refuse_tracing("DTW")
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths, paired=False)
     warn_of_no_path(n[:, None], m, band, slanted, steps)
     if metric == "euclidean" and len(y):

@@ -90,7 +90,8 @@ class Templates(nn.Module):
         """
         lengths = resolve_lengths(features, lengths)
         check_finite(zero_padding(features, lengths))
-        groups = labels if speakers is None else labels + self.num_models * speakers
+        labels = labels.to(features.device)
+        groups = labels if speakers is None else labels + self.num_models * speakers.to(labels)
         chosen = []
         for group in groups[lengths > 0].unique():
             tokens = ((groups == group) & (lengths > 0)).nonzero()[:, 0]

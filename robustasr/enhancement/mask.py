@@ -10,7 +10,6 @@ from robustasr._registry import register_built_in
 from robustasr._tensor import (
     exact_matmul,
     length_mask,
-    register_constant,
     weighted_mean,
     zero_padding,
 )
@@ -63,7 +62,7 @@ class Mask(SpectralEnhancer):
         check_range("steps", steps, 1, 10**7)
         self.steady, self.steps, bins = steady, steps, self.hop + 1
         filters = mel_filters(_BANDS, 2 * self.hop, sample_rate, 60.0, sample_rate / 2)
-        register_constant(self, "filters", filters)
+        self.register_constant("filters", lambda: filters)
         self.first = nn.Conv1d(2 * bins, channels, 1)
         self.layers = nn.ModuleList(
             nn.Conv1d(channels, channels, 3, padding=each, dilation=each) for each in _DILATIONS
@@ -77,6 +76,7 @@ class Mask(SpectralEnhancer):
         logs = (power / level + _RANGE).log() / 4  # The division brings their spread near one.
         # Beside the spectrum itself, the network gets it without the channel and the steady noise.
         inputs = torch.cat([logs + 1, logs - weighted_mean(logs, present)[:, None]], 2)
+        inputs, present = inputs.to(self.window.dtype), present.to(self.window.dtype)
         present = present[:, None]  # Each layer must see zeros past an item's end.
         hidden = self.first(inputs.mT) * present
         for layer in self.layers:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import promoted, register_constant, resolve_lengths, zero_padding
+from robustasr._constants import WithConstants
+from robustasr._tensor import at_least_float32, promoted, resolve_lengths, zero_padding
 from robustasr._waveforms import AudioBatch, batch
 from robustasr.errors import check_range
 from robustasr.frontend.framing import SILENT_PEAK
@@ -14,7 +15,7 @@ LEAST_POWER = 1e-12
 """Added to the power of each bin, in a recording whose peak is one, to keep ratios finite."""
 
 
-class SpectralEnhancer(nn.Module):
+class SpectralEnhancer(WithConstants):
     """Multiplies each bin of the short-time spectrum by a gain, which a subclass's `gains` gives.
 
     Call it on `(batch, samples)` and, if they are padded, their `(batch,)` lengths. The gains
@@ -34,8 +35,8 @@ class SpectralEnhancer(nn.Module):
         self.sample_rate, self.floor = sample_rate, floor
         self.hop = round(HOP_MS * sample_rate / 1000)
         # It is applied on the way in and on the way out, and its squares overlap to one.
-        register_constant(
-            self, "window", torch.hann_window(2 * self.hop, dtype=torch.float64) ** 0.5
+        self.register_constant(
+            "window", lambda: torch.hann_window(2 * self.hop, dtype=torch.float64) ** 0.5
         )
 
     def gains(self, power: Tensor, frames: Tensor) -> Tensor:
@@ -48,12 +49,11 @@ class SpectralEnhancer(nn.Module):
         waveforms = zero_padding(promoted(waveforms, self.window.dtype), lengths)
         if not waveforms.numel():
             return waveforms
-        scale = self.scale(waveforms)
+        scale = self.scale(at_least_float32(waveforms))  # Half precision has no FFT on a CPU.
         spectra = self.spectra(waveforms / scale)
         gains = self.gains(power_of(spectra), self.count_frames(lengths)).clamp(self.floor, 1)
-        return zero_padding(
-            self._waveforms(spectra * gains)[:, : waveforms.shape[1]] * scale, lengths
-        )
+        enhanced = self._waveforms(spectra * gains)[:, : waveforms.shape[1]] * scale
+        return zero_padding(enhanced.to(waveforms.dtype), lengths)
 
     @staticmethod
     def scale(waveforms: Tensor) -> Tensor:

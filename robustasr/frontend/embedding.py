@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from robustasr._constants import WithConstants
 from robustasr._tensor import (
     exact_matmul,
     length_mask,
     plus_tiny,
-    register_constant,
     take_frames,
     weighted_mean,
     zero_padding,
@@ -67,7 +67,7 @@ def at_local_level(bands: Tensor, lookahead: int) -> Tensor:
     return (bands / plus_tiny(level, 1e-16) + _RANGE).log10() + _LOUDEST
 
 
-class Embedding(nn.Module):
+class Embedding(WithConstants):
     """Waveforms `(batch, samples)` to embeddings `(batch, frames, dim)`, one every 40 ms.
 
     Frame t is centred on the 25 ms that begin at 40 t ms, and sees 0.78 s around them.
@@ -82,8 +82,8 @@ class Embedding(nn.Module):
         super().__init__()
         self.size, self.hop = round(0.025 * sample_rate), round(0.01 * sample_rate)
         self.fft_size = fft_size_for(self.size)
-        register_constant(self, "window", torch.hann_window(self.size, dtype=torch.float64))
-        register_constant(self, "filters", slaney_filters(self.fft_size, sample_rate))
+        self.register_constant("window", lambda: torch.hann_window(self.size, dtype=torch.float64))
+        self.register_constant("filters", lambda: slaney_filters(self.fft_size, sample_rate))
         self.encoder = Encoder(inner_layers, learnable)
 
     def bands(self, waveforms: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class Embedding(nn.Module):
 
     def forward(self, waveforms: Tensor, lengths: Tensor, margin: int = 0) -> tuple[Tensor, Tensor]:
         log_mel, counts = self.log_mel(waveforms, lengths, margin)
-        return self.encoder(log_mel), counts
+        return self.encoder(log_mel.to(self.window.dtype)), counts
 
     def at_frames(
         self, waveforms: Tensor, lengths: Tensor, count: int, size: int, hop: int

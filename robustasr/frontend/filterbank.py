@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from robustasr._constants import WithConstants, with_values
 from robustasr._kernels.dispatch import operation
-from robustasr._tensor import exact_matmul, register_constant
+from robustasr._tensor import exact_matmul
 from robustasr.frontend.framing import Window
 from robustasr.frontend.spectrum import PowerSpectrum, floored, power_spectrum
 
@@ -16,11 +17,13 @@ def _mel_edges(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
     return torch.linspace(low, high, num_bands + 2, dtype=torch.float64)
 
 
+@with_values()
 def mel_centres(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
     """The centre of each mel band in hertz."""
     return 700 * _mel_edges(num_bands, low_hz, high_hz)[1:-1].expm1()
 
 
+@with_values()
 def mel_filters(
     num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
 ) -> Tensor:
@@ -36,12 +39,14 @@ def mel_filters(
     return (1 - distance).clamp_min(0)
 
 
+@with_values()
 def bark_centres(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
     """The centres in hertz of bands that are equally wide on the Bark scale of PLP."""
     low, high = math.asinh(low_hz / 600), math.asinh(high_hz / 600)
     return 600 * torch.linspace(low, high, 2 * num_bands + 1, dtype=torch.float64)[1::2].sinh()
 
 
+@with_values()
 def bark_filters(
     num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
 ) -> Tensor:
@@ -56,6 +61,7 @@ def bark_filters(
     return 10**bels * (bels >= -2)
 
 
+@with_values()
 def gammatone_filters(
     num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
 ) -> Tensor:
@@ -80,7 +86,7 @@ def equal_loudness(hertz: Tensor) -> Tensor:
     return (square / (square + 1.6e5)).square() * (square + 1.44e6) / (square + 9.61e6)
 
 
-class FilterBank(nn.Module):
+class FilterBank(WithConstants):
     """Turns `(..., bins)` power spectra into `(..., bands)` energies.
 
     Args:
@@ -93,7 +99,7 @@ class FilterBank(nn.Module):
 
     def __init__(self, filters: Tensor, learnable: bool = False) -> None:
         super().__init__()
-        register_constant(self, "filters", filters)
+        self.register_constant("filters", lambda: filters)
         self.log_gains = nn.Parameter(torch.zeros_like(self.filters)) if learnable else None
 
     @property
@@ -123,14 +129,14 @@ class BandEnergies(nn.Module):
         return floored(band_energies(frames, self.window.weights, self.bank.weights))
 
 
-class Loudness(nn.Module):
+class Loudness(WithConstants):
     """PLP's equal-loudness weighting and cube root, on energies of bands centred at `hertz`."""
 
     weights: Tensor
 
     def __init__(self, hertz: Tensor) -> None:
         super().__init__()
-        register_constant(self, "weights", equal_loudness(hertz))
+        self.register_constant("weights", lambda: equal_loudness(hertz))
 
     def forward(self, energies: Tensor) -> Tensor:
         return (energies * self.weights).pow(1 / 3)

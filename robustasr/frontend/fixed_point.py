@@ -50,7 +50,7 @@ def fixed_point(
     power = floored(power / torch.where(scale > 0, scale, 1)) + 1e-12
 
     best, filtered = _step(power, power, order, first=True)
-    rows = torch.arange(len(power), device=power.device)
+    rows = torch.arange(power.shape[0], device=power.device)
     running = torch.ones_like(rows, dtype=torch.bool)
     for _ in range(max_iterations):
         candidate, filtered = _step(power[rows], filtered, order, first=False)

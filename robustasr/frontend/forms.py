@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import exact_matmul, register_constant
+from robustasr._constants import WithConstants
+from robustasr._tensor import exact_matmul
 from robustasr.frontend.prediction import AllPole, lpc_to_cepstrum
 
 
@@ -48,7 +49,7 @@ def frequency_filter(log_energies: Tensor, taps: Tensor, remove_mean: bool = Tru
     return (padded.unfold(-1, size, 1) * taps.flip(0)).sum(-1)
 
 
-class LogEnergies(nn.Module):
+class LogEnergies(WithConstants):
     """The log band energies themselves; their mean stands for c0.
 
     `floor` is an absolute bound from below, which only HTK compatibility needs.
@@ -74,7 +75,7 @@ class BandCepstrum(LogEnergies):
 
     def __init__(self, num_bands: int, num_coefficients: int, floor: float | None = None) -> None:
         super().__init__(floor)
-        register_constant(self, "dct", dct_matrix(num_bands, num_coefficients))
+        self.register_constant("dct", lambda: dct_matrix(num_bands, num_coefficients))
 
     def forward(self, energies: Tensor, level: Tensor) -> Tensor:
         # Only c0 sees the level and the mean; left in, they would round the others.
@@ -85,14 +86,14 @@ class BandCepstrum(LogEnergies):
         return torch.cat([shape, mean * math.sqrt(2 * len(self.dct))], -1)
 
 
-class Cosines(nn.Module):
+class Cosines(WithConstants):
     """The cosine transform of bands that have been compressed already, and have no level."""
 
     dct: Tensor
 
     def __init__(self, num_bands: int, num_coefficients: int) -> None:
         super().__init__()
-        register_constant(self, "dct", dct_matrix(num_bands, num_coefficients))
+        self.register_constant("dct", lambda: dct_matrix(num_bands, num_coefficients))
 
     def forward(self, values: Tensor, level: Tensor) -> Tensor:
         return exact_matmul(values, self.dct)
@@ -108,7 +109,9 @@ class FrequencyFilter(LogEnergies):
     ) -> None:
         super().__init__()
         self.remove_mean = remove_mean
-        register_constant(self, "taps", torch.tensor([float(tap) for tap in taps]), learnable)
+        self.register_constant(
+            "taps", lambda: torch.tensor([float(tap) for tap in taps]), learnable
+        )
 
     def forward(self, energies: Tensor, level: Tensor) -> Tensor:
         logs = self.log(energies, level)

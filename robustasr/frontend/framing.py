@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from robustasr._constants import WithConstants
 from robustasr._kernels.dispatch import operation
-from robustasr._tensor import register_constant
 from robustasr.errors import check_choice
 
 WINDOWS = {"hamming": 0.54, "hann": 0.5, "rectangular": 1.0}
@@ -74,7 +74,7 @@ def log_energy(frames: Tensor) -> Tensor:
     return frames.square().sum(-1).clamp_min(1e-10).log() + level[..., 0]
 
 
-class Preemphasis(nn.Module):
+class Preemphasis(WithConstants):
     """Boosts high frequencies, as `preemphasize` does, with a coefficient that can be learnt."""
 
     coefficient: Tensor
@@ -84,7 +84,7 @@ class Preemphasis(nn.Module):
     ) -> None:
         super().__init__()
         self.repeat_first = repeat_first
-        register_constant(self, "coefficient", torch.tensor(float(coefficient)), learnable)
+        self.register_constant("coefficient", lambda: torch.tensor(float(coefficient)), learnable)
 
     def forward(self, signal: Tensor) -> Tensor:
         return preemphasize(signal, self.coefficient, self.repeat_first)
@@ -102,14 +102,14 @@ class Framing(nn.Module):
         return frame(waveforms, self.size, self.hop), counts
 
 
-class Window(nn.Module):
+class Window(WithConstants):
     """Tapers `(..., size)` frames with a `window`."""
 
     def __init__(self, name: str, size: int) -> None:
         super().__init__()
         self.name, self.size = name, size
         self.weights: Tensor
-        register_constant(self, "weights", window(name, size))
+        self.register_constant("weights", lambda: window(name, size))
 
     def forward(self, frames: Tensor) -> Tensor:
         return frames * self.weights

@@ -6,7 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._registry import register_built_in, registered
-from robustasr._tensor import length_mask, plus_tiny, promoted, resolve_lengths, zero_padding
+from robustasr._tensor import (
+    at_least_float32,
+    length_mask,
+    plus_tiny,
+    promoted,
+    resolve_lengths,
+    zero_padding,
+)
 from robustasr._waveforms import AudioBatch, batch
 from robustasr.frontend.analysis import analyse, in_blocks
 from robustasr.frontend.config import ALL_NAMES, FrontendConfig, with_defaults
@@ -100,6 +107,8 @@ class Frontend(nn.Module):
     def forward(
         self, waveforms: AudioBatch, lengths: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        waveforms, lengths = batch(waveforms, lengths, self.config.sample_rate, self.lifter.weights)
+        dtype = torch.promote_types(waveforms.dtype, self.lifter.weights.dtype)
         statics, lengths = self._statics(waveforms, lengths)
         parts = {"spectrum": self.lifter(statics[..., :-1]), "energy": statics[..., -1:]}
         groups = [(["spectrum"], self.deltas), (["energy"], self.energy_deltas)]
@@ -114,7 +123,8 @@ class Frontend(nn.Module):
                 values, names = stage(values, lengths), [f"delta_{name}" for name in names]
                 parts |= dict(zip(names, values.split(widths, -1), strict=True))
         first, *others = (parts[name] for name in self.streams)
-        return zero_padding(torch.cat([first, *others], -1) if others else first, lengths), lengths
+        features = torch.cat([first, *others], -1) if others else first
+        return zero_padding(features.to(dtype), lengths), lengths
 
     def split(self, features: Tensor) -> dict[str, Tensor]:
         """Split features into their streams, such as the cepstrum and its deltas, by name."""
@@ -128,9 +138,9 @@ class Frontend(nn.Module):
             self.lifter.fit(statics[length_mask(lengths, statics.shape[1])][:, :-1])
 
     def _statics(self, audio: AudioBatch, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Unliftered coefficients, then the energy."""
+        """Unliftered coefficients, then the energy. Half precision is too coarse for them."""
         waveforms, lengths = batch(audio, lengths, self.config.sample_rate, self.lifter.weights)
-        waveforms = promoted(waveforms, self.lifter.weights.dtype)
+        waveforms = at_least_float32(promoted(waveforms, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
         # Frames on the padding are dropped in the end, but a NaN in them would spoil gradients.
         taped = torch.is_grad_enabled() and (waveforms.requires_grad or self.config.learnable)

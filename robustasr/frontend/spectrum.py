@@ -10,7 +10,7 @@ from robustasr._tensor import exact_matmul, plus_tiny, precise
 
 def fft_size_for(samples: int) -> int:
     """The smallest power of two that holds `samples`."""
-    return 1 << (samples - 1).bit_length()
+    return 1 << (int(samples) - 1).bit_length()
 
 
 def power_spectrum(frames: Tensor, fft_size: int) -> Tensor:

@@ -41,7 +41,7 @@ class Bank(nn.Module):
             `(B, num_models)` log-likelihoods.
         """
         features, lengths = self.padded(features, lengths)
-        if lengths is None or len(features) < 32 or not on_host(features):
+        if lengths is None or not on_host(features) or len(features) < 32:
             scores = self.state_scores(features, lengths)
             return self.word_scores(scores, resolve_lengths(features, lengths), viterbi)
         # A CPU pays for every padded frame, so items of similar length go together.
@@ -58,7 +58,7 @@ class Bank(nn.Module):
         """`(B, num_models)` log-likelihoods from the `(B, T, S)` scores of the states."""
         trellis = self.word_trellis(state_scores, lengths)
         score = trellis.best_score() if viterbi else trellis.log_likelihood()
-        return score.view(self.num_models, len(lengths)).T
+        return score.view(self.num_models, lengths.shape[0]).T
 
     def word_trellis(
         self, state_scores: Tensor, lengths: Tensor, chain: Chain | None = None
@@ -67,23 +67,23 @@ class Bank(nn.Module):
 
         The words are the models of the bank, or else the rows of a `chain`.
         """
-        chain = chain or self.topology.word_chains()
+        chain, batch = chain or self.topology.word_chains(), lengths.shape[0]
         transitions, initial, final = self.topology.network(chain)
 
         def per_item(scores: Tensor) -> Tensor:
-            is_enough = scores.shape[-1] == 1 or len(lengths) == 1
-            return scores if is_enough else scores.repeat_interleave(len(lengths), -1)
+            is_enough = scores.shape[-1] == 1 or (has_data(lengths) and batch == 1)
+            return scores if is_enough else scores.repeat_interleave(batch, -1)
 
         if state_scores.shape[1] == 0:
             state_scores = nn.functional.pad(state_scores, (0, 0, 0, 1))
         by_state = state_scores.permute(1, 2, 0).contiguous()
         emissions = by_state.index_select(1, chain.states.T.flatten())
-        emissions = emissions.view(len(by_state), chain.states.shape[1], -1 if len(lengths) else 0)
+        emissions = emissions.view(
+            by_state.shape[0], chain.states.shape[1], len(chain.states) * batch
+        )
         network = Network(transitions.map(per_item), per_item(initial), per_item(final))
         if durations := self.topology.durations(chain.states):
-            durations = durations._replace(
-                scores=durations.scores.repeat_interleave(len(lengths), 0)
-            )
+            durations = durations._replace(scores=durations.scores.repeat_interleave(batch, 0))
         return trellis_of(emissions, network, lengths.repeat(len(chain.states)), durations)
 
     def transcript_trellis(

@@ -9,15 +9,18 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Generator, Tensor, nn
 
+from robustasr._constants import WithConstants
 from robustasr._tensor import exact_matmul, has_data, without_subnormals
 from robustasr.errors import InputError
 from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.forbidden import ForbiddingList
 from robustasr.hmm.occupancy import ChainPass, Usage
 from robustasr.hmm.probabilities import floored_log_probabilities
+from robustasr.vq.gaussians import START_SPREAD
 from robustasr.vq.labelers import GaussianLabeler, Labeler
 
 
-class CodebookEmissions(Emissions):
+class CodebookEmissions(Emissions, WithConstants):
     """A distribution over each stream's codewords for each state.
 
     `likelihood_update` chooses the maximum-likelihood eq. (10) over the smoother eq. (12).
@@ -43,8 +46,9 @@ class CodebookEmissions(Emissions):
         self.likelihood_update, self.joint, self.parzen = likelihood_update, joint, parzen
         self.register_buffer("slack", None, persistent=False)
         self.labelers = nn.ModuleList(labelers)
-        self.log_probabilities = nn.ParameterList(
-            torch.zeros(num_states, size).log_softmax(-1) for size in sizes
+        # States that all began alike would get the same gradient, and never part.
+        self.log_probabilities = ForbiddingList(
+            (START_SPREAD * torch.randn(num_states, size)).log_softmax(-1) for size in sizes
         )
 
     @property

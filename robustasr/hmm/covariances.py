@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
+from robustasr._constants import WithConstants
 from robustasr._tensor import (
     exact_matmul,
     length_mask,
     on_host,
     precise,
-    register_constant,
     take_frames,
 )
 from robustasr.errors import check_choice
@@ -34,7 +34,16 @@ class _Chosen(NamedTuple):
     """Unit lower triangles that make the dimensions independent; None if they are already."""
 
 
-class CentredMixtures(GaussianMixtures):
+def _leaders(owner: Tensor, mixtures: int, covariance: str) -> Tensor:
+    """See `CentredMixtures.leaders`."""
+    own = torch.arange(len(owner) * mixtures).view(-1, mixtures)
+    if covariance != "tied":
+        return own
+    first = own[:, :1] if mixtures > 1 else torch.searchsorted(owner, owner)[:, None]
+    return first.expand_as(own).contiguous()
+
+
+class CentredMixtures(GaussianMixtures, WithConstants):
     """Mixtures that measure each frame from each Gaussian's own mean.
 
     That costs more than the one product of `GaussianMixtures`, but stays exact in float32 however
@@ -59,15 +68,11 @@ class CentredMixtures(GaussianMixtures):
         super().__init__(len(owner), dim, num_mixtures, variance_floor, variance_prior)
         check_choice("covariance", covariance, COVARIANCES)
         self.covariance, self.missing = covariance, missing
-        leaders = torch.arange(len(owner) * num_mixtures).view(-1, num_mixtures)
-        if covariance == "tied":
-            first = (
-                leaders[:, :1] if num_mixtures > 1 else torch.searchsorted(owner, owner)[:, None]
-            )
-            leaders = first.expand_as(leaders).contiguous()
-        register_constant(self, "leaders", leaders)
+        self.register_constant("leaders", lambda: _leaders(owner, num_mixtures, covariance))
         correlated = covariance in ("full", "tied")
-        self.lower = nn.Parameter(torch.zeros(*leaders.shape, dim, dim)) if correlated else None
+        self.lower = (
+            nn.Parameter(torch.zeros(*self.leaders.shape, dim, dim)) if correlated else None
+        )
 
     def _chosen(self, states: Tensor, mixtures: int) -> _Chosen:
         """The first `mixtures` Gaussians of `(batch, positions)` states."""
@@ -112,6 +117,9 @@ class CentredMixtures(GaussianMixtures):
         self, features: Tensor, states: Tensor, mixtures: int
     ) -> Iterator[tuple[slice, _Chosen, list[slice]]]:
         """Groups of items with their Gaussians, and spans of frames, that bound the memory."""
+        if torch.compiler.is_compiling():  # The number of pieces would tie the code to one size.
+            yield slice(None), self._chosen(states, mixtures), [slice(None)]
+            return
         (batch, frames, dim), cells = features.shape, 2**19 if on_host(features) else 2**26
         each = (
             states.shape[1]

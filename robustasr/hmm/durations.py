@@ -7,9 +7,10 @@ from torch import Generator, Tensor
 
 from robustasr._tensor import NEG_INF, NEVER
 from robustasr.errors import InputError
+from robustasr.hmm.graph_passes import sample_graph
 from robustasr.hmm.inference import BestPath, Posteriors, standardize
-from robustasr.hmm.state_graph import StateGraph
-from robustasr.hmm.transitions import Dense
+from robustasr.hmm.state_graph import StateGraph, rows_of
+from robustasr.hmm.transitions import Dense, Transitions
 from robustasr.hmm.trellis import Network, Smoothed, Trellis
 
 
@@ -35,6 +36,10 @@ class Durations(NamedTuple):
     open_end: bool
     """Whether the last stay may go on after the last frame."""
 
+    def at_least(self) -> Tensor:
+        """The log score of staying for at least 1, 2, ... frames; `NEVER` in place of -inf."""
+        return self.scores.clamp_min(NEVER).flip(2).logcumsumexp(2).flip(2)
+
     def spell_out(self, graph: StateGraph) -> StateGraph:
         """The graph with a row of `longest + 1` states for each of its own.
 
@@ -42,7 +47,7 @@ class Durations(NamedTuple):
         a stay ends, and the arc to it pays for the whole length. Only that state has arcs to
         other rows, so the arcs grow as states x (states + longest).
         """
-        rows, (_, size, longest) = max(map(len, (self.scores, *graph))), self.scores.shape
+        rows, (_, size, longest) = rows_of(self.scores, *graph), self.scores.shape
         columns, sources, targets, weights, initial, final = (x.expand(rows, -1) for x in graph)
         scores, width = self.scores.to(weights).expand(rows, -1, -1), longest + 1
         place = torch.arange(size * width, device=scores.device).view(size, width)
@@ -58,7 +63,7 @@ class Durations(NamedTuple):
         starts, ends = (scores.new_full((rows, size, width), NEG_INF) for _ in range(2))
         starts[..., 0], starts[..., -1] = initial, initial + once
         if self.open_end:  # The last stay has this length or any greater one.
-            remaining = scores.clamp_min(NEVER).flip(2).logcumsumexp(2).flip(2)
+            remaining = self.at_least().to(scores)
             ends[..., :-1] = final[..., None] + remaining.where(remaining > NEVER / 2, NEG_INF)
         else:
             ends[..., -1] = final
@@ -96,6 +101,27 @@ class _DurationTrellis(Trellis):
     def best_path(self) -> tuple[Tensor, Tensor]:
         score, path = self._graph().viterbi(self.emissions.permute(2, 0, 1), self.lengths)
         return score, path.T // (self.durations.scores.shape[2] + 1)
+
+    @torch.no_grad()
+    def sample(self, count: int, generator: Generator | None) -> Tensor:
+        scores = self.emissions.permute(2, 0, 1)
+        arguments = self._graph()._arguments(scores, self.lengths)
+        paths = sample_graph(count, generator, *arguments)
+        return paths.T // (self.durations.scores.shape[2] + 1)
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def transition_counts(self) -> Transitions:
+        """The expected use of each arc is the derivative of the log-likelihood."""
+        emissions, lengths, stays, initial, final = (
+            part.detach().clone()
+            for part in (self.emissions, self.lengths, self.durations.scores, *self.network[1:])
+        )
+        arcs = self._arcs_of_each_item().map(lambda w: w.detach().clone().requires_grad_())
+        durations = self.durations._replace(scores=stays)
+        trellis = trellis_of(emissions, Network(arcs, initial, final), lengths, durations)
+        (counts,) = torch.autograd.grad(trellis.log_likelihood().sum(), arcs.weights)
+        return arcs.map(lambda _: counts)
 
     def _graph(self) -> StateGraph:
         return self.durations.spell_out(graph_of(self.network))

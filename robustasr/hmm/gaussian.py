@@ -81,7 +81,7 @@ class GaussianHMM(HMM):
         if covariance == "diagonal" and topology != "ergodic" and not missing:
             emissions = GaussianMixtures(graph.num_states, *options)
         else:
-            emissions = CentredMixtures(graph.owner, *options, covariance, missing)
+            emissions = CentredMixtures(graph.constant("owner"), *options, covariance, missing)
         super().__init__(graph, dim, emissions)
 
     @classmethod

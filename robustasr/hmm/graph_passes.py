@@ -4,11 +4,11 @@
 with a first axis of the batch or of one. An arc or a state that points outside counts for nothing.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from robustasr._kernels.dispatch import operation, set_gradient
 from robustasr._tensor import NEG_INF, precise, safe_log
@@ -30,7 +30,7 @@ class _Run(NamedTuple):
     def of(cls, scores: Tensor, *others: Tensor) -> "_Run":
         *graph, lengths = others
         weights, initial, final, columns, sources, targets = (
-            part.expand(len(scores), -1) for part in graph
+            part.expand(scores.shape[0], -1) for part in graph
         )
         states = columns.shape[1]
         inside = (sources.minimum(targets) >= 0) & (sources.maximum(targets) < states)
@@ -63,6 +63,26 @@ class _Run(NamedTuple):
             later = self.step(values, best) + self.emitted(time)
             yield (values := later.where((time < self.lengths)[:, None], values))
 
+    def trace_back(
+        self, history: Sequence[Tensor], perturbed: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The results of `graph_viterbi`, from the forward scores of each frame.
+
+        From the end backwards, it takes the choice whose score is the best once it is `perturbed`.
+        """
+        score, state = perturbed(history[-1] + self.final).max(1)
+        score = score.where(self.lengths > 0, NEG_INF)
+        path, arcs = (self.lengths.new_full(self.scores.shape[:2], -1) for _ in range(2))
+        for time in reversed(range(len(history))):
+            present = (time < self.lengths) & (score > NEG_INF)
+            path[:, time] = state.where(present, -1)
+            if time:
+                ways = perturbed(history[time - 1].gather(1, self.sources) + self.weights)
+                arc = ways.where(self.targets == state[:, None], NEG_INF).argmax(1)
+                arcs[:, time] = arc.where(present, -1)
+                state = self.sources.gather(1, arc[:, None])[:, 0].where(present, state)
+        return score, path, arcs
+
     def total(self, last: Tensor) -> Tensor:
         ending = last + self.final
         top = ending.detach().amax(1).nan_to_num(neginf=0.0)
@@ -79,7 +99,7 @@ def taped_log_likelihood(scores: Tensor, *others: Tensor) -> Tensor:
 
 def _empty_pass(scores: Tensor, weights: Tensor, initial: Tensor, *others: Any) -> tuple[Any, ...]:
     *_, smooth, count = others
-    batch, uses = len(scores), weights.shape[1] + 2 * initial.shape[1]
+    batch, uses = scores.shape[0], weights.shape[1] + 2 * initial.shape[1]
     return (
         scores.new_empty(batch),
         scores.new_empty(scores.shape if smooth else (0,)),
@@ -128,7 +148,7 @@ def graph_pass(
 
 def _empty_path(scores: Tensor, *others: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     path = others[-1].new_empty(scores.shape[:2])
-    return scores.new_empty(len(scores)), path, torch.empty_like(path)
+    return scores.new_empty(scores.shape[0]), path, torch.empty_like(path)
 
 
 @operation("c", "triton", fake=_empty_path)
@@ -144,19 +164,22 @@ def graph_viterbi(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best path's score, its `(batch, frames)` states, and the arc into each; -1 for none."""
     run = _Run.of(scores, weights, initial, final, columns, sources, targets, lengths)
-    history = [*run.forward(best=True)]
-    score, state = (history[-1] + run.final).max(1)
-    score = score.where(run.lengths > 0, NEG_INF)
-    path, arcs = (lengths.new_full(scores.shape[:2], -1) for _ in range(2))
-    for time in reversed(range(len(history))):
-        present = (time < run.lengths) & (score > NEG_INF)
-        path[:, time] = state.where(present, -1)
-        if time:
-            ways = history[time - 1].gather(1, run.sources) + run.weights
-            arc = ways.where(run.targets == state[:, None], NEG_INF).argmax(1)
-            arcs[:, time] = arc.where(present, -1)
-            state = run.sources.gather(1, arc[:, None])[:, 0].where(present, state)
+    score, path, arcs = run.trace_back([*run.forward(best=True)], lambda choices: choices)
     return score.to(scores.dtype), path, arcs
+
+
+def sample_graph(count: int, generator: Generator | None, *arguments: Tensor) -> Tensor:
+    """`(count x batch, frames)` paths from the posterior, for the arguments of `graph_viterbi`."""
+    run = _Run.of(*arguments)
+    history = [values.repeat(count, 1) for values in run.forward()]
+    copies = _Run._make(part.tile(count, *[1] * (part.ndim - 1)) for part in run)
+
+    def with_gumbel_noise(choices: Tensor) -> Tensor:
+        """The best choice under this noise is a draw."""
+        noise = torch.empty_like(choices).exponential_(generator=generator)
+        return choices - noise.clamp_min(1e-30).log()
+
+    return copies.trace_back(history, with_gumbel_noise)[1]
 
 
 def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:

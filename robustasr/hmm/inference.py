@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._tensor import (
+    NEG_INF,
+    NEVER,
     at_least_float32,
     is_transformed,
     needs_float64,
@@ -14,6 +16,7 @@ from robustasr._tensor import (
     zero_padding,
 )
 from robustasr.errors import InputError
+from robustasr.hmm.forbidden import Forbidding, is_allowed, log_distributions, strictly
 from robustasr.hmm.taped import best_path, smooth
 from robustasr.hmm.transitions import Dense, from_matrix
 from robustasr.hmm.trellis import Network, Trellis
@@ -131,7 +134,10 @@ def viterbi(
     wanted = any(part.requires_grad for part in (emissions, matrix, initial, final))
     if is_transformed() or (wanted and torch.is_grad_enabled()):
         along = _score_along(path, emissions, matrix, initial, final, lengths)
-        score = score + (along - along.detach())
+        # An item whose score is NaN has no path, and its gradient must be NaN all the same.
+        nans = torch.zeros_like(score).masked_fill(score.isnan(), torch.nan)
+        first = emissions[:, 0, 0] + initial[:, 0]
+        score = score + (along - along.detach()) + (nans * first).where(score.isnan(), 0)
     return BestPath(score, path[:, : log_emissions.shape[1]])
 
 
@@ -180,7 +186,7 @@ def standardize(
     )
 
 
-class _Scores(nn.Module):
+class _Scores(Forbidding):
     log_transitions: Tensor
     log_initial: Tensor
     log_final: Tensor
@@ -191,8 +197,10 @@ class _Scores(nn.Module):
         log_initial: Tensor,
         log_final: Tensor | None = None,
         learnable: bool = False,
+        normalize: bool = False,
     ) -> None:
         super().__init__()
+        self.normalize = normalize
         final = torch.zeros_like(log_initial) if log_final is None else log_final
         scores = {"transitions": log_transitions, "initial": log_initial, "final": final}
         for name, value in scores.items():
@@ -201,27 +209,41 @@ class _Scores(nn.Module):
             else:
                 self.register_buffer(f"log_{name}", value.detach().clone())
 
+    def scores(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The log transition, initial and final scores that are in use, with -inf to forbid."""
+        transitions, initial, final = self.log_transitions, self.log_initial, self.log_final
+        if not self.normalize:
+            return strictly(transitions), strictly(initial), strictly(final)
+        best_end = final.amax(-1, keepdim=True).clamp_min(NEVER)
+        ends = (final - best_end).where(is_allowed(final), NEG_INF)
+        return log_distributions(transitions), log_distributions(initial), ends
+
 
 class ForwardBackward(_Scores):
     """A module for `forward_backward` that holds the transition, initial and final scores.
 
-    They are buffers, or parameters if `learnable`. Call it on the emissions and their lengths.
+    Call it on the emissions and their lengths. `scores()` gives the three as they are used.
+
+    Args:
+        log_transitions: As in `forward_backward`, like the next two. What -inf forbids stays
+            forbidden in training, even under weight decay.
+        log_initial: Of starting in each state.
+        log_final: Of ending in it.
+        learnable: Whether the scores are parameters, and not buffers.
+        normalize: Whether the initial scores and each row of the transitions are made into a
+            distribution, and the best final score into zero. Use it to learn by likelihood,
+            which otherwise rises without bound as all the scores do.
     """
 
     def forward(
         self, log_emissions: Tensor, lengths: Tensor | None = None, differentiable: bool = False
     ) -> Posteriors:
-        scores = self.log_transitions, self.log_initial, self.log_final
+        scores = self.scores()
         return forward_backward(log_emissions, *scores, lengths, differentiable=differentiable)
 
 
 class Viterbi(_Scores):
-    """A module for `viterbi` that holds the transition, initial and final scores.
-
-    They are buffers, or parameters if `learnable`. Call it on the emissions and their lengths.
-    """
+    """A module for `viterbi`, with the arguments of `ForwardBackward`."""
 
     def forward(self, log_emissions: Tensor, lengths: Tensor | None = None) -> BestPath:
-        return viterbi(
-            log_emissions, self.log_transitions, self.log_initial, self.log_final, lengths
-        )
+        return viterbi(log_emissions, *self.scores(), lengths)

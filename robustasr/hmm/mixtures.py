@@ -10,6 +10,7 @@ from robustasr._kernels.dispatch import operation
 from robustasr._tensor import NEG_INF, exact_matmul, precise, take_frames
 from robustasr.errors import check_range
 from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.forbidden import Forbidding
 from robustasr.hmm.occupancy import ChainPass, Usage
 from robustasr.hmm.probabilities import floored_log_probabilities
 from robustasr.vq.codebook import cell_sums
@@ -70,7 +71,7 @@ def _statistics(
     return usage, by_state.view(coefficients.shape)
 
 
-class GaussianMixtures(Emissions):
+class GaussianMixtures(Emissions, Forbidding):
     """`num_mixtures` Gaussians of its own for each state."""
 
     covariance = "diagonal"

@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from robustasr._tensor import NEG_INF, check_finite, on_host, resolve_lengths, zero_padding
+from robustasr._tensor import (
+    NEG_INF,
+    check_finite,
+    on_host,
+    readable,
+    resolve_lengths,
+    zero_padding,
+)
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.hmm import plain, reestimation
 from robustasr.hmm.batches import TrainingSet, sample_of
 from robustasr.hmm.emissions import Emissions, Statistics
+from robustasr.hmm.forbidden import is_allowed
 from robustasr.hmm.reestimation import Batch, History, Pass
 from robustasr.hmm.sequences import Array, Integers, Sequences
 from robustasr.hmm.states import StateBank
@@ -63,6 +71,9 @@ class HMM(StateBank):
                 f"dimensions, but the model has {topology.num_states} and {dim}"
             )
         self.emissions = emissions
+
+    def __dir__(self) -> list[str]:
+        return readable(self, super().__dir__())
 
     def state_scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Score every frame of `(B, T, dim)` in every state: `(B, T, S)` log densities."""
@@ -305,10 +316,10 @@ class HMM(StateBank):
         cost: Callable[[int], float],
     ) -> float:
         trellis, topology = self._trellis(features, lengths, labels)[0], self.topology
-        free = int((topology.log_transitions > NEG_INF).sum()) - topology.num_states
+        free = int(is_allowed(topology.log_transitions).sum()) - topology.num_states
         free += int((topology.log_initial > NEG_INF).sum() - (topology.size > 0).sum())
         if topology.log_durations is not None:
-            free += int((topology.log_durations > NEG_INF).sum()) - topology.num_states
+            free += int(is_allowed(topology.log_durations).sum()) - topology.num_states
         total = sum(trellis.log_likelihood().tolist())
         return (free + self.emissions.free_parameters()) * cost(
             int(trellis.lengths.sum())

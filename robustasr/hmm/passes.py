@@ -20,7 +20,7 @@ from robustasr.hmm.transitions import from_parts
 
 def _working(emissions: Tensor, form: str) -> Tensor:
     """The emissions in the precision that the recursion needs."""
-    return precise(emissions) if needs_float64(len(emissions), form) else emissions
+    return precise(emissions) if needs_float64(emissions.shape[0], form) else emissions
 
 
 def _time(emissions: Tensor) -> Tensor:

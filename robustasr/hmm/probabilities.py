@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 
 from robustasr._tensor import NEG_INF
+from robustasr.hmm.forbidden import is_allowed
 
 
 def floored_log_probabilities(counts: Tensor, previous: Tensor, floor: float) -> Tensor:
     """The most likely distributions along the last axis that put at least `floor` on each entry.
 
     Clamping and renormalising would only approximate them, and could lower the likelihood.
-    Entries that are -inf in `previous` stay so, and a row without counts keeps its values.
+    Entries that are forbidden in `previous` stay so, and a row without counts keeps its values.
     """
-    allowed = previous > NEG_INF
+    allowed = is_allowed(previous)
     counts = counts * allowed
     size = allowed.sum(-1, keepdim=True).to(counts.dtype)
     least = (0.5 / size).clamp_max(floor)

@@ -19,6 +19,11 @@ from robustasr.hmm.graph_passes import graph_pass, graph_viterbi, taped_log_like
 from robustasr.hmm.inference import BestPath, Posteriors
 
 
+def rows_of(*parts: Tensor) -> int:
+    """The size of the batch, among tensors whose first axis is that or one. It may be zero."""
+    return next((part.shape[0] for part in parts if part.shape[0] != 1), 1)
+
+
 class StateGraph(NamedTuple):
     """States that each read one column of some frame scores, and weighted arcs between them.
 
@@ -28,7 +33,8 @@ class StateGraph(NamedTuple):
     share, or of the batch. Make one with `of`, `stack` or `ctc`.
 
     The methods take `scores` `(B, T, C)` and `lengths` `(B,)`, and need memory in proportion to
-    B x T x states. An item that no path explains scores -inf, with zero gradients.
+    B x T x states. An item that no path explains scores -inf, with zero gradients. NaN or
+    +inf, in its scores or anywhere in its graph, makes its results and gradients NaN.
 
     Examples:
         Column 2 for a while, and then column 0:
@@ -169,23 +175,24 @@ class StateGraph(NamedTuple):
         if is_transformed() or _wants_gradient(arguments[:4]):
             along = _score_along(path, arcs, *arguments)
             score = score + (along - along.detach())
-        spoiled = _spoiled(arguments[0], arguments[-1])
-        path = path.masked_fill(spoiled[:, None], -1)[:, : scores.shape[1]]
-        return BestPath(score.masked_fill(spoiled, torch.nan), path)
+        score = score + _nan_if_spoiled(*arguments)
+        return BestPath(score, path.masked_fill(score.isnan()[:, None], -1)[:, : scores.shape[1]])
 
     def _summed(self, scores: Tensor, lengths: Tensor | None, smooth: bool) -> Posteriors:
         arguments = self._arguments(scores, lengths)
-        taped = is_transformed()
+        taped, lengths = is_transformed(), arguments[-1]
         smooth = smooth or (not taped and _wants_gradient(arguments[:4]))
         given = [part.detach() for part in arguments] if taped else arguments
         options: Any = *given, smooth, _wants_gradient(given[1:4])
         total, shares, _ = graph_pass(*options)
         total = taped_log_likelihood(*arguments) if taped else total
-        total = total + torch.where(_spoiled(arguments[0], arguments[-1]), torch.nan, 0.0)
+        total = total + _nan_if_spoiled(*arguments)
+        if smooth and (not on_host(total) or total.isnan().any()):
+            shares = zero_padding(shares.where(~total.isnan()[:, None, None], torch.nan), lengths)
         return Posteriors(total, shares[:, : scores.shape[1]] if smooth else shares)
 
     def _expanded(self) -> list[Tensor]:
-        return [part.expand(max(len(each) for each in self), -1) for part in self]
+        return [part.expand(rows_of(*self), -1) for part in self]
 
     def _arguments(self, scores: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
         """Those of the passes, checked, with at least one frame and one arc."""
@@ -219,9 +226,21 @@ def _wants_gradient(tensors: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
 
 
-def _spoiled(scores: Tensor, lengths: Tensor) -> Tensor:
-    """Whether each item holds NaN or +inf, which the passes would take for a prohibition."""
-    return zero_padding(~(scores.detach().amax(2) < torch.inf), lengths).any(1)
+def _nan_if_spoiled(scores: Tensor, *others: Tensor) -> Tensor:
+    """`(batch,)`: NaN for each item that holds NaN or +inf, and zero for the others.
+
+    The passes would take such a value for a prohibition. The gradient of an item's NaN is NaN
+    too, or an optimiser would go on as if nothing had happened.
+    """
+    graph, lengths = others[:3], others[-1]
+    spoiled = zero_padding(~(scores.detach().amax(2) < torch.inf), lengths).any(1)
+    for part in graph:
+        spoiled = spoiled | ~(part.detach().amax(1) < torch.inf)
+    nans = torch.zeros_like(scores[:, 0, 0]).masked_fill(spoiled, torch.nan)
+    if on_host(spoiled) and not spoiled.any():
+        return nans
+    zeros = [(part - part.detach()).nan_to_num(0.0).flatten(1).sum(1) for part in (scores, *graph)]
+    return nans * sum(zeros)
 
 
 def _score_along(path: Tensor, arcs: Tensor, scores: Tensor, *others: Tensor) -> Tensor:
@@ -254,4 +273,5 @@ def mmi_loss(
         `(B,)`. An item that its transcript cannot explain counts zero, and has no gradient.
     """
     right = numerator.log_likelihood(scores, lengths)
-    return (denominator.log_likelihood(scores, lengths) - right).where(right != NEG_INF, 0.0)
+    anything = denominator.log_likelihood(scores, lengths)
+    return (anything - right).where((right != NEG_INF) | anything.isnan(), 0.0)

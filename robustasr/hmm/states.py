@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from robustasr._tensor import NEG_INF, NEVER, precise, resolve_lengths
-from robustasr.errors import InputError, check_range
+from robustasr.errors import check_range
 from robustasr.hmm.bank import Bank
+from robustasr.hmm.durations import Durations
 from robustasr.hmm.inference import BestPath, Posteriors
 from robustasr.hmm.sequences import Array, Integers, Sequences, as_tensor
 from robustasr.hmm.topology import Chain
@@ -85,14 +87,11 @@ class StateBank(Bank):
         """Find how often each move is expected to have been made in each sequence.
 
         Returns:
-            `(B, S, S)` counts, from the state of the row to that of the column.
+            `(B, S, S)` counts, from the state of the row to that of the column. With
+            durations, a move is what follows a whole stay.
         """
-        self._refuse_durations("transition_counts")
         trellis, chain, _ = self._trellis(features, lengths, labels)
-        _, forward, posteriors = trellis.smooth()
-        arcs = trellis.network.transitions.map(lambda w: w.expand(-1, -1, len(chain.states)))
-        counts = arcs.counts(forward[:-1], posteriors[1:].to(forward)).to(posteriors)
-        moves = to_matrix(arcs.map(lambda _: counts), 0.0)
+        moves = to_matrix(trellis.transition_counts(), 0.0)
         return self._by_state(chain, self._by_state(chain, moves).mT).mT
 
     @torch.no_grad()
@@ -114,10 +113,9 @@ class StateBank(Bank):
         Returns:
             `(count, B, T)` states; -1 on padding.
         """
-        self._refuse_durations("sample_paths")
         check_range("count", count, 1, 2**31)
         trellis, chain, frames = self._trellis(features, lengths, labels)
-        paths = trellis.sample(count, generator).T.unflatten(0, (count, -1))
+        paths = trellis.sample(count, generator).T.unflatten(0, (count, len(chain.states)))
         return _states(chain, paths)[..., :frames]
 
     def filter(
@@ -140,26 +138,27 @@ class StateBank(Bank):
             >>> belief.probabilities.argmax(1)
             tensor([1])
         """
-        self._refuse_durations("filter")
         like = self.topology.log_initial
         frames = as_tensor(frame, like, self.takes_symbols)
         frames = frames.reshape(-1, 1, 1 if self.dim == 1 or not frames.ndim else frames.shape[-1])
         with torch.set_grad_enabled(torch.is_grad_enabled() and frames.requires_grad):
             trellis, chain, _ = self._trellis(frames, None, labels)
             arcs, initial, _ = trellis.network
-            scores = trellis.emissions[0] + (initial if previous is None else previous.prediction)
-            gain = scores.logsumexp(0)
-            scores = (scores - gain).masked_fill(gain == NEG_INF, NEG_INF)
+            going_on, ending = _hazards(self.topology.durations(chain.states), initial)
+            # A row for each number of frames that a stay has lasted; one row without durations.
+            before = pad(initial[None], (0, 0, 0, 0, 0, len(ending) - 1), value=NEG_INF)
+            if previous is not None:
+                before = previous.prediction.unflatten(0, before.shape[:2])
+            scores = trellis.emissions[0] + before
+            gain = scores.logsumexp((0, 1))
+            scores = (scores - gain).masked_fill(gain == NEG_INF, NEG_INF).clamp_min(NEVER)
             total = precise(gain) + (0 if previous is None else previous.log_likelihood)
-            prediction = arcs.map(lambda w: w.clamp_min(NEVER)).taped_step(
-                scores.clamp_min(NEVER), False
-            )
+            arcs = arcs.map(lambda weights: weights.clamp_min(NEVER))
+            entering = arcs.taped_step((scores + ending).logsumexp(0), False)
+            prediction = torch.cat([entering[None], scores[:-1] + going_on]).flatten(0, 1)
             prediction = prediction.masked_fill(prediction < NEVER / 2, NEG_INF)
-            return Filtered(total, self._by_state(chain, scores.exp().T[:, None])[:, 0], prediction)
-
-    def _refuse_durations(self, method: str) -> None:
-        if self.topology.log_durations is not None:
-            raise InputError(f"{method} is not available for a model with max_duration")
+            shares = scores.exp().sum(0).T[:, None]
+            return Filtered(total, self._by_state(chain, shares)[:, 0], prediction)
 
     def _trellis(
         self, features: Sequences, lengths: Integers | None, labels: Integers | None
@@ -174,13 +173,25 @@ class StateBank(Bank):
             if single
             else self.topology.chain(words, counts)
         )
-        scores = torch.nn.functional.pad(scores, (0, 0, 0, int(not scores.shape[1])))
+        scores = pad(scores, (0, 0, 0, int(not scores.shape[1])))
         return self.chain_trellis(scores, sizes, chain), chain, values.shape[1]
 
     def _by_state(self, chain: Chain, values: Tensor) -> Tensor:
         """`(B, any, positions)` summed into `(B, any, S)`."""
         totals = values.new_zeros(*values.shape[:2], self.topology.num_states)
         return totals.scatter_add(2, chain.states[:, None].expand_as(values), values)
+
+
+def _hazards(durations: Durations | None, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The log probability that a stay which has lasted 1, 2, ... frames goes on, and that it ends.
+
+    They are `(longest - 1, positions, B)` and `(longest, positions, B)`. Without durations every
+    stay ends after one frame, and the transitions say whether the same state follows.
+    """
+    if durations is None:
+        return like.new_zeros(0, 1, 1), like.new_zeros(1, 1, 1)
+    exactly, at_least = durations.scores.clamp_min(NEVER), durations.at_least()
+    return at_least.diff(dim=2).permute(2, 1, 0), (exactly - at_least).permute(2, 1, 0)
 
 
 def _states(chain: Chain, positions: Tensor) -> Tensor:

@@ -9,17 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from robustasr._constants import WithConstants
 from robustasr._tensor import (
     NEG_INF,
     has_data,
     is_transformed,
     length_mask,
     on_host,
-    register_constant,
     safe_log,
 )
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.hmm.durations import Durations
+from robustasr.hmm.forbidden import Forbidding, log_distributions
 from robustasr.hmm.probabilities import floored_log_probabilities
 from robustasr.hmm.transitions import from_bands
 from robustasr.hmm.trellis import Network
@@ -50,7 +51,7 @@ class Chain(NamedTuple):
         return Chain(self.states[index], self.words[index], self.offsets, *arcs)
 
 
-class Topology(nn.Module):
+class Topology(WithConstants, Forbidding):
     """The states of all the words, numbered in a row, then those of the shared silence model.
 
     `log_transitions[s, k]` scores a move of `steps[k]` states from s. A move of one from a
@@ -100,9 +101,9 @@ class Topology(nn.Module):
         self.steps = (0, *others)
 
         owner = [unit for unit, size in enumerate(units) for _ in range(size)]
-        register_constant(self, "first", torch.tensor([0, *accumulate(sizes)]))
-        register_constant(self, "size", torch.tensor(units))
-        register_constant(self, "owner", torch.tensor(owner))
+        self.register_constant("first", lambda: torch.tensor([0, *accumulate(sizes)]))
+        self.register_constant("size", lambda: torch.tensor(units))
+        self.register_constant("owner", lambda: torch.tensor(owner))
         local = torch.arange(self.num_states) - self.first[self.owner]
         steps, size_of = torch.tensor(self.steps), self.size[self.owner]
         target = local[:, None] + steps
@@ -201,7 +202,7 @@ class Topology(nn.Module):
 
     def _parameters_in_a_row(self) -> Tensor:
         """The transitions, the initial scores, and a zero for arcs that have no parameter."""
-        transitions = self.log_transitions.log_softmax(-1).flatten()
+        transitions = log_distributions(self.log_transitions).flatten()
         return torch.cat([transitions, self.log_initial, transitions.new_zeros(1)])
 
     def scores(self, chain: Chain) -> Tensor:
@@ -218,7 +219,7 @@ class Topology(nn.Module):
         """Those of `(batch, positions)` states, if it has any. An ergodic model never ends."""
         if self.log_durations is None:
             return None
-        return Durations(self.log_durations.log_softmax(1)[states], self.kind == "ergodic")
+        return Durations(log_distributions(self.log_durations)[states], self.kind == "ergodic")
 
     def log_moves(self) -> Tensor:
         """The `(states, moves)` scores that a search takes.
@@ -226,7 +227,7 @@ class Topology(nn.Module):
         A search knows no durations. In their place, each state follows itself with the probability
         that gives its stays the same mean length.
         """
-        moves = self.log_transitions.log_softmax(-1)
+        moves = log_distributions(self.log_transitions)
         if self.log_durations is None:
             return moves
         frames = torch.arange(1, self.log_durations.shape[1] + 1).to(moves)

@@ -68,6 +68,15 @@ class Trellis(NamedTuple):
         )
         return path.masked_fill(time >= lengths, -1)
 
+    def transition_counts(self) -> Transitions:
+        """The network's arcs, each with its expected use by each item in place of its weight."""
+        (_, forward, posteriors), arcs = self.smooth(), self._arcs_of_each_item()
+        counts = arcs.counts(forward[:-1], posteriors[1:].to(forward)).to(posteriors)
+        return arcs.map(lambda _: counts)
+
+    def _arcs_of_each_item(self) -> Transitions:
+        return self.network.transitions.map(lambda w: w.expand(-1, -1, len(self.lengths)))
+
     def best_score(self) -> Tensor:
         """The `(batch,)` score of the best path, without a gradient."""
         return viterbi_pass(*self._arguments(taped=False, more=False))[0]

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from robustasr._blocks import whole
+from robustasr._constants import WithConstants
 from robustasr._progress import Track
 from robustasr._registry import label, registered
 from robustasr._tensor import resolve_lengths, zero_padding
@@ -22,7 +23,7 @@ Step = Callable[[Tensor, bool], Tensor]
 that are settled. In the end, as many samples must have come out as went in."""
 
 
-class Enhancer(nn.Module):
+class Enhancer(WithConstants):
     """The registered `part` that cleans a system's audio. Without one, audio passes unchanged."""
 
     like: Tensor
@@ -34,7 +35,7 @@ class Enhancer(nn.Module):
         if options := system.enhancer:
             self.what = label("enhancer", options.name)
             self.part = parts.make("enhancer", options.name, options.own, sample_rate=self.rate)
-        self.register_buffer("like", torch.zeros(0), persistent=False)
+        self.register_constant("like", lambda: torch.zeros(0))
 
     @staticmethod
     def learns(system: System) -> bool:

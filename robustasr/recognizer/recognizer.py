@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from robustasr._blocks import whole
 from robustasr._runtime.samples import warn_of_clipping
+from robustasr._tensor import readable, refuse_tracing
 from robustasr._threads import one_thread
 from robustasr._waveforms import Audio, AudioBatch, Samples, as_array, pieces, usable_items
 from robustasr.adaptation import Compensator
@@ -83,6 +84,9 @@ class Recognizer(nn.Module):
         statics = self.extractor.normalized if "extractor" in modules else 0
         self.register_buffer("speech_mean", torch.zeros(statics))
 
+    def __dir__(self) -> list[str]:
+        return readable(self, super().__dir__())
+
     def __setattr__(self, name: str, value: Any) -> None:
         if "speech_mean" in vars(self).get("_buffers", ()):  # It has been built.
             check_assignment(self, name, value, is_subclass=type(self) is not Recognizer)
@@ -93,7 +97,10 @@ class Recognizer(nn.Module):
     def acoustic_model(self) -> AcousticModel:
         """The modules, behind the interface through which decoders use every kind of them."""
         modules = {name: getattr(self, name) for name in self._module_names}
-        return kind_of(self.system)(self.config, **modules)
+        model = kind_of(self.system)(self.config, **modules)
+        if isinstance(model, Trainable) and self.speech_mean.dtype.itemsize < 4:
+            raise InputError(f"{self.system.name} does not work in half precision; use autocast")
+        return model
 
     @property
     def trainable(self) -> Trainable:
@@ -196,6 +203,7 @@ class Recognizer(nn.Module):
 
     def forward(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> Tensor:
         """Give `(batch, samples)` differentiable `(batch, words)` scores. The greatest wins."""
+        refuse_tracing("a recogniser")
         samples, lengths = self._batch(waveforms, lengths)
         return self.trainable.score(self.enhancer(samples, lengths), lengths)
 

@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+START_SPREAD = 2.0
+"""The standard deviation of the random values that an untrained model's parameters start from."""
+
 
 def expand(centred: Tensor) -> Tensor:
     """`(..., dim)` to `(..., 2 dim + 1)`: x, x^2 and one."""
@@ -21,8 +24,23 @@ def score_coefficients(
     if log_weights is None:
         constant = -0.5 * cost
     else:  # Kept finite, because a matrix product may multiply it by zero.
-        constant = torch.add(log_weights.clamp_min(-1e20), cost, alpha=-0.5)
+        least = max(-1e20, torch.finfo(log_weights.dtype).min / 2)
+        constant = torch.add(log_weights.clamp_min(least), cost, alpha=-0.5)
     return torch.cat([linear, -0.5 * precision, constant[..., None]], -1)
+
+
+def _spread_out(shape: tuple[int, ...], dim: int) -> Tensor:
+    """Random means to start from. Equal ones would get the same gradient, and never part.
+
+    Rivals, such as the Gaussians of one mixture, are placed around zero on all sides. If they
+    all lay on one side of the data, the nearest would take every frame.
+    """
+    rivals = [axis for axis, size in enumerate(shape) if size > 1]
+    if not rivals:
+        return torch.zeros(*shape, dim)
+    drawn = torch.randn(*shape, dim)
+    deviation, mean = torch.std_mean(drawn, rivals[-1], correction=0, keepdim=True)
+    return START_SPREAD * (drawn - mean) / deviation.clamp_min(1e-6)
 
 
 class Gaussians(nn.Module):
@@ -41,7 +59,7 @@ class Gaussians(nn.Module):
     ) -> None:
         super().__init__()
         self.variance_floor, self.variance_prior = variance_floor, variance_prior
-        self.means = nn.Parameter(torch.zeros(*shape, dim))
+        self.means = nn.Parameter(_spread_out(shape, dim))
         self.log_variances = nn.Parameter(torch.zeros(*shape, dim))
         # Features are centred before they are squared, or float32 would lose their variance.
         self.register_buffer("centre", torch.zeros(dim))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from robustasr._tensor import exact_matmul, without_subnormals
+from robustasr._tensor import at_least_float32, exact_matmul, without_subnormals
 from robustasr.errors import check_choice, check_range
 from robustasr.vq.codebook import cell_sums, nearest_codeword, train_codebook
 from robustasr.vq.distances import METRICS, distances
@@ -36,8 +36,8 @@ def multilabel(
     nearest, index = distance.topk(min(top_k, len(codebook)), largest=False)
     if metric == "euclidean":  # The expanded square is not accurate close to a codeword.
         nearest = (features[..., None, :] - codebook[index]).square().sum(-1)
-    weights = (-exponent * nearest.clamp_min(1e-20).log()).softmax(-1)
-    return torch.zeros_like(distance).scatter(-1, index, weights)
+    weights = (-exponent * at_least_float32(nearest).clamp_min(1e-20).log()).softmax(-1)
+    return torch.zeros_like(distance).scatter(-1, index, weights.to(distance))
 
 
 class Labeler(nn.Module):

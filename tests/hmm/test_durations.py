@@ -67,7 +67,29 @@ def test_a_model_scores_decodes_and_smooths_as_enumeration_does():
     assert model.decode(symbols).path[0].tolist() == paths[totals.argmax()].tolist()
     shares = totals.softmax(0) @ torch.eye(3)[paths].flatten(1)
     assert_close(model.posteriors(symbols).posteriors.flatten(), shares)
+    moved = torch.zeros(3, 3)
+    for share, path in zip(totals.softmax(0), paths.tolist(), strict=True):
+        for before, after in itertools.pairwise(path):
+            moved[before, after] += share * (before != after)
+    assert_close(model.transition_counts(symbols)[0], moved)
+    drawn = model.sample_paths(symbols, count=4000, generator=torch.Generator().manual_seed(0))
+    found = (drawn.view(-1, 1, 5) == paths).all(2).float().mean(0)
+    assert_close(found, totals.softmax(0), atol=0.025, rtol=0)
+    filtered = None
+    for end, symbol in enumerate(symbols, 1):
+        filtered = model.filter(torch.tensor([[symbol]]), filtered)
+        assert_close(filtered.log_likelihood.float(), model(symbols[:end])[0])
+        assert_close(filtered[1], model.posteriors(symbols[:end]).posteriors[:, -1])
     assert model.aic(symbols) == pytest.approx(2 * (2 + 2 + 3 + 5) - 2 * totals.logsumexp(0).item())
+
+
+@pytest.mark.parametrize("topology", ["ergodic", "left-to-right"])
+def test_an_empty_batch_gives_empty_results(topology):
+    model, nothing = GaussianHMM(2, 3, topology=topology, max_duration=4), torch.zeros(0, 5, 3)
+    assert model(nothing).shape == (0, 1)
+    assert model.decode(nothing).path.shape == (0, 5)
+    assert model.posteriors(nothing).posteriors.shape == (0, 5, 2)
+    assert model.transition_counts(nothing).shape == (0, 2, 2)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "discrete"])
@@ -118,9 +140,6 @@ def test_words_that_differ_only_in_their_rhythm_are_told_apart():
         (lambda m: GaussianHMM(2, 1, max_duration=0), "max_duration is 0"),
         (lambda m: setattr(m, "durations", [[1, 1], [1, 1]]), "sum to one"),
         (lambda m: setattr(m, "transitions", [[0.5, 0.5], [1, 0]]), "diagonal must be zero"),
-        (lambda m: m.filter([0.0]), "filter is not available"),
-        (lambda m: m.sample_paths([0.0]), "sample_paths is not available"),
-        (lambda m: m.transition_counts([0.0]), "transition_counts is not available"),
         (lambda m: m.posteriors([0.0], differentiable=True), "carry no gradient"),
         (
             lambda m: RF.semi_markov(torch.ones(1, 3, 2), torch.ones(3, 4), m.transitions, m.start),

@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from robustasr._constants import with_values
 from robustasr._registry import register_built_in
 from robustasr.adaptation import Compensator, cepstral_space
 from robustasr.decoding.search import Search
@@ -58,9 +59,9 @@ class PhoneModels(WordModels):
     def build(cls, config: ModelConfig, limit: int) -> dict[str, nn.Module]:
         modules = super().build(config, limit)
         if isinstance(compensator := modules.get("compensator"), Compensator):
-            compensator.narrowband = _telephone_channel(
-                modules["extractor"].get_submodule("frontend")
-            )
+            channel = _telephone_channel(modules["extractor"].get_submodule("frontend"))
+            if channel is not None:
+                compensator.register_constant("narrowband", lambda: channel)
         return modules
 
     @classmethod
@@ -116,9 +117,10 @@ class _PhoneSearches(Searches):
         return options.insertion_penalty + options.language_weight * math.log(max(count, 10))
 
 
+@with_values()
 def _telephone_channel(frontend: nn.Module) -> Tensor | None:
     """The cepstrum of a channel that has lost the bands above 4 kHz, if there are such bands."""
     assert isinstance(frontend, Frontend)
-    config, dct = frontend.config, cepstral_space(frontend).dct
+    config, dct = frontend.config, cepstral_space(Frontend(frontend.config)).dct
     lost = mel_centres(config.bands, config.low_hz, config.top_hz) > _TELEPHONE_HZ
     return dct @ (-_LOST * lost).to(dct) if lost.any() else None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from robustasr._constants import WithConstants
 from robustasr.frontend import build
 from robustasr.frontend.detection import detect
 from robustasr.pretrained.whisper import (
@@ -33,7 +34,7 @@ class Excerpt(NamedTuple):
     """In seconds."""
 
 
-class Checkpoint(nn.Module):
+class Checkpoint(WithConstants):
     """Follows the recogniser's device and precision. The weights stay out of the model file."""
 
     like: Tensor
@@ -41,7 +42,7 @@ class Checkpoint(nn.Module):
     def __init__(self, options: PretrainedOptions) -> None:
         super().__init__()
         self.options, self.bands = options, build("fbank", RATE, high_hz=4000, order=1)
-        self.register_buffer("like", torch.zeros(0), persistent=False)
+        self.register_constant("like", lambda: torch.zeros(0))
 
     @property
     def whisper(self) -> Whisper:

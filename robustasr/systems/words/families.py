@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, cast
 
 import torch
 from pydantic import Field
@@ -23,6 +23,7 @@ from robustasr.hmm import (
     Topology,
 )
 from robustasr.hmm.bank import Bank
+from robustasr.hmm.codebooks import CodebookEmissions
 from robustasr.hmm.model import one_each
 from robustasr.hmm.neural import NeuralHMM
 from robustasr.recognizer import parts
@@ -170,9 +171,11 @@ class Semicontinuous(Codebooks):
     def build(self, sizes: Sequence[int], limit: int) -> HMM:
         model = super().build(sizes, limit)
         if self.options.level_slack > 1 and "energy" in self.streams:
-            model.emissions.slack = slack = torch.ones(self.dim)
+            slack = [1.0] * self.dim
             widths_before = [*self.streams.values()][: [*self.streams].index("energy")]
             slack[sum(widths_before)] = self.options.level_slack
+            emissions = cast(CodebookEmissions, model.emissions)
+            emissions.register_constant("slack", lambda: torch.tensor(slack))
         return model
 
     def changes_for_noise(self) -> dict[str, Any]:
