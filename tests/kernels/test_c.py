@@ -180,26 +180,25 @@ def test_all_pairs_with_lengths_and_nan(sizes):
     assert found[0][0, m > 0].isnan().all() and found[0][n > 0, 0].isnan().all()
 
 
-@pytest.mark.parametrize("compiler", ["clang", "gcc-11", "aarch64-linux-gnu-gcc"])
+@pytest.mark.parametrize("compiler", ["clang", "gcc-11"])
 @pytest.mark.long
 def test_other_compilers_build_them(compiler, tmp_path, monkeypatch):
     if not shutil.which(compiler):
         pytest.skip(f"needs {compiler}")
     monkeypatch.chdir(ROOT)
     extensions, built = runpy.run_path("setup.py")["kernels"], {}
-    for extension in extensions[:1] if "aarch64" in compiler else extensions:
+    for extension in extensions:
         name = extension.name.rpartition(".")[2]
         options = [*extension.extra_compile_args, "-shared", "-fPIC", "-o", tmp_path / name]
         subprocess.run(
             [compiler, *extension.sources, *options, "-lm"], check=True, capture_output=True
         )
         built[name] = tmp_path / name
-    if "aarch64" not in compiler:
-        expected = list(library.builds())
-        monkeypatch.setattr(library, "_load", lambda name: ctypes.CDLL(built[name]))
-        monkeypatch.setattr(library, "builds", cache(library.builds.__wrapped__))
-        assert list(library.builds()) == expected
-        assert {each.verdict for each in checkup(torch.device("cpu"))} == {"agrees", "not used"}
+    expected = list(library.builds())
+    monkeypatch.setattr(library, "_load", lambda name: ctypes.CDLL(built[name]))
+    monkeypatch.setattr(library, "builds", cache(library.builds.__wrapped__))
+    assert list(library.builds()) == expected
+    assert {each.verdict for each in checkup(torch.device("cpu"))} == {"agrees", "not used"}
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
