@@ -43,7 +43,7 @@ GATES = {
             "posterior",
         ],
         {"right": 8, **_SOUNDS, "talk": 0.2, "other word": 0.1, "wrong": 0.3},
-        "faintly audible",  # At 0 dB in broad-band noise, a word may rise by only 4 dB.
+        ["faintly audible"],  # At 0 dB in broad-band noise, a word may rise by only 4 dB.
     ),
     "robust sentence": Gates(
         ["robust", "phones"],
@@ -71,12 +71,19 @@ GATES = {
     "whisper sentence": Gates(
         ["whisper"],
         "sentence",
-        3,
+        1,
         [
-            *log1p("gop end_gop sentence_surprise sentence_llr no_speech loud_after frames"),
-            *("log1p shortfall", "llr"),
+            *log1p("gop sentence_surprise sentence_llr no_speech frames loud_after shortfall"),
+            *("log1p end_gop*differs", "llr"),
         ],
-        _SENTENCE | {"right": 7, "half": 3, "talk": 2, "sound": 4, "other word": 0.5},
+        {"right": 6, "right order": 9, "right after hesitating": 0.1, "wrong": 0.4}
+        | {"half": 3, "talk": 2, "sound": 4, "longer": 1, "other word": 1}
+        | {"around": 3, "unlisted": 1.5},
+        ["audible", "share"],
+        [
+            ["log1p ratio*sure_here", "log1p surprise*sure_here", "other_number", "log1p count"],
+            ["log1p surprise*log1p extra", "inserted", "log1p ratio", "log1p changed"],
+        ],
     ),
 }
 """The terms were chosen one at a time, each for how far it lowered the loss on these trials."""
@@ -170,12 +177,13 @@ def fit_commands(trials: list[Trial]) -> dict[str, list[float]]:
 
 def fit_refusal(trials: list[tuple[str, dict[str, list[Case]]]]) -> None:
     """Refit the gates for which there are trials, each given with its system."""
-    for name, (systems, use, count, terms, shares, fixed) in GATES.items():
+    for name, (systems, use, count, terms, shares, fixed, own_terms) in GATES.items():
         if not (cases := [c for system, own in trials if system in systems for c in own[use]]):
             continue
-        gates = fit_gates(cases, terms, shares, regressions(fixed), count)
+        known = regressions(*fixed, file=FILES[name])
+        gates = fit_gates(cases, terms, shares, known, count, own_terms)
         write(FILES[name], {name: gates})
-        calibrator = Calibrator([*gates, *regressions(fixed)])
+        calibrator = Calibrator([*gates, *known])
         for truth in sorted({case.truth for case in cases}):
             least = [
                 min(map(calibrator.confidence, c.words), default=0)

@@ -16,6 +16,7 @@ from torch import Generator, Tensor
 from recipes.calibration.gates import Case
 from recipes.calibration.generated_sounds import babble_of
 from recipes.calibration.speech_statistics import speechocean
+from recipes.near_misses.sentences import spoken
 from robustasr import Recognizer, train
 from robustasr.data import Noise, Utterance, convolve, load_corpus, mix
 from robustasr.data.channels import simulated_room
@@ -34,6 +35,9 @@ PLAN = [
     ("sentences", 1),
     ("codes", 1),
     ("strings", 1),
+    ("near-misses", 1),
+    ("near-misses", 2),
+    ("changed", 1),
 ]
 """What is said, and a seed."""
 ENGLISH = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -205,23 +209,49 @@ def _strings(source: Source) -> Iterator[Test]:
         )
 
 
+def _near_misses(source: Source) -> Iterator[Test]:
+    """Commands in synthetic voices, and the sentences that come closest to them."""
+    for each in spoken("fit", rounds=9, seed=source.chance.getrandbits(16)):
+        model = _whisper(each.grammar.text)
+        if each.kind in ("said", "hesitant"):
+            yield Test(model, each.samples, each.kind, each.command)
+        else:
+            yield Test(model, each.samples, "unlisted" if each.kind == "unlisted" else "around")
+
+
+def _changed(source: Source) -> Iterator[Test]:
+    """Real sentences, under a phrase that lacks one of their words or has another in its place."""
+    chance, items = source.chance, load_corpus(source.data / "an4").train
+    items = [item for item in items if min(map(len, item.text.split())) > 1]  # None is spelled.
+    for item in chance.sample(source.talk, 150) + chance.sample(items, min(len(items), 150)):
+        words, kind = item.text.lower().split(), chance.choice(["said", "longer", "other word"])
+        place = chance.choice([0, chance.randrange(len(words))])
+        other = chance.choice(chance.choice(source.talk).text.lower().split())
+        new = {"said": [words[place]], "longer": [], "other word": [other]}[kind]
+        phrase = " ".join([*words[:place], *new, *words[place + 1 :]])
+        if phrase and (kind == "said" or other != words[place]):
+            yield Test(_whisper(f'public <a> = "{phrase}";'), item.read(RATE), kind, phrase)
+
+
 @torch.no_grad()
 def whisper_trial(data: Path, name: str, seed: int) -> dict[str, list[Case]]:
     source, cases = Source(data, f"{name} {seed}"), []
     makers = {"orders": _orders, "sentences": _sentences, "codes": _codes, "strings": _strings}
-    make = makers.get(name)
+    make = (makers | {"near-misses": _near_misses, "changed": _changed}).get(name)
     for model, samples, kind, truth in make(source) if make else _words(source, name):
         condition = source.chance.choice(_CONDITIONS)
         heard = source.degraded(samples, condition)[None]
         (found,) = model.decoder(Task.WORD).utterances(heard, torch.tensor([heard.shape[1]]), 1)
         text = " ".join(word.text for word in found.words)
-        if kind == "said":
+        if kind in ("said", "hesitant"):
             slots = model.grammar.slots(text) if text and model.grammar else {}
             is_right = (
                 text == truth
                 if isinstance(truth, str)
                 else slots and truth.items() <= slots.items()
             )
-            kind = "right" if is_right else "wrong"
+            right = "right order" if name == "orders" else "right"
+            right = "right after hesitating" if kind == "hesitant" else right
+            kind = right if is_right else "wrong"
         cases.append(Case(kind, condition, [word.measures for word in found.words]))
     return {"sentence": cases}

@@ -111,6 +111,9 @@ def add_language(parser: ArgumentParser, lexicon: str = _NEW_WORDS) -> None:
     one = parser.add_mutually_exclusive_group()
     one.add_argument("--phrases", type=Path, metavar="FILE", help="allow only these, one a line")
     one.add_argument("--grammar", type=Path, metavar="FILE", help="allow only this JSGF grammar")
+    one.add_argument(
+        "--intents", type=Path, metavar="FILE", help="allow only these templates of Home Assistant"
+    )
     one.add_argument("--lm", type=Path, metavar="FILE", help="a language model in the ARPA format")
 
 
@@ -126,6 +129,7 @@ def language(args: Namespace) -> dict[str, Any]:
         ("lexicon", Lexicon.read, args.lexicon),
         ("grammar", phrases, args.phrases),
         ("grammar", Grammar.read, args.grammar),
+        ("grammar", Grammar.read_intents, args.intents),
         ("language_model", LanguageModel.read, args.lm),
     ]
     return {name: read(path, args.encoding) for name, read, path in readers if path}

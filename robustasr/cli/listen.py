@@ -22,6 +22,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--after", type=Path, metavar="WAKE_MODEL", help="hear one sentence after each of its words"
     )
+    parser.add_argument(
+        "--events", action="store_true", help="also print each wake word, refusal and time-out"
+    )
     arguments.add_threshold(parser)
     arguments.add_free_text(parser)
     arguments.add_language(parser)
@@ -39,7 +42,11 @@ def run(args: Namespace, session: Session) -> None:
     session.check_listener(wake or recognizer)
     with audio_input.open_input(args, session) as audio, running.stop_requests() as stop:
         stream = recognizer.stream(
-            audio.rate, threshold=threshold, after=wake, free_text=args.free_text
+            audio.rate,
+            threshold=threshold,
+            after=wake,
+            free_text=args.free_text,
+            events=args.events,
         )
         if args.input != "-":
             session.say(f"Listening to {audio.name}; Ctrl-C stops.")
@@ -53,10 +60,12 @@ def run(args: Namespace, session: Session) -> None:
 
 
 def _print(words: list["Word"], session: Session) -> None:
-    from robustasr.recognizer import Sentence
+    from robustasr.recognizer import Event, Sentence
 
     for word in words:
         meaning = arguments.meaning(word) if isinstance(word, Sentence) else []
+        if isinstance(word, Event):
+            meaning = [word.event, *filter(None, [word.wake_word, word.reason]), *meaning]
         record = {name: value for name, value in asdict(word).items() if value is not None}
         session.emit(record, "\t".join([*columns(word), *meaning]))
 

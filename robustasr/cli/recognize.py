@@ -68,7 +68,8 @@ def run(args: Namespace, session: Session) -> None:
                 *others * (args.n_best > 1),
             ]
             record = {"file": str(path), **asdict(result)}
-            unused = ["tags"] * (recognizer.grammar is None) + ["free_text"] * (not args.free_text)
+            unused = ["tags", "reason"] if recognizer.grammar is None else []
+            unused += [] if args.free_text else ["free_text"]
             for name in ["phones", *unused]:
                 del record[name]
             session.emit(record, "\t".join(columns))

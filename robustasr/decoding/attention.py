@@ -56,7 +56,7 @@ def timed_words(
         "shortfall": found.shortfall,
         "loud_after": loud[starts[words[-1][2]] :].sum() if words else 0,
     }
-    done = 0
+    done = found.lead
     for (first, last), group in groupby(words, lambda word: word[1:]):
         texts, tokens = [word[0] for word in group], slice(min(done, first), last)
         following = min((word[1] for word in words if word[1] >= last), default=last)
@@ -82,7 +82,7 @@ def _audible(snr: np.ndarray, start: int, end: int) -> tuple[int, int]:
 
 def spoken_words(found: Found, automaton: TokenAutomaton) -> Iterator[tuple[str, int, int]]:
     """The text, first token and end of each word. The words of one numeral share its tokens."""
-    alphabet, first, end = automaton.alphabet, 0, 0
+    alphabet, first, end = automaton.alphabet, found.lead, found.lead
     merged: list[tuple[int, int]] = []
     for label, last in found.words:  # The tokens of one of any words become one entry.
         goes_on = merged and merged[-1][0] == label == automaton.any_label

@@ -13,6 +13,10 @@ Regression = dict[str, float]
 Calibration = dict[str, list[Regression]]
 """For each use, the logistic regressions whose probabilities are multiplied."""
 
+NO_SPEECH = "no speech"
+_REASONS = {"extra": "extra words", "other_number": "other words", "share": "ambiguous"}
+"""The reason for a refusal by a regression that weighs such a measure."""
+
 _TINY = 1e-30
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "": lambda x: x,
@@ -36,6 +40,10 @@ def _factors(term: str) -> list[tuple[Callable[[Any], Any], str]]:
     return [(_FUNCTIONS[function], name) for function, _, name in parts]
 
 
+def _measures_of(regression: Regression) -> set[str]:
+    return {name for term in regression for _, name in _factors(term)}
+
+
 class Calibrator:
     """Gives confidences by the weights that a model file holds.
 
@@ -52,8 +60,22 @@ class Calibrator:
 
     def weighs(self, *measures: str) -> bool:
         """Whether any of these measures counts. One that does not need not be measured."""
-        terms = (term for regression in self.regressions for term in regression)
-        return any(name in measures for term in terms for _, name in _factors(term))
+        return any(_measures_of(regression) & {*measures} for regression in self.regressions)
+
+    def reason(self, hypothesis: Hypothesis) -> str:
+        """Why the hypothesis would be refused, from the regression that doubts a word the most."""
+        odds = [
+            (log_odds(regression, self.constants | word.measures), _measures_of(regression))
+            for regression in self.regressions
+            for word in hypothesis.words
+        ]
+        if not odds:
+            return "unsure"
+        if any(value < 0 and measures == {"snr"} for value, measures in odds):
+            return NO_SPEECH
+        _, weakest = min(odds, key=lambda pair: pair[0])
+        named = next((reason for name, reason in _REASONS.items() if name in weakest), "unsure")
+        return named if hypothesis.finished else "unfinished"
 
     def confidence(self, measures: Mapping[str, float]) -> float:
         """Between 0 and 1."""

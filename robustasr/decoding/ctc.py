@@ -135,7 +135,7 @@ class CTCDecoder:
         said = [[(self._words[part.label], *part[1:]) for part in path.words()] for path in paths]
         result = self._result(log_probs, paths[0].states[:-1], said[0])
         if self._grammar is not None and result.text:
-            result = replace(result, **self._grammar.parse(result.text)._asdict())
+            result = replace(result, **self._grammar.meaning(result.text)._asdict())
         if n_best == 1:
             return result
         shares = torch.tensor([path.score for path in paths], dtype=torch.float64).softmax(0)

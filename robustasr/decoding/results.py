@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from robustasr._runtime.words import Word
 
@@ -23,6 +23,8 @@ class Hypothesis(NamedTuple):
     alternatives: Sequence["Alternative"] = ()
     finished: bool = True
     """False for the beginning of a sentence, whose rest may be still to come."""
+    rivals: Sequence["Alternative"] = ()
+    """Its best whole sentences, even if no alternatives were asked for."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,33 @@ class Sentence(Word):
     tags: list[str] = field(default_factory=list, hash=False)
     slots: dict[str, str] = field(default_factory=dict, hash=False)
     free_text: str | None = None
+    intent: str | None = None
+    values: dict[str, Any] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A sentence that a refused speaker may have meant. Ask before you act on it."""
+
+    sentence: str
+    probability: float
+    """Its share among the candidates, and no measure of whether any of them was said."""
+    intent: str | None = None
+    values: dict[str, Any] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class Event(Sentence):
+    """What happened in a stream. Only an accepted word or sentence has a `text`."""
+
+    event: str = "accepted"
+    """"woke", "accepted", "refused" or "timed_out"."""
+    wake_word: str | None = None
+    """For "woke"."""
+    reason: str | None = None
+    """For "refused"; see `Result.reason`."""
+    candidates: list[Candidate] = field(default_factory=list, hash=False)
+    """For "refused", best first."""
 
 
 @dataclass(frozen=True)
@@ -64,3 +93,10 @@ class Result:
     """For each tag, the words that were said for the part before it."""
     free_text: str | None = None
     """If it was asked for, what `whisper` makes of a refused recording without its grammar."""
+    intent: str | None = None
+    """The name of the grammar's public rule that was said."""
+    values: dict[str, Any] = field(default_factory=dict)
+    """For each tag's name: the value that the tag gives, or the number, or else the words."""
+    reason: str | None = None
+    """Why a grammar's sentence was refused: "no speech", "unfinished", "extra words",
+    "other words", "ambiguous" or "unsure". Only `whisper` tells the last four apart."""

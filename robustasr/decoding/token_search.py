@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
-from robustasr.decoding.tokens import Place, TokenAutomaton
+from robustasr.decoding.tokens import Alphabet, Place, TokenAutomaton
 
 Step = Callable[[dict[int, list[tuple[int, ...]]]], dict[int, Tensor]]
 """From each item's rows of tokens, to the `(rows, tokens + 1)` log probabilities of the next.
@@ -62,29 +63,76 @@ class Found(NamedTuple):
     finished: bool
     shortfall: float = 0.0
     """How much better the mere beginning of a sentence scored than this whole one."""
+    lead: int = 0
+    """How many of the tokens come before the sentence, such as those of a wake word."""
 
 
-def search_tokens(
-    step: Step, automaton: TokenAutomaton, most_tokens: Sequence[int], limits: Limits
-) -> list[list[Found]]:
-    """For each item of a batch, the best spelling of each sentence that was found, best first."""
-    beams = [_Beam(automaton, limits, most) for most in most_tokens]
-    while live := {
-        n: [row.tokens for row in beam.rows] for n, beam in enumerate(beams) if beam.rows
-    }:
-        for item, scores in step(live).items():
-            beams[item].advance(scores.numpy(force=True))
-    return [beam.results() for beam in beams]
+class TokenSearch(Protocol):
+    """A search for the text of one recording, which is given the scores of one token at a time."""
+
+    def texts(self) -> list[tuple[int, ...]]:
+        """The rows of tokens whose next token it wants scored; none once it has finished."""
+
+    def advance(self, scores: np.ndarray) -> None:
+        """Take the `(rows, tokens + 1)` log probabilities of what follows its `texts`."""
 
 
-class _Beam:
-    def __init__(self, automaton: TokenAutomaton, limits: Limits, most_tokens: int) -> None:
+def run_searches(step: Step, searches: Sequence[Sequence[TokenSearch]]) -> None:
+    """Run the searches of each item of a batch to their ends.
+
+    They go in step, and a row that several searches of an item want is scored once.
+    """
+    while True:
+        wanted = [[search.texts() for search in own] for own in searches]
+        rows = {n: [*dict.fromkeys(chain(*own))] for n, own in enumerate(wanted) if any(own)}
+        if not rows:
+            return
+        for item, scores in step(rows).items():
+            for search, texts in zip(searches[item], wanted[item], strict=True):
+                if texts:
+                    search.advance(scores.numpy(force=True)[[*map(rows[item].index, texts)]])
+
+
+class FreeSearch:
+    """What the model writes when no grammar holds it: its favourite token at every step."""
+
+    def __init__(self, alphabet: Alphabet, most_tokens: int) -> None:
+        self.alphabet, self.most_tokens = alphabet, most_tokens
+        self.found = Found(0.0, (), (), (), finished=False)
+        """The text so far. It has no words, since it follows no automaton."""
+
+    def texts(self) -> list[tuple[int, ...]]:
+        return [] if self.found.finished else [self.found.tokens]
+
+    def advance(self, scores: np.ndarray) -> None:
+        (scores,), tokens, spoken = scores, self.found.tokens, self.alphabet.spoken
+        token = int(spoken[scores[spoken].argmax()])
+        ends = scores[-1] >= scores[token] or len(tokens) >= self.most_tokens or _loops(tokens)
+        own = float(scores[-1 if ends else token])
+        pairs = *self.found.log_probabilities, (own, float(scores.max()))
+        self.found = Found(0.0, tokens if ends else (*tokens, token), pairs, (), bool(ends))
+
+
+class BeamSearch:
+    """Finds the sentences of an automaton that the model scores best.
+
+    Every text begins with the tokens of `lead`, which the automaton does not see.
+    """
+
+    def __init__(
+        self, automaton: TokenAutomaton, limits: Limits, most_tokens: int, lead: Sequence[int] = ()
+    ) -> None:
+        self.lead = lead
         self.automaton, self.limits, self.most_tokens = automaton, limits, most_tokens
         self.rows = [Row(0.0, (), (), {(0, b""): (0.0, ())})]
         self.found: dict[object, Found] = {}
         self.best_unfinished = -math.inf
 
+    def texts(self) -> list[tuple[int, ...]]:
+        return [row.tokens for row in self.rows]
+
     def results(self) -> list[Found]:
+        """The best spelling of each sentence that was found, best first."""
         return [
             each._replace(shortfall=max(self.best_unfinished - each.score, 0) * each.finished)
             for each in sorted(self.found.values(), key=lambda each: -each.score)
@@ -93,6 +141,11 @@ class _Beam:
     def advance(self, scores: np.ndarray) -> None:
         """Take the next tokens' scores for each row, and keep the best continuations."""
         tops = scores.max(1).tolist()
+        if (done := len(self.rows[0].tokens)) < len(self.lead):
+            (row,), token = self.rows, self.lead[done]
+            free = *row.log_probabilities, (tops[0], tops[0])
+            self.rows = [row._replace(tokens=(*row.tokens, token), log_probabilities=free)]
+            return
         for row, own, top in zip(self.rows, scores, tops, strict=True):
             self._end(row, float(own[-1]), top)
         best = max((each.score for each in self.found.values()), default=-math.inf)
@@ -100,7 +153,7 @@ class _Beam:
             new for each in zip(self.rows, scores, tops, strict=True) for new in self._longer(*each)
         ]
         rows.sort(key=lambda row: -row.score)
-        if rows and _loops(rows[0], self.limits.patience):
+        if rows and _loops(rows[0].tokens, self.limits.patience):
             rows, self.found = [], {}
         best, kept, seen = max([best, *(row.score for row in rows[:1])]), [], set()
         for row in rows:
@@ -123,7 +176,9 @@ class _Beam:
                 key = self._text(row, words), finished
                 if key not in self.found or total > self.found[key].score:
                     scores = *row.log_probabilities, (score, top)
-                    self.found[key] = Found(total, row.tokens, scores, words, finished)
+                    self.found[key] = Found(
+                        total, row.tokens, scores, words, finished, lead=len(self.lead)
+                    )
 
     def _text(self, row: Row, words: Sequence[tuple[int, int]]) -> tuple[object, ...]:
         readings, free = self.automaton.alphabet.readings, self.automaton.any_label
@@ -137,7 +192,9 @@ class _Beam:
         if len(row.tokens) >= self.most_tokens:
             return
         # Any words go on only while the model has something new to say.
-        is_open = any(map(automaton.is_open, row.places)) and scores[-1] < top and not _loops(row)
+        is_open = (
+            any(map(automaton.is_open, row.places)) and scores[-1] < top and not _loops(row.tokens)
+        )
         recent = [alphabet.readings[token][0] for token in row.tokens[-_MOST_MARKS:]]
         needs_letters = len(recent) == _MOST_MARKS and not any(recent)
         groups = [automaton.tokens(list(row.places))]
@@ -165,14 +222,17 @@ class _Beam:
         places: dict[Place, tuple[float, Any]] = {}
         for start, (weight, words) in row.places.items():
             for place, more, labels in self.automaton.moves(start, token, is_open):
-                if place not in places or weight + more > places[place][0]:
-                    new = ((label, len(row.tokens)) for label in labels)
-                    places[place] = weight + more, (*words, *new)
+                if place in places and weight + more <= places[place][0]:
+                    continue
+                longer = *words, *((label, len(row.tokens)) for label in labels)
+                ends_word = labels and not place[1]
+                if ends_word and self.automaton.misreads_numeral((*row.tokens, token), longer):
+                    continue
+                places[place] = weight + more, longer
         return places
 
 
-def _loops(row: Row, patience: int = 1) -> bool:
-    """Whether it ends in a few tokens that are repeated more than people repeat themselves."""
-    tokens = row.tokens
+def _loops(tokens: tuple[int, ...], patience: int = 1) -> bool:
+    """Whether a text ends in a few tokens that are repeated more than people repeat themselves."""
     repeats = ((size, patience * (2 if size > 3 else 5)) for size in range(1, len(tokens) // 2 + 1))
     return any(tokens[-size * times :] == tokens[-size:] * times for size, times in repeats)

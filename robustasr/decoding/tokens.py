@@ -4,23 +4,26 @@ Tokens and words are compared by their letters alone, so any capitals, punctuati
 into tokens will do. The automaton is written out only where a search gets to.
 """
 
+import re
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property, lru_cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from robustasr.language.automaton import NO_WORD, Automaton
 from robustasr.language.labelling import ANY
+from robustasr.language.numbers import could_be_said
 from robustasr.language.writing import JOINER, letters, numerals, spellings, unaccented
 
 Place = tuple[int, bytes | None]
 """A node, and the letters of a word that has left it; or None within `<ANY>`, which leads to it."""
-_SIGNS = {" -": ["-"], ".": ["", "."], "-": ["", JOINER], "'": ["", JOINER]}
+_SIGNS = {" -": ["-"], ".": ["", "."], ",": ["", ","], "-": ["", JOINER], "'": ["", JOINER]}
 """Punctuation that may be part of a word, as in -5, 1.5 and wi-fi."""
+_FINAL_NUMERAL = re.compile(rb"\d+(?:[.,]\d+)*$")
 _NUDGE = -0.01
 """The log weight of a reading that is a little less natural. It only breaks ties."""
 _ODD = -5.0
@@ -110,6 +113,7 @@ class TokenAutomaton:
         self, automaton: Automaton, words: Sequence[str], alphabet: Alphabet, language: str
     ) -> None:
         self.automaton, self.words, self.alphabet = automaton, words, alphabet
+        self.language = language
         self._order = np.argsort(automaton.sources, kind="stable")
         self._first = np.searchsorted(
             automaton.sources[self._order], range(len(automaton.final) + 1)
@@ -154,6 +158,22 @@ class TokenAutomaton:
             for byte in reading:
                 moves = [after for move in moves for after in self._after(move, byte)]
             yield from moves
+
+    def misreads_numeral(self, tokens: Sequence[int], words: Sequence[tuple[int, int]]) -> bool:
+        """Whether the tokens end in a numeral that nobody says in the words that it was read as.
+
+        Letter by letter, "20.5" and "205" both spell twenty and then five. `words` has the label
+        and the last token of each word so far.
+        """
+        pieces = [self.alphabet.pieces[token] for token in tokens]
+        if not (numeral := _FINAL_NUMERAL.search(b"".join(pieces))):
+            return False
+        ends = list(accumulate(map(len, pieces)))
+        labels = [label for label, last in words if ends[last] > numeral.start()]
+        if self.any_label in labels or (len(labels) == 1 and numeral[0].isdigit()):
+            return False
+        said = [self.words[label] for label in labels]
+        return not could_be_said(numeral[0].decode(), said, self.language)
 
     @cached_property
     def any_label(self) -> int:

@@ -1,16 +1,19 @@
 """Grammars: the sentences that may be said, and the tags that tell what each one means."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from robustasr.data.spelling import bare_words
-from robustasr.data.text import decode, read_bytes
+from robustasr.data.text import decode, read_bytes, read_text
 from robustasr.errors import InputError
 from robustasr.language.automaton import Automaton
-from robustasr.language.jsgf import MAX_DEPTH, Expansion, declared_encoding, parse
+from robustasr.language.intents import as_jsgf
+from robustasr.language.jsgf import MAX_DEPTH, Expansion, declared_encoding, parse, with_rule
 from robustasr.language.labelling import ANY, END, START, Step, keys, label_steps
+from robustasr.language.lists import Entries, alternatives, quoted
+from robustasr.language.meaning import GIVES_VALUE, Meaning, Tagged, meaning_of, name_of
 
 MAX_PARTS, MAX_WORDS = 200_000, 500_000
 
@@ -50,10 +53,16 @@ class Grammar:
         """Each run of words in it, and the line where that first stands."""
         self.repeats = False
         """Whether any part may come again and again."""
+        self.language: str | None = None
+        """The code that a file of intents names."""
+        self._intents: dict[int, str] = {}
+        """The name of each public rule, by its first node."""
+        self._repeated: dict[int, set[str]] = {}
         for name in public:
+            self._intents[len(self._steps)] = name
             self._add(Expansion("rule", self._bodies[name].line, text=name), START, END, {}, 0)
         self._split_runs()  # Only now that their words have been counted.
-        if self._match(None) is None:
+        if not any(step.target == END for step in self._steps_from([START])):
             raise InputError(f"{source}: no sentence can be said to its end")
 
     @classmethod
@@ -65,16 +74,42 @@ class Grammar:
     @classmethod
     def of_phrases(cls, phrases: Iterable[str], source: object = "the phrases") -> Self:
         """Make the grammar whose sentences are just these. Blank ones are left out."""
-        quoted = (re.sub(r'(["\\])', r"\\\1", " ".join(phrase.split())) for phrase in phrases)
-        lines = [f'| "{phrase}"' * bool(phrase) for phrase in quoted]  # Each keeps its line.
+        # Each keeps its line, for the sake of error messages.
+        lines = [f"| {quoted(phrase)}" if phrase.strip() else "" for phrase in phrases]
         if not any(lines):
             raise InputError(f"{source}: there must be at least one phrase")
         return cls("public <phrase> = <VOID> " + "\n".join(lines) + ";", source)
 
+    @classmethod
+    def read_intents(cls, path: str | Path, encoding: str | None = None) -> Self:
+        """Read a YAML file of Home Assistant's sentence templates. It needs the extra `intents`."""
+        text, language = as_jsgf(read_text(Path(path), encoding), path)
+        grammar = cls(text, path)
+        grammar.language = language
+        return grammar
+
+    def with_list(self, name: str, entries: Entries) -> Self:
+        """Make a copy in which the rule `<name>` is a choice among plain texts.
+
+        Args:
+            name: Of the rule, without its brackets.
+            entries: The texts, which need no escaping. Or a dictionary that gives each text its
+                other spellings. The tag around the rule gets the text itself as its value.
+
+        Examples:
+            >>> grammar = Grammar("public <call> = call <contact> {who}; <contact> = home;")
+            >>> grammar = grammar.with_list("contact", {"Jo / Acme": ["Joe"], "Mum": []})
+            >>> grammar.meaning("call Joe").values
+            {'who': 'Jo / Acme'}
+        """
+        body = alternatives(entries, f"the list <{name}>")
+        return type(self)(with_rule(self.text, name, body, self.source), self.source)
+
     @property
     def all_tags(self) -> list[str]:
         """Each tag that any sentence may have."""
-        return list(dict.fromkeys(step.tag for own in self._steps for step in own if step.tag))
+        tags = dict.fromkeys(step.tag for own in self._steps for step in own)
+        return [tag for tag in tags if tag and not tag.startswith(GIVES_VALUE)]
 
     def tags(self, text: str) -> list[str]:
         """The tags of a sentence, in the order in which their parts end."""
@@ -89,19 +124,75 @@ class Grammar:
 
     def parse(self, text: str) -> Parse:
         """Both `tags` and `slots`."""
+        meaning = self.meaning(text)
+        return Parse(meaning.tags, meaning.slots)
+
+    def meaning(self, text: str, language: str = "en") -> Meaning:
+        """The `tags`, `slots`, `intent` and `values` of a sentence, as a `Result` has them.
+
+        Number words are read in the `language`.
+
+        Examples:
+            >>> grammar = Grammar("public <set> = (heating {device=heat}) to (16..30) {degrees};")
+            >>> grammar.meaning("heating to 21")[2:]
+            ('set', {'device': 'heat', 'degrees': 21})
+        """
+        (entry, _), *marks = self._path(text)
         words = bare_words(text)
         owners = [number for number, word in enumerate(words) for _ in keys(word)]
+        parts: list[Tagged] = []
+        opened: list[tuple[int, int]] = []  # How many keys and parts lie before each open part.
+        last_free = -1
+        for step, said in marks:
+            if step.opens:
+                opened.append((said, len(parts)))
+            elif step.tag is None:
+                last_free = said
+            else:
+                start, inner = opened.pop()
+                own = [words[number] for number in dict.fromkeys(owners[start:said])]
+                is_left_out = step.is_optional and not own
+                parts.append(Tagged(step.tag, own, parts[inner:], last_free >= start, is_left_out))
+        return meaning_of(self._intents[entry.target], parts, self._lists(entry.target), language)
+
+    def fixed_words(self, text: str) -> list[str]:
+        """The words of a sentence that `<ANY>` did not take, in the form that spellings share."""
+        free = {said for step, said in self._path(text) if step.text == ANY}
+        return [word for place, word in enumerate(keys(text)) if place not in free]
+
+    def can_go_on(self, text: str) -> bool:
+        """Whether some longer sentence begins with these words."""
+        return self._match(keys(text), longer=True) is not None
+
+    def _path(self, text: str) -> list[tuple[Step, int]]:
         if (marks := self._match(keys(text))) is None:
             raise InputError(f"{self.source}: does not allow {text!r}")
-        found, opened = Parse([], {}), []
-        for tag, said in marks:
-            if tag is None:
-                opened.append(said)
-                continue
-            found.tags.append(tag)
-            if own := [words[number] for number in dict.fromkeys(owners[opened.pop() : said])]:
-                found.slots[tag] = " ".join([found.slots.get(tag, ""), *own]).lstrip()
-        return found
+        return marks
+
+    def _lists(self, first: int) -> set[str]:
+        """The names that a sentence of the public rule which begins at a node can give twice."""
+        if first not in self._repeated:
+            after = defaultdict[str, list[int]](list)
+            for step in self._steps_from([first]):
+                if step.tag and not step.tag.startswith(GIVES_VALUE):
+                    after[name_of(step.tag)].append(step.target)
+            self._repeated[first] = {
+                name
+                for name, nodes in after.items()
+                if (self.repeats or len(nodes) > 1)
+                and any(name_of(step.tag or "") == name for step in self._steps_from(nodes))
+            }
+        return self._repeated[first]
+
+    def _steps_from(self, nodes: Sequence[int]) -> Iterator[Step]:
+        """Every step that can be reached from some nodes."""
+        pending, seen = list(nodes), set(nodes)
+        while pending:
+            for step in self._steps[pending.pop()]:
+                yield step
+                if step.target not in seen:
+                    seen.add(step.target)
+                    pending.append(step.target)
 
     def sentences(self, most: int) -> dict[str, float] | None:
         """Each sentence with its log weight, or None if there are more than `most` ways to one."""
@@ -177,7 +268,8 @@ class Grammar:
             join(done, again)
             join(done, end)
         elif kind == "tag":
-            join(add(parts[0], join(start, self._node(), opens=True), self._node()), end, tag=text)
+            inner_end = add(parts[0], join(start, self._node(), opens=True), self._node())
+            join(inner_end, end, tag=text, is_optional=parts[0].kind == "optional")
         elif kind == "weight":
             add(parts[0], join(start, self._node(), weight=weight), end)
         elif text in within:
@@ -196,32 +288,34 @@ class Grammar:
             within = within | {text: (join(start, self._node()), end)}
             add(self._bodies[text], *within[text])
 
-    def _match(self, words: list[str] | None) -> list[tuple[str | None, int]] | None:
-        """The first path that says these words, or anything; `<ANY>` takes as few as it can.
+    def _match(self, words: list[str], longer: bool = False) -> list[tuple[Step, int]] | None:
+        """The first path that says these words; `<ANY>` takes as few as it can.
 
-        The path is given as its marks: each tag, or None where a tagged part begins, and how many
-        words lie before that.
+        If it is to be `longer`, it goes on with at least one more word, whichever that is. The
+        path is given as its marks, each with the number of words before it: the first step, those
+        at which a tagged part begins or ends, and one for each word that `<ANY>` takes.
         """
         pending: list[tuple[int, int, Any]] = [(START, 0, None)]
-        dearer, seen = pending[:0], set()
+        dearer, seen, wanted = pending[:0], set(), len(words) + longer
         while pending or dearer:
             if not pending:
                 pending, dearer = dearer[::-1], []
             node, said, marks = pending.pop()
-            if node == END and (words is None or said == len(words)):
+            if node == END and said == wanted:
                 return _unlinked(marks)
             if (node, said) in seen:
                 continue
             seen.add((node, said))
             for step in reversed(self._steps[node]):
-                own = [] if words is None else keys(step.text)
-                if words is not None and step.text == ANY:
+                own, marked = keys(step.text), ((step, said), marks)
+                if longer and own and said >= len(words):
+                    pending.append((step.target, wanted, marks))
+                elif step.text == ANY:
                     if said < len(words):  # It has a node to itself, so it can stay there.
-                        dearer += [(step.target, said + 1, marks), (node, said + 1, marks)]
-                elif words is None or words[said : said + len(own)] == own:
-                    is_mark = step.opens or step.tag is not None
-                    more = ((step.tag, said), marks) if is_mark else marks
-                    pending.append((step.target, said + len(own), more))
+                        dearer += [(step.target, said + 1, marked), (node, said + 1, marked)]
+                elif words[said : said + len(own)] == own:
+                    is_mark = node == START or step.opens or step.tag is not None
+                    pending.append((step.target, said + len(own), marked if is_mark else marks))
         return None
 
 

@@ -3,12 +3,16 @@
 import codecs
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from robustasr.errors import InputError
 
 MAX_CHARACTERS, MAX_DEPTH = 2**22, 100
+MAX_RANGE = 10_001
+"""The most numbers that one range may have."""
+_RANGE = re.compile(r"(-?\d{1,9})\.\.(-?\d{1,9})(?:,(\d{1,9}))?", re.ASCII)
 _TOKEN = re.compile(
     r"""(?P<space>\s+|//[^\n]*|/\*.*?\*/)
     |<(?P<rule>[^<>\n]+)>
@@ -40,6 +44,8 @@ class Token(NamedTuple):
     kind: str
     text: str
     line: int
+    start: int = 0
+    """The index of its first character in the grammar."""
 
 
 class Expansion(NamedTuple):
@@ -67,6 +73,35 @@ def parse(text: str, source: object) -> Rules:
     return _Parser(text, source).rules()
 
 
+def number_range(first: int, last: int, step: int) -> range:
+    """The numbers of `first..last,step`. Raises a `ValueError` if there are none, or too many."""
+    if step < 1 or not 0 < len(numbers := range(first, last + 1, step)) <= MAX_RANGE:
+        raise ValueError(
+            f"the range {first}..{last} must rise, through {MAX_RANGE} numbers at most"
+        )
+    return numbers
+
+
+def with_rule(text: str, name: str, body: str, source: object) -> str:
+    """The text of a sound grammar, with another body for one of its rules."""
+    tokens = list(_tokens(text, source))
+    for place, (rule, equals) in enumerate(pairwise(tokens)):
+        if (rule.kind, rule.text, equals.kind) == ("rule", name, "="):
+            end = next(token for token in tokens[place:] if token.kind == ";")
+            return f"{text[: equals.start]}= {body}{text[end.start :]}"
+    raise InputError(f"{source}: has no rule <{name}>")
+
+
+def with_ranges_quoted(text: str, words: Collection[str]) -> str:
+    """The text of a grammar, in which a range that is one of these `words` is just that word."""
+    if not any(map(_RANGE.fullmatch, words)):
+        return text
+    for kind, word, _, start in reversed(list(_tokens(text, "the model's grammar"))):
+        if kind == "word" and _RANGE.fullmatch(word) and word in words:
+            text = f'{text[:start]}"{word}"{text[start + len(word) :]}'
+    return text
+
+
 def declared_encoding(content: bytes) -> str | None:
     """The encoding that the header names, unless an editor has since saved the file as UTF-8."""
     is_utf8 = content.decode("utf-8", "ignore").encode() == content and b"\x1b" not in content
@@ -92,9 +127,9 @@ def _tokens(text: str, source: object) -> Iterator[Token]:
             raise InputError(f"{source}, line {line}: {cause}")
         kind = str(match.lastgroup)
         if kind in ("tag", "quoted"):
-            yield Token(kind, _ESCAPED[kind].sub(r"\1", match[kind]), line)
+            yield Token(kind, _ESCAPED[kind].sub(r"\1", match[kind]), line, place)
         elif kind != "space":
-            yield Token(match[kind] if kind == "mark" else kind, match[kind].strip(), line)
+            yield Token(match[kind] if kind == "mark" else kind, match[kind].strip(), line, place)
         place, line = match.end(), line + match[0].count("\n")
     yield Token("end", "the end of the grammar", line - text.endswith("\n"))
 
@@ -124,7 +159,7 @@ class _Parser:
         return InputError(f"{self.source}, line {line}: {cause}")
 
     def unexpected(self, wanted: str) -> InputError:
-        kind, text, line = self.next
+        kind, text, line, _ = self.next
         found = {"end": text, "rule": f"<{text}>"}.get(kind, repr(text[:40]))
         return self.fault(line, f"expected {wanted}, and found {found}")
 
@@ -141,14 +176,16 @@ class _Parser:
             if token := self.take("word", "import"):
                 raise self.fault(token.line, "import is not supported; put the rules in one file")
             public = self.take("word", "public")
-            _, name, line = self.expect("rule", "a rule, such as `public <command> = go | stop;`")
+            _, name, line, _ = self.expect(
+                "rule", "a rule, such as `public <command> = go | stop;`"
+            )
             if name in rules.bodies or name in ("NULL", "VOID"):
                 raise self.fault(line, f"the rule <{name}> is defined already")
             self.expect("=", "'='")
             rules.bodies[name] = self.choice(0)
             rules.public.extend([name] if public else [])
             self.expect(";", f"';' at the end of <{name}> from line {line}")
-        for _, name, line in self.references:
+        for _, name, line, _ in self.references:
             if name not in rules.bodies and name not in ("NULL", "VOID", "ANY"):
                 raise self.fault(line, f"the rule <{name}> is not defined")
         if not rules.public:
@@ -204,6 +241,15 @@ class _Parser:
         return part
 
     def atom(self, depth: int) -> Expansion:
+        if self.next.kind == "word" and (limits := _RANGE.fullmatch(self.next.text)):
+            line = self.expect("word", "a range").line
+            try:
+                numbers = number_range(*map(int, limits.groups("1")))
+            except ValueError as error:
+                raise self.fault(line, str(error)) from None
+            return Expansion(
+                "choice", line, tuple(Expansion("words", line, text=str(n)) for n in numbers)
+            )
         if token := self.take("word") or self.take("quoted"):
             return Expansion("words", token.line, text=token.text)
         if token := self.take("rule"):

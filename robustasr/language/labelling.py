@@ -29,6 +29,8 @@ class Step(NamedTuple):
     tag: str | None = None
     opens: bool = False
     """Whether a tagged part begins here."""
+    is_optional: bool = False
+    """Whether the part before its `tag` may be left out."""
 
 
 @lru_cache(2**17)

@@ -1,7 +1,7 @@
 """The decoders that serve any kind, from waveforms to judged results."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 
@@ -16,6 +16,7 @@ from robustasr.decoding.results import Hypothesis, Result
 from robustasr.decoding.search import Search
 from robustasr.decoding.strings import best_sentences, best_string
 from robustasr.errors import InputError
+from robustasr.language import Grammar
 from robustasr.recognizer.searches import Searches
 from robustasr.recognizer.segmenter import Segmenter
 from robustasr.recognizer.stream import Listener, Stream
@@ -41,6 +42,8 @@ class Decoder(ABC):
     """Of one utterance."""
     free_text: Callable[[Tensor], str] | None = None
     """Transcribes refused `(samples,)` without the grammar, if that is wanted."""
+    ignored: Sequence[str] = ()
+    """Words that may stand before a sentence. Only `whisper` knows words outside its grammar."""
 
     def __init__(self, searches: Searches, use: str) -> None:
         self.config, self.grammar = searches.config, searches.grammar
@@ -75,23 +78,40 @@ class Decoder(ABC):
         threshold: float | None,
         wake: Stream | None = None,
         before: Callable[[Listener], Listener] = lambda listener: listener,
+        events: bool = False,
+        for_grammar: Callable[[Grammar], "Decoder"] | None = None,
     ) -> Stream:
         """A new stream; by default at the model's rate and threshold, and always awake.
 
-        `before` may put something in front of each listener, such as an enhancer.
+        `before` may put something in front of each listener, such as an enhancer. `for_grammar`
+        makes the decoder that takes over when a list of the grammar is replaced.
         """
         rate = self.config.system.frontend.sample_rate
         least = self.threshold if threshold is None else threshold
+        decoder, latest = self, self.listener(least)  # What cannot listen is refused at once.
 
         def new() -> Listener:
-            return before(self.listener(least))
+            nonlocal latest
+            latest = decoder.listener(least)
+            return before(latest)
 
-        listener = new()  # Even with a wake word, what cannot listen is refused now.
+        def listen_for(grammar: Grammar) -> Grammar:
+            nonlocal decoder
+            assert for_grammar is not None
+            other = for_grammar(grammar)
+            like = other.listener(least)
+            if not (isinstance(latest, Segmenter) and isinstance(like, Segmenter)):
+                raise InputError("a stream that spots single words cannot have a list replaced")
+            latest.listen_like(like)
+            decoder = other
+            return other.grammar or grammar
+
+        listener = before(latest)
         if wake is not None:
             listener = AfterWakeWord(wake, new, rate, least)
-        return Stream(
-            listener, rate if sample_rate is None else sample_rate, rate, least, self.grammar
-        )
+        rates = rate if sample_rate is None else sample_rate, rate
+        language = self.grammar, self.config.language
+        return Stream(listener, *rates, least, *language, events, for_grammar and listen_for)
 
     def results(
         self, waveforms: Tensor, lengths: Tensor, n_best: int, threshold: float | None
@@ -102,9 +122,12 @@ class Decoder(ABC):
             result = self.calibrator.result(found)
             if result.confidence < least or not result.text:
                 free = self.free_text and self.free_text(waveforms[item, : int(lengths[item])])
-                result = replace(result, text="", words=[], free_text=free)
+                reason = self.calibrator.reason(found) if self.grammar else None
+                result = replace(result, text="", words=[], free_text=free, reason=reason)
             elif self.grammar:
-                result = replace(result, **self.grammar.parse(result.text)._asdict())
+                result = replace(
+                    result, **self.grammar.meaning(result.text, self.config.language)._asdict()
+                )
             results.append(result)
         return results
 
@@ -135,7 +158,7 @@ class GraphDecoder(Decoder):
         return [each[0] if each else Hypothesis([]) for each in found]
 
     def listener(self, threshold: float) -> Listener:
-        return Segmenter(self.config, self._stretch, self.calibrator, threshold)
+        return Segmenter(self.config, self._stretch, self.calibrator, threshold, self.grammar)
 
     def _stretch(self, waveform: Tensor, offset: float, open_end: bool) -> list[Hypothesis]:
         frames, words = self._frames(waveform, offset, trim=not open_end), self.config.words

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from robustasr.decoding.calibrator import Calibration
+from robustasr.language.jsgf import with_ranges_quoted
 from robustasr.recognizer.calibration import weights_in
 from robustasr.recognizer.options import System
 
@@ -17,6 +18,12 @@ def fill_in_decoding(stored: Any) -> None:
     """Add to a stored configuration the keys whose default has changed since it was written."""
     with suppress(KeyError, TypeError):  # Validation names whatever is malformed.
         stored["system"]["decoding"] = _DECODING | stored["system"]["decoding"]
+
+
+def keep_ranges_as_words(stored: Any) -> None:
+    """A range such as 16..30 in a stored grammar was once one word of the model's vocabulary."""
+    with suppress(KeyError, TypeError):
+        stored["grammar"] = with_ranges_quoted(stored["grammar"], stored["words"])
 
 
 def calibration_of(system: System) -> Calibration:

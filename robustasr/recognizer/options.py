@@ -109,6 +109,8 @@ class Decoding(Options):
     max_active: int = Field(default=4000, ge=10, le=2**24)
     sentence_threshold: float = Field(default=0.5, ge=0, le=1)
     max_pause: float = Field(default=3.0, ge=1, le=10)
+    continuation_pause: float = Field(default=0.0, ge=0, le=10)
+    """In seconds: how long a stream waits after a whole sentence that a longer one begins with."""
     adapt_silence: bool = True
     """Whether a system without compensation fits its silence to each recording's background.
     Model files that do not say were stored before this key, and get false."""
@@ -148,6 +150,8 @@ class PretrainedOptions(Options):
     revision: str | None = None
     language: str = "en"
     rows: int = Field(default=5, ge=1, le=4096)
+    ignored_words: tuple[str, ...] = Field(default=(), max_length=100)
+    """Phrases that may stand before a sentence of `whisper`, such as a wake word."""
 
 
 class System(Options):

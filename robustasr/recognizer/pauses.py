@@ -14,6 +14,7 @@ from robustasr.frontend import Frontend, build
 
 STEP_SECONDS = 0.25
 _PAUSE_STEPS = 3
+PAUSE_SECONDS = _PAUSE_STEPS * STEP_SECONDS
 _STEADY_DB = 6.0
 """Noise rises less than this above its own average spectrum, and speech far more."""
 _SPEECH_DB, _RISE_DB = 4.0, 4.0

@@ -278,10 +278,7 @@ class Recognizer(nn.Module):
         """
         check_range("n_best", n_best, 1, 1000)
         blocks, rate = pieces(audio, self.sample_rate), self.sample_rate
-        model, searches = self.acoustic_model, self._searches
-        if phrases is not None or grammar is not None:
-            model.config = with_language(self.config, None, grammar, phrases)
-            searches = model.searches()
+        model, searches = self._listening_for(grammar, phrases)
         task = Task.STRING if searches.grammar is None and n_best == 1 else Task.SENTENCE
         decoder = self._decoder(model, searches, task, insertion_penalty, free_text)
         if task is Task.STRING:
@@ -321,6 +318,7 @@ class Recognizer(nn.Module):
         threshold: float | None = None,
         after: "Recognizer | None" = None,
         free_text: bool = False,
+        events: bool = False,
     ) -> Stream:
         """Start a `Stream`, to `push` audio into as it arrives and to `flush` at the end.
 
@@ -332,10 +330,28 @@ class Recognizer(nn.Module):
             threshold: As in `spot`.
             after: A model of wake words. Only the first sentence after each of them is heard.
             free_text: Whether refused speech is given too, with `free_text` and without `text`.
+            events: Whether the stream gives an `Event` for each wake word, accepted sentence,
+                refusal and time-out.
         """
         wake = None if after is None else after.stream(self.sample_rate)
-        decoder = self.decoder(Task.SPOT, free_text)
-        return decoder.stream(sample_rate, threshold, wake, self.enhancer.before)
+
+        def decoder(grammar: Grammar | None = None) -> Decoder:
+            model, searches = self._listening_for(grammar)
+            made = self._decoder(model, searches, Task.SPOT, None, free_text)
+            made.ignored = [*made.ignored, *(after.words if after else ())]
+            return made
+
+        return decoder().stream(sample_rate, threshold, wake, self.enhancer.before, events, decoder)
+
+    def _listening_for(
+        self, grammar: Grammar | File | None, phrases: Sequence[str] | None = None
+    ) -> tuple[AcousticModel, Searches]:
+        """The model and its searches, for its own sentences unless others are given."""
+        model = self.acoustic_model
+        if phrases is None and grammar is None:
+            return model, self._searches
+        model.config = with_language(self.config, None, grammar, phrases)
+        return model, model.searches()
 
     @torch.no_grad()
     def align(self, waveform: Audio | Iterable[Samples], text: str) -> Result:

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustasr.decoding.calibrator import Calibrator
-from robustasr.decoding.results import Hypothesis, Sentence, Word
+from robustasr.decoding.calibrator import NO_SPEECH, Calibrator
+from robustasr.decoding.results import Alternative, Candidate, Event, Hypothesis, Word
 from robustasr.frontend.framing import frame
-from robustasr.recognizer.pauses import STEP_SECONDS, Pauses
+from robustasr.language import Grammar
+from robustasr.recognizer.pauses import PAUSE_SECONDS, STEP_SECONDS, Pauses
 from robustasr.recognizer.storage import ModelConfig
 
 Decode = Callable[[Tensor, float, bool], list[Hypothesis]]
@@ -33,6 +34,7 @@ class Segmenter:
     What has been said is decoded as soon as the speaker pauses, or in windows if no pause comes.
     Each stretch gets its own estimate of the noise and the level. With a grammar, each sentence
     comes as one word, and one that is unfinished waits up to `decoding.max_pause` for its rest.
+    Sentences come as events, and so does refused speech, which has no text.
     """
 
     def __init__(
@@ -41,10 +43,12 @@ class Segmenter:
         decode: Decode,
         calibrator: Calibrator,
         threshold: float,
+        grammar: Grammar | None = None,
         free_text: Callable[[Tensor], str] | None = None,
     ) -> None:
         self.decode, self.calibrator, self.threshold = decode, calibrator, threshold
-        self.free_text = free_text
+        self.grammar, self.free_text = grammar, free_text
+        self.continuation_pause = config.system.decoding.continuation_pause
         frontend = config.system.frontend
         self.rate = frontend.sample_rate
         self.pauses = Pauses(self.rate, frontend.frame_ms, frontend.hop_ms)
@@ -55,7 +59,15 @@ class Segmenter:
         self.done = self.examined = self.hesitation = 0
         """The samples before `pending`; those of it that were examined; and those that wait."""
         self.waiting: list[Word] = []
+        self.patience = self.max_pause
+        """How many seconds of silence after the pause end the waiting."""
         self.after_pause = False
+
+    def listen_like(self, other: "Segmenter") -> None:
+        """Take over another's grammar. What waits for its rest is decoded again."""
+        self.decode, self.grammar, self.free_text = other.decode, other.grammar, other.free_text
+        self.calibrator = other.calibrator
+        self.waiting = _audible(self._words(0, self.hesitation)) if self.hesitation else []
 
     def push(self, samples: Tensor) -> list[Word]:
         """The words that these `(samples,)` settle."""
@@ -93,10 +105,22 @@ class Segmenter:
                 rise = self.examined - round(ago * self.step)
                 found = self._give(_audible(self._words(0, rise)), rise)
             return found + self._at_pause(self.step)  # The next word gets a margin too.
-        if self.has_grammar and since > self.max_pause * self.rate and self.pauses.is_silent():
+        has_waited = self.has_grammar and since > self.patience * self.rate
+        if has_waited and (self.pauses.is_silent() or self._nothing_was_added()):
             return self._give(self.waiting, self.examined - 3 * self.step)
         # The last window takes whatever is left, so it is never too short to show the noise.
         return self._at_window() if self.examined > 1.5 * self.window * self.rate else []
+
+    def _nothing_was_added(self) -> bool:
+        """Whether a whole sentence that waits is still all there is, in unsteady noise."""
+        if not all(self._merit(self.waiting)):
+            return False
+        words = self._words(0, self.examined)
+        self.patience += 1  # If someone is speaking, decode again only after a second.
+        texts = (
+            [word.text for word in own if word.text] for own in (_audible(words), self.waiting)
+        )
+        return all(self._merit(words)) and next(texts) == next(texts)
 
     def _at_pause(self, margin: int) -> list[Word]:
         found, words = [], self._words(0, self.examined - margin)
@@ -105,11 +129,24 @@ class Segmenter:
             if self._merit(alone) > merit:  # What waited was a false start.
                 found, words = self._give(self.waiting, self.hesitation), alone
         last = words[-1] if margin and words else None
-        if last and last.end == math.inf and last.confidence > self.threshold / 10:
+        if last and (patience := self._patience_after(last)) > 0:
             self.waiting, self.hesitation = _audible(words), self.examined - margin
+            self.patience = patience
             return found
         words = _audible(words) if margin or self.after_pause else words
         return found + self._give(words, self.examined - margin)
+
+    def _patience_after(self, last: Word) -> float:
+        """How many more seconds to wait for the rest of a sentence, now that a pause has come."""
+        if last.end == math.inf:
+            return self.max_pause if last.confidence > self.threshold / 10 else 0
+        more = self.continuation_pause - (PAUSE_SECONDS - STEP_SECONDS)  # Waiting began a step ago.
+        is_sure = last.confidence >= self.threshold
+        return (
+            more
+            if more > 0 and is_sure and self.grammar and self.grammar.can_go_on(last.text)
+            else 0
+        )
 
     def _merit(self, words: list[Word]) -> tuple[bool, bool]:
         """Whether the last sentence is sure, and whether it is finished too."""
@@ -133,6 +170,8 @@ class Segmenter:
             in_time = all(b.start - a.end <= self.max_pause for a, b in pairwise(spans))
             end = spans[-1].end if each.finished else math.inf
             word = Word(result.text, spans[0].start, end, result.confidence * in_time)
+            if self.has_grammar:
+                word = self._explained(word, each, in_time)
             if found and self.calibrator.weakest and word.start - found[-1].end < _JOINED:
                 word = replace(word, confidence=min(word.confidence, found[-1].confidence))
                 found[-1] = replace(
@@ -141,22 +180,51 @@ class Segmenter:
             found.append(word)
         return found
 
+    def _explained(self, word: Word, hypothesis: Hypothesis, in_time: bool) -> Event:
+        """A sentence, with what is to be told if it is refused."""
+        reason = self.calibrator.reason(hypothesis) if in_time else "unfinished"
+        own = [Alternative(word.text, 1.0)] if hypothesis.finished else []
+        candidates = [Candidate(each.text, each.probability) for each in hypothesis.rivals or own]
+        return Event(**vars(word), reason=reason, candidates=candidates)
+
+    def _judged(self, words: list[Word], count: int) -> list[Word]:
+        """The accepted sentences of the first `count` samples, and else the best refused one."""
+        accepted: list[Word] = [
+            Event(word.text, word.start, word.end, word.confidence)
+            for word in words
+            if word.text and word.end < math.inf and word.confidence >= self.threshold
+        ]
+        if accepted:
+            return accepted
+        start, end = (round(sample / self.rate, 3) for sample in (self.done, self.done + count))
+        heard = [word for word in words if isinstance(word, Event) and word.reason != NO_SPEECH]
+        best = max(heard, key=lambda word: word.confidence, default=None)
+        free_text = self.free_text(self.pending[:count]) if self.free_text else None
+        if best is None and not free_text:
+            return []
+        best = best or Event("", start, end, 0.0, reason="other words")
+        if free_text:  # It was made from all the samples.
+            best = replace(best, start=start, end=end, free_text=free_text)
+        return [replace(best, text="", end=min(best.end, end), confidence=0.0, event="refused")]
+
     def _give(self, words: list[Word], count: int, after_pause: bool = True) -> list[Word]:
         """The finished ones among the words of the first `count` samples, which are dropped."""
+        if self.has_grammar:
+            words = self._judged(words, count)
         words = [word for word in words if word.end < math.inf]
-        is_refused = all(word.confidence < self.threshold for word in words)
-        if self.free_text and is_refused and (text := self.free_text(self.pending[:count])):
-            times = (round(sample / self.rate, 3) for sample in (self.done, self.done + count))
-            words = [Sentence("", next(times), next(times), 0.0, free_text=text)]
         self.pending, self.after_pause = self.pending[count:], after_pause
         self.done, self.examined = self.done + count, self.examined - count
-        self.waiting, self.hesitation = [], 0
+        self.waiting, self.hesitation, self.patience = [], 0, self.max_pause
         return words
 
 
 def _audible(words: list[Word]) -> list[Word]:
     """A stretch of a pause has no speech to set its level, and may be taken for a word."""
-    return [word for word in words if word.confidence > 1e-3]
+    return [
+        word if word.confidence > 1e-3 else replace(word, text="")
+        for word in words
+        if word.confidence > 1e-3 or isinstance(word, Event)  # A refusal may still be told.
+    ]
 
 
 def _settle(words: list[Word], start: float, end: float) -> tuple[list[Word], float]:

@@ -66,10 +66,16 @@ class ModelConfig(Options):
         except (ValueError, RecursionError) as error:
             raise InputError(f"{source}: damaged; its configuration is not JSON") from error
         earlier.fill_in_decoding(values)
+        earlier.keep_ranges_as_words(values)
         config = validate(cls, values, source)
         if "calibration" in values:
             return config
         return config.model_copy(update={"calibration": earlier.calibration_of(config.system)})
+
+    @property
+    def language(self) -> str:
+        """The code of the language in which number words are read."""
+        return self.system.pretrained.language if self.system.pretrained else "en"
 
     def with_decoding(self, **changes: Any) -> Self:
         """A copy with other options of decoding, which fits the same tensors."""

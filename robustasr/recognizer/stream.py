@@ -1,6 +1,7 @@
 """Listening to audio as it arrives."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import torch
@@ -9,8 +10,10 @@ from torch import Tensor
 from robustasr._runtime.stream import BaseStream, Finder
 from robustasr._threads import one_thread
 from robustasr._waveforms import as_array
-from robustasr.decoding.results import Sentence, Word
+from robustasr.decoding.results import Event, Sentence, Word
+from robustasr.errors import InputError
 from robustasr.language import Grammar
+from robustasr.language.lists import Entries
 
 
 class Listener(Finder, Protocol):
@@ -38,9 +41,25 @@ class Stream(BaseStream):
         model_rate: int,
         threshold: float,
         grammar: Grammar | None = None,
+        language: str = "en",
+        events: bool = False,
+        listen_for: Callable[[Grammar], Grammar] | None = None,
     ) -> None:
         super().__init__(listener, sample_rate, model_rate, threshold)
         self._listener, self._grammar = listener, grammar
+        self._language, self._events, self._listen_for = language, events, listen_for
+
+    @torch.no_grad()
+    def replace_list(self, name: str, entries: Entries) -> None:
+        """From now on, hear these texts in place of the grammar's rule `<name>`.
+
+        The arguments are those of `Grammar.with_list`. No audio is lost, and the recogniser and
+        its other streams stay as they are. After an error, the stream keeps its old list.
+        """
+        if self._grammar is None or self._listen_for is None:
+            raise InputError("only a stream that has a grammar has lists")
+        with one_thread():
+            self._grammar = self._listen_for(self._grammar.with_list(name, entries))
 
     @torch.no_grad()
     def partial(self) -> str:
@@ -69,8 +88,23 @@ class Stream(BaseStream):
     def _find(self, samples: Any) -> list[Word]:
         with one_thread():
             kept = super()._find(torch.from_numpy(samples))
-        if (grammar := self._grammar) is None:
-            return kept
-        return [
-            Sentence(**vars(w), **grammar.parse(w.text)._asdict()) if w.text else w for w in kept
-        ]
+        if self._events:
+            return [self._event(word) for word in kept]
+        plain = (word for word in kept if word.text or getattr(word, "free_text", None))
+        return [self._sentence(word) if self._grammar else word for word in plain]
+
+    def _meaning(self, text: str) -> dict[str, Any]:
+        return self._grammar.meaning(text, self._language)._asdict() if self._grammar else {}
+
+    def _sentence(self, word: Word) -> Sentence:
+        fields = word.text, word.start, word.end, word.confidence
+        if isinstance(word, Event) and not word.text:
+            return Sentence(*fields, free_text=word.free_text)
+        return Sentence(*fields, **self._meaning(word.text))
+
+    def _event(self, word: Word) -> Event:
+        if word.text or not isinstance(word, Event):
+            return Event(**vars(self._sentence(word)))
+        meanings = ((each, self._meaning(each.sentence)) for each in word.candidates)
+        candidates = [replace(each, intent=m["intent"], values=m["values"]) for each, m in meanings]
+        return replace(word, candidates=candidates)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from robustasr.decoding.results import Word
+from robustasr.decoding.results import Event, Word
 from robustasr.recognizer.stream import Listener, Stream
 
 AWAKE_SECONDS = 5.0
@@ -20,7 +20,8 @@ _KEPT_SECONDS = 30
 class AfterWakeWord:
     """Runs the `wake` stream always, and a `new` listener from each of its words on.
 
-    A wake word is given some time after its end, so the audio since then is kept.
+    A wake word is given some time after its end, so the audio since then is kept. Each wake word
+    gives the event "woke". Then comes a sentence, the next wake word, or "timed_out".
     """
 
     def __init__(
@@ -39,7 +40,8 @@ class AfterWakeWord:
     def finish(self, samples: Tensor) -> list[Word]:
         """All the remaining sentences, if the recording ends with these `(samples,)`."""
         found = self._hear(samples, self.wake.push(samples) + self.wake.flush())
-        return found + self._first(self.awake.finish(samples[:0]) if self.awake else [])
+        found += self._first(self.awake.finish(samples[:0]) if self.awake else [])
+        return found + self._time_out()
 
     def partial(self) -> list[Word]:
         """The words that have been heard since the wake word."""
@@ -57,6 +59,9 @@ class AfterWakeWord:
             found += self._feed(min(round(word.start * self.rate), total))
             start = max(round((word.end - _OVERLAP) * self.rate), self.done)
             self.awake, self.start, self.given = self.new(), start, start
+            found.append(
+                Event("", word.start, word.end, word.confidence, event="woke", wake_word=word.text)
+            )
         return found + self._feed(total)
 
     def _feed(self, end: int) -> list[Word]:
@@ -67,16 +72,35 @@ class AfterWakeWord:
             self.given += len(piece)
             found += self._first(awake.push(piece))
             if awake.done > AWAKE_SECONDS * self.rate:
-                self.awake = None
+                found += self._time_out()
         return found
 
+    def _time_out(self) -> list[Word]:
+        """Go to sleep without a sentence, unless it sleeps already."""
+        was_awake, self.awake, now = self.awake, None, round(self.given / self.rate, 3)
+        return [Event("", now, now, 0.0, event="timed_out")] if was_awake else []
+
     def _first(self, words: list[Word]) -> list[Word]:
-        """The first sentence that is given in time, after which it sleeps."""
-        late = self.start / self.rate
+        """The first sentence that is given in time, after which it sleeps, and refusals before it.
+
+        A refusal that has a free text counts as a sentence.
+        """
+        late, found = self.start / self.rate, []
         for word in words:
-            if word.start < AWAKE_SECONDS and (word.confidence >= self.threshold or not word.text):
+            if word.start >= AWAKE_SECONDS or (word.text and word.confidence < self.threshold):
+                continue
+            if (
+                isinstance(word, Event)
+                and word.reason == "unfinished"
+                and word.start < _OVERLAP
+                and not word.free_text
+            ):
+                continue  # It may be just the end of the wake word.
+            times = round(word.start + late, 3), round(word.end + late, 3)
+            found.append(replace(word, start=times[0], end=times[1]))
+            if word.text:
                 self.awake = None
-                return [
-                    replace(word, start=round(word.start + late, 3), end=round(word.end + late, 3))
-                ]
-        return []
+                break
+            if isinstance(word, Event) and word.free_text:
+                return found + self._time_out()
+        return found

@@ -9,7 +9,7 @@ import torch
 
 from robustasr.decoding.attention import spoken_words, timed_words, token_starts
 from robustasr.decoding.frames import Clock
-from robustasr.decoding.token_search import Found, Limits, search_tokens
+from robustasr.decoding.token_search import BeamSearch, Found, Limits, run_searches
 from robustasr.decoding.tokens import Alphabet, TokenAutomaton
 from robustasr.language import Grammar
 from robustasr.recognizer.decoders import Task
@@ -27,7 +27,8 @@ def search(score, automaton, limits):
     def step(rows):
         return {item: torch.stack([score(row) for row in own]) for item, own in rows.items()}
 
-    (found,) = search_tokens(step, automaton, [60], limits)
+    run_searches(step, [[search := BeamSearch(automaton, limits, 60)]])
+    found = search.results()
     return {" ".join(word for word, *_ in spoken_words(f, automaton)): f.score for f in found}
 
 
@@ -60,7 +61,8 @@ def test_a_sentence_falls_short_of_a_beginning_that_the_model_prefers(said, shor
         return {0: scores}
 
     automaton = automaton_of("go left", Alphabet([b" go", b" left"]))
-    ((found,),) = search_tokens(step, automaton, [9], Limits(5, 10))
+    run_searches(step, [[search := BeamSearch(automaton, Limits(5, 10), 9)]])
+    (found,) = search.results()
     assert found.shortfall == pytest.approx(shortfall, abs=0.05)
 
 
@@ -99,6 +101,9 @@ def dictate(trained):
         ("Dial 4071.", "dial four zero seven one", "dial four seven one", "en"),
         ("50%", "fifty percent", "fifteen percent", "en"),
         ("It is -5.", "it is minus five", "it is five", "en"),
+        ("20.5 degrees", "twenty point five degrees", "twenty five degrees", "en"),
+        ("205", "two oh five", "twenty five", "en"),
+        ("20,5 Grad", "zwanzig Komma fünf Grad", "zwanzig fünf Grad", "de"),
         ("1.5", "1.5", "15", "en"),
         ("The 3rd floor", "the third floor", "the three floor", "en"),
         ("Turn on the Wi-Fi", "turn on the wifi", "turn on the fan", "en"),

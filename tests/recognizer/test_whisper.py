@@ -1,6 +1,7 @@
 """The system `whisper`, with the smallest checkpoint, on synthetic speech."""
 
 import io
+import math
 import shutil
 import sys
 from dataclasses import replace
@@ -13,7 +14,7 @@ from torch.testing import assert_close
 
 from robustasr import Recognizer, train
 from robustasr.decoding.attention import spoken_words
-from robustasr.decoding.token_search import Limits, search_tokens
+from robustasr.decoding.token_search import BeamSearch, Limits, run_searches
 from robustasr.decoding.tokens import Alphabet, TokenAutomaton
 from robustasr.evaluation import Condition, compare
 from robustasr.evaluation.tables import cell
@@ -22,6 +23,7 @@ from robustasr.pretrained import checkpoints
 from robustasr.pretrained.packing import pack_linear_layers
 from robustasr.recognizer import load_system
 from robustasr.recognizer.decoders import Task
+from robustasr.systems.whisper.transcribing import Transcriber
 
 transformers = pytest.importorskip("transformers")
 TINY, RATE = "openai/whisper-tiny", 16_000
@@ -88,7 +90,8 @@ def test_a_wide_beam_finds_the_best_of_all_the_sentences_scored_alone(model, say
         )
         with torch.no_grad():
             step = model.checkpoint.scorer([sound])
-            (found,) = search_tokens(step, automaton, [3], Limits(100, 200))
+            run_searches(step, [[search := BeamSearch(automaton, Limits(100, 200), 3)]])
+        found = search.results()
         return {" ".join(w for w, *_ in spoken_words(f, automaton)): f.score for f in found}
 
     alone = {text: scores([text])[text] for text in sentences}
@@ -121,6 +124,38 @@ def test_what_was_not_said_is_refused(model, say):
     assert model.transcribe(say("five nine three"), phrases=["one zero one"]).text == ""
     anything = model.with_language(grammar=Grammar("public <a> = <ANY>;"))
     assert [result.text for result in anything.recognize(sounds)] == [""] * 3
+
+
+def test_a_word_that_the_sentence_lacks_counts_against_it_unless_it_is_ignored(model, say):
+    audio, short = say("one , , nine three"), model.with_language(phrases=["nine three"])
+    refused = short.recognize(audio)[0]
+    assert (refused.text, refused.reason in ("extra words", "other words")) == ("", True)
+    system = load_system(short.system, {"pretrained.ignored_words": ["1", "one"]})
+    (result,) = short.rebuilt(short.config.changed(system=system)).recognize(audio)
+    assert (result.text, result.words[0].start > len(say("one")) / RATE - 0.6) == (
+        "nine three",
+        True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("rule", "share"),
+    [("five | nine", 0.7), ("(five | nine) {n}", 0.7), ("(five | nine) {n=1}", 1.0)],
+)
+def test_a_rival_takes_its_share_unless_it_means_the_same(rule, share, model, say, monkeypatch):
+    def at_70_to_30(self, texts, free):
+        ranked, free = rescored(self, texts, free)
+        best = ranked[0].found
+        rival = best._replace(score=best.score + math.log(3 / 7), words=((1, best.words[0][1]),))
+        return [ranked[0], ranked[0]._replace(found=rival)], free
+
+    def confidence(rule):
+        grammar = Grammar(f"public <a> = {rule};")
+        return model.transcribe(say("five"), grammar=grammar, threshold=0).confidence
+
+    alone, rescored = confidence("five"), Transcriber._rescored
+    monkeypatch.setattr(Transcriber, "_rescored", at_70_to_30)
+    assert confidence(rule) == pytest.approx(share * alone, rel=0.01)
 
 
 def test_free_text_comes_only_for_refused_speech(model, say):

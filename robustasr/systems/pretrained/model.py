@@ -63,7 +63,7 @@ class Pretrained(AcousticModel):
         return self.config.system.pretrained
 
     def facts(self) -> dict[str, Any]:
-        return self.options.model_dump(exclude={"rows"})
+        return self.options.model_dump(exclude={"rows", "ignored_words"})
 
 
 def _written_words(rules: Grammar) -> list[str]:

@@ -2,6 +2,7 @@
 
 from robustasr.data import Corpus
 from robustasr.errors import InputError
+from robustasr.language import Grammar
 from robustasr.pretrained.checkpoints import pin
 from robustasr.recognizer import Recognizer, load_system
 from robustasr.recognizer.decoders import Task
@@ -35,7 +36,9 @@ class FromText(Training):
             raise InputError(f"{system.name} learns nothing from recordings; leave out the corpus")
         if corpus and not has_texts:
             phrases = sorted({item.text for item in corpus.part("train")})
-        named = {"language": request.language, "checkpoint": request.checkpoint}
+        of_file = grammar.language if isinstance(grammar, Grammar) else None
+        language = request.language or (of_file and of_file.partition("-")[0])  # pt-BR is pt.
+        named = {"language": language, "checkpoint": request.checkpoint}
         changes = {key: str(value) for key, value in named.items() if value is not None}
         system = load_system(system, {"pretrained": changes})
         empty = ModelConfig(system=system, words=[], num_states=[])

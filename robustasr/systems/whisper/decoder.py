@@ -26,7 +26,7 @@ class TokenSearches(Searches):
     @cached_property
     def transcriber(self) -> Transcriber:
         automaton = self._automaton("grammar" if self.grammar else "word")
-        return Transcriber(self.checkpoint, self.config, automaton)
+        return Transcriber(self.checkpoint, self.config, automaton, self.grammar)
 
 
 class TokenDecoder(Decoder):
@@ -38,6 +38,7 @@ class TokenDecoder(Decoder):
     def __init__(self, searches: TokenSearches) -> None:
         super().__init__(searches, "sentence")
         self.sound, self.transcriber = searches.checkpoint.sound, searches.transcriber
+        self.ignored = searches.checkpoint.options.ignored_words
 
     def transcribe_refusals(self) -> None:
         self.free_text = lambda samples: self.transcriber.free_text(self.sound(samples))
@@ -48,14 +49,20 @@ class TokenDecoder(Decoder):
             raise InputError(f"a sentence is sought in at most {self.max_seconds} s")
         sounds = [self.sound(row[:size]) for row, size in zip(waveforms, sizes, strict=True)]
         batches = (sounds[n : n + self.batch_size] for n in range(0, len(sounds), self.batch_size))
-        return [each for batch in batches for each in self.transcriber.hypotheses(batch, n_best)]
+        found = (
+            self.transcriber.hypotheses(batch, n_best, False, self.ignored) for batch in batches
+        )
+        return [each for own in found for each in own]
 
     def listener(self, threshold: float) -> Listener:
-        return Segmenter(self.config, self._stretch, self.calibrator, threshold, self.free_text)
+        return Segmenter(
+            self.config, self._stretch, self.calibrator, threshold, self.grammar, self.free_text
+        )
 
     def _stretch(self, waveform: Tensor, offset: float, _: bool) -> list[Hypothesis]:
         sound = self.sound(waveform)
         if audibility(float(sound.snr.max())) < 0.1:
             return []
-        found = self.transcriber.hypotheses([sound._replace(start=sound.start + offset)], 1, True)
+        sound = sound._replace(start=sound.start + offset)
+        found = self.transcriber.hypotheses([sound], 1, True, self.ignored)
         return [each for each in found if each.words]

@@ -49,7 +49,7 @@ class WhisperModel(Pretrained):
 
     @classmethod
     def calibration(cls, system: System) -> Calibration:
-        sentence = regressions("audible", "whisper sentence", file=CALIBRATION)
+        sentence = regressions("audible", "share", "whisper sentence", file=CALIBRATION)
         return super().calibration(system) | {"sentence": sentence}
 
     @classmethod

@@ -1,20 +1,24 @@
 """From sounds to hypotheses, for a model that scores tokens."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import torch
 
 from robustasr._threads import usual_threads
 from robustasr.decoding.attention import spoken_words, timed_words, token_starts
+from robustasr.decoding.calibrator import Calibrator
+from robustasr.decoding.differences import Difference, Reading, differences, ignored_tokens, runs_on
 from robustasr.decoding.frames import Clock
 from robustasr.decoding.measures import audibility
-from robustasr.decoding.results import Alternative, Hypothesis
-from robustasr.decoding.token_search import Found, Limits, search_tokens
+from robustasr.decoding.results import Alternative, Hypothesis, Span
+from robustasr.decoding.token_search import BeamSearch, Found, FreeSearch, Limits, run_searches
 from robustasr.decoding.tokens import Alphabet, TokenAutomaton
+from robustasr.language import Grammar
 from robustasr.language.automaton import Automaton
-from robustasr.language.labelling import ANY
+from robustasr.language.numbers import as_numerals
 from robustasr.pretrained.whisper import FRAME_SECONDS, RATE, Whisper
 from robustasr.recognizer.storage import ModelConfig
 from robustasr.systems.whisper.checkpoint import Checkpoint, Excerpt
@@ -22,6 +26,8 @@ from robustasr.systems.whisper.checkpoint import Checkpoint, Excerpt
 _PRIOR_WEIGHT = 0.2
 """This share of a text's log probability in silence is taken off: it is habit, and not hearing."""
 _RESCORED = 8
+_RIVALS = 3
+"""How many sentences a refusal names."""
 _NO_SPEECH = math.log(0.6)
 """Above this, Whisper's authors take a recording for silence."""
 
@@ -29,7 +35,16 @@ _NO_SPEECH = math.log(0.6)
 class Transcriber:
     """Searches the sentences of an automaton over the words of a model's configuration."""
 
-    def __init__(self, checkpoint: Checkpoint, config: ModelConfig, automaton: Automaton) -> None:
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        config: ModelConfig,
+        automaton: Automaton,
+        grammar: Grammar | None,
+    ) -> None:
+        self.grammar = grammar
+        self.compares = Calibrator(config.calibration.get("sentence", [])).weighs("ratio")
+        """Whether sentences are compared with a free reading. Earlier models' weights lack that."""
         self.checkpoint, self.options = checkpoint, checkpoint.options
         self.beam, alphabet = config.system.decoding.beam, _alphabet(checkpoint.whisper)
         checkpoint.prompt()  # Refuses a language that the checkpoint lacks.
@@ -37,78 +52,135 @@ class Transcriber:
 
     @usual_threads()
     def hypotheses(
-        self, sounds: Sequence[Excerpt], n_best: int = 1, unfinished: bool = False
+        self,
+        sounds: Sequence[Excerpt],
+        n_best: int = 1,
+        unfinished: bool = False,
+        ignored: Sequence[str] = (),
     ) -> list[Hypothesis]:
         """One for each of a batch. With `unfinished`, it may be the beginning of a sentence.
 
+        A hesitation or one of the `ignored` phrases may stand before the sentence.
         Given less than its 30 s, Whisper may miss the end and say words again. So a text whose
-        last word came before is decoded once more, with the whole window.
+        last word came before is decoded once more, with the whole window. So is a recording of
+        which nothing is found, or whose free reading runs on.
         """
         limits = Limits(max(self.options.rows, n_best), self.beam * n_best, unfinished)
-        found = self._search(sounds, n_best, limits, False)
+        found = self._search(sounds, n_best, limits, False, ignored)
         for item, each in enumerate(found):
             words = [word.text for word in each.words]
             gave_up = not words and each.finished
             if gave_up or (words and words[-1] in words[:-1]):
                 (found[item],) = self._search(
-                    [sounds[item]], n_best, limits._replace(patience=3), True
+                    [sounds[item]], n_best, limits._replace(patience=3), True, ignored
                 )
         return found
 
     def _search(
-        self, sounds: Sequence[Excerpt], n_best: int, limits: Limits, whole_window: bool
+        self,
+        sounds: Sequence[Excerpt],
+        n_best: int,
+        limits: Limits,
+        whole_window: bool,
+        ignored: Sequence[str],
+        lead: Sequence[int] = (),
     ) -> list[Hypothesis]:
         scorer, hypotheses = self.checkpoint.scorer(sounds, whole_window), []
-        texts = search_tokens(scorer, self.automaton, list(map(self._most_tokens, sounds)), limits)
-        for item, (sound, found) in enumerate(zip(sounds, texts, strict=True)):
-            if not (ranked := self._rescored(found[: max(n_best, _RESCORED)])):
+        sizes = list(map(self._most_tokens, sounds))
+        beams = [BeamSearch(self.automaton, limits, size, lead) for size in sizes]
+        frees = [FreeSearch(self.automaton.alphabet, size) for size in sizes]
+        run_searches(
+            scorer, [own if self.compares else own[:1] for own in zip(beams, frees, strict=True)]
+        )
+        for item, (sound, beam, free) in enumerate(zip(sounds, beams, frees, strict=True)):
+            found = beam.results()[: max(n_best, _RESCORED)]
+            if not lead and (before := self._lead(found, free.found, ignored)):
+                hypotheses += self._search([sound], n_best, limits, whole_window, (), before)
+                continue
+            if not found or (
+                not whole_window and runs_on(found[0], free.found, self.automaton.alphabet.pieces)
+            ):
                 hypotheses.append(Hypothesis([]))
                 continue
-            (best, prior), *_ = ranked
+            ranked, free_reading = self._rescored(found, free.found)
+            best, prior = ranked[0]
             starts = token_starts(scorer.attention(item, best.tokens, len(sound.snr)))
             clock = Clock(RATE, hop := round(FRAME_SECONDS * RATE), hop, sound.start)
             words = timed_words(best, self.automaton, starts, prior, sound.snr.numpy(), clock)
             for word in words:
                 word.measures["no_speech"] = math.exp(scorer.no_speech[item])
-            listed = [each for each, _ in ranked[:n_best]] if n_best > 1 else []
-            hypotheses.append(Hypothesis(words, self._alternatives(listed), best.finished))
+            if self.compares:
+                self._add_comparisons(words, ranked, free_reading)
+            texts = [each.found for each in ranked]
+            listed = self._alternatives(texts[:n_best] if n_best > 1 else [])
+            rivals = self._alternatives([each for each in texts if each.finished][:_RIVALS])
+            hypotheses.append(Hypothesis(words, listed, best.finished, rivals))
         return hypotheses
+
+    def _lead(self, found: Sequence[Found], free: Found, ignored: Sequence[str]) -> Sequence[int]:
+        """The tokens that the free reading has before the sentence, if they are to be ignored."""
+        pieces = self.automaton.alphabet.pieces
+        lead = free.tokens[: ignored_tokens(free.tokens, pieces, ignored)]
+        has_letters = any(self.automaton.alphabet.readings[token][0] for token in lead)
+        is_in_grammar = found and found[0].tokens[: len(lead)] == lead
+        return lead if has_letters and not is_in_grammar else ()
+
+    def _add_comparisons(self, words: list[Span], ranked: list[Reading], free: Reading) -> None:
+        """Give each word the measures of its greatest difference, and the sentence's share."""
+        ends = [end for *_, end in spoken_words(ranked[0].found, self.automaton)]
+        found = differences(ranked[0], free, self.automaton.alphabet.pieces, self.options.language)
+        at_word = {
+            min(bisect_right(ends, token), len(words) - 1): difference
+            for token, difference in sorted(found, key=lambda pair: pair[1].ratio)
+        }
+        share = self._share([each.found for each in ranked])
+        for number, word in enumerate(words):
+            word.measures.update(at_word.get(number, Difference())._asdict())
+            word.measures.update(share=share, count=len(words), differs=bool(at_word))
+
+    def _share(self, ranked: Sequence[Found]) -> float:
+        """The probability that the best text, and none of its rivals, has the right meaning.
+
+        Two sentences mean the same if only `<ANY>` parts them, or if they give the same values.
+        """
+        if not ranked[0].finished or self.grammar is None:
+            return 1.0
+        grammar, language = self.grammar, self.options.language
+        sentences = self._alternatives([each for each in ranked if each.finished])
+        fixed = [as_numerals(grammar.fixed_words(each.text), language) for each in sentences]
+        meant = [grammar.meaning(each.text, language) for each in sentences]
+        return sum(
+            each.probability
+            for each, words, own in zip(sentences, fixed, meant, strict=True)
+            if words == fixed[0]
+            or (own.values and (own.intent, own.values) == (meant[0].intent, meant[0].values))
+        )
 
     @usual_threads()
     def free_text(self, sound: Excerpt) -> str:
         """What was said, in Whisper's own spelling; nothing if it hears no speech."""
         if audibility(float(sound.snr.max())) < 0.5:
             return ""
-        scorer, limits = (
-            self.checkpoint.scorer([sound], whole_window=True),
-            Limits(1, self.beam, patience=2),
-        )
+        scorer = self.checkpoint.scorer([sound], whole_window=True)
         if scorer.no_speech[0] > _NO_SPEECH:
             return ""
-        (found,) = search_tokens(scorer, self._anything, [self._most_tokens(sound)], limits)
-        pieces = (
-            self.automaton.alphabet.pieces[token] for each in found[:1] for token in each.tokens
-        )
+        alphabet = self.automaton.alphabet
+        run_searches(scorer, [[free := FreeSearch(alphabet, self._most_tokens(sound))]])
+        pieces = (alphabet.pieces[token] for token in free.found.tokens)
         return " ".join(b"".join(pieces).decode(errors="replace").split())
-
-    @cached_property
-    def _anything(self) -> TokenAutomaton:
-        return TokenAutomaton(
-            Automaton.choice(1), [ANY], self.automaton.alphabet, self.options.language
-        )
 
     def _most_tokens(self, sound: Excerpt) -> int:
         """Some scripts take three tokens for a letter."""
         return min(20 + len(sound.snr), self.checkpoint.whisper.most_tokens)
 
-    def _rescored(self, texts: Sequence[Found]) -> list[tuple[Found, list[float]]]:
-        """The texts in their final order, each with its tokens' log probabilities in silence."""
-        priors = self.checkpoint.scorer(None).score([each.tokens for each in texts])
+    def _rescored(self, texts: Sequence[Found], free: Found) -> tuple[list[Reading], Reading]:
+        """The texts in their final order, and the free reading, each with its scores in silence."""
+        *priors, free_prior = self.checkpoint.scorer(None).score([x.tokens for x in (*texts, free)])
         scored = [
-            (each._replace(score=each.score - _PRIOR_WEIGHT * sum(prior)), prior)
+            Reading(each._replace(score=each.score - _PRIOR_WEIGHT * sum(prior)), prior)
             for each, prior in zip(texts, priors, strict=True)
         ]
-        return sorted(scored, key=lambda pair: -pair[0].score)
+        return sorted(scored, key=lambda each: -each.found.score), Reading(free, free_prior)
 
     def _alternatives(self, texts: Sequence[Found]) -> list[Alternative]:
         shares = torch.tensor([each.score for each in texts], dtype=torch.float64).softmax(0)

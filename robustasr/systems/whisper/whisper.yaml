@@ -2,4 +2,4 @@
 kind: whisper
 pretrained: {}
 frontend: {name: fbank, sample_rate: 16000}  # Only to find the pauses in a stream.
-decoding: {beam: 10}
+decoding: {beam: 10, continuation_pause: 1.5}

@@ -1,0 +1,70 @@
+"""Writing plain texts, such as the names of contacts, as the alternatives of a JSGF rule."""
+
+import json
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from robustasr.data.spelling import bare_words
+from robustasr.errors import InputError, listed
+from robustasr.language.labelling import keys
+from robustasr.language.meaning import GIVES_VALUE
+
+Entries = Iterable[str] | Mapping[str, str | Iterable[str]]
+"""Texts; or for each text, the other ways in which it may be said or spelled."""
+
+
+def spoken_form(text: str) -> str:
+    """The words of a text, without the emoji and the marks that nobody says."""
+
+    def is_said(letter: str) -> bool:
+        kind = unicodedata.category(letter)
+        is_selector = "\ufe00" <= letter <= "\ufe0f" or letter == "\u20e3"
+        return letter in "%°+" or (kind[0] != "S" and kind != "Cf" and not is_selector)
+
+    plain = "".join(letter if is_said(letter) else " " for letter in text.replace("\u200c", ""))
+    words = bare_words(re.sub(r"[/\\_*()\[\]{}]", " ", plain))
+    return " ".join(word for word in words if re.search(r"[^\W_]|[%°+]", word))
+
+
+def quoted(text: str) -> str:
+    """Any text as one token of JSGF."""
+    return '"' + re.sub(r'(["\\])', r"\\\1", " ".join(text.split())) + '"'
+
+
+def tag(text: str) -> str:
+    """Any text as a tag of JSGF."""
+    return "{" + re.sub(r"([\\{}])", r"\\\1", text) + "}"
+
+
+def value_tag(value: Any, name: str = "") -> str:
+    """The tag that gives this value a name, or else gives it to the tag around it."""
+    written = json.dumps(value, ensure_ascii=False, default=str)
+    return tag((f"{name}=" if name else GIVES_VALUE) + written)
+
+
+def alternatives(entries: Entries, subject: str) -> str:
+    """The body of a rule in which each entry gives itself, letter for letter, as the value."""
+    if isinstance(entries, str):
+        raise InputError(f"{subject}: needs a list of texts, and not one text")
+    others = entries if isinstance(entries, Mapping) else dict.fromkeys(entries, ())
+    owners: dict[tuple[str, ...], str] = {}
+    options, alike = ["<VOID>"], []
+    for entry, more in others.items():
+        texts = [entry, *([more] if isinstance(more, str) else more or ())]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f"{subject}: {entry!r} and its spellings must be texts")
+        if not (ways := [way for way in map(spoken_form, texts) if way]):
+            raise InputError(f"{subject}: {entry!r} cannot be said; give it a spelling")
+        for way in dict.fromkeys(ways):
+            if (owner := owners.setdefault(tuple(keys(way)), entry)) == entry:
+                options.append(f"{quoted(way)} {value_tag(entry)}")
+            else:
+                alike.append(f"{entry!r} like {owner!r}")
+    if alike:
+        warnings.warn(
+            f"{subject}: some are said like an earlier one: {listed(alike)}", stacklevel=3
+        )
+    return " | ".join(options)
