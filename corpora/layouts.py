@@ -180,7 +180,9 @@ def _table(text: str) -> dict[str, str]:
 
 def _orders(files: Files) -> dict[str, dict[str, str]]:
     labels = json.loads(files.text("data/label/label.json"))
-    return {name: labels[name]["slots"] for name in sorted(labels)}
+    recorded = set(files.names)  # Six of the labels have no recording.
+    names = (name for name in sorted(labels) if f"data/speech/clean/{name}" in recorded)
+    return {name: labels[name]["slots"] for name in names}
 
 
 def _manifest(header: Sequence[str], rows: Iterable[Sequence[str]]) -> bytes:

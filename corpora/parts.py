@@ -18,6 +18,8 @@ class Part:
     encoding: Encoding = flac
     needs: tuple[str, ...] = ()
     """The parts that its manifests point into."""
+    is_resampled: bool = False
+    """Whether its source has another rate, so that a length depends on how a resampler rounds."""
 
     @property
     def is_exact(self) -> bool:
@@ -41,7 +43,9 @@ def _blanket(name: str, sha256: str) -> Part:
 
 def _openair(name: str) -> Part:
     commit, path = "6ad21a43346af80ca43b39762f0634ee6226ffe5", f"Library/{name}"
-    return Part(_file("andigamesandmusic/Reverb.js", commit, path), layouts.encoded, room)
+    return Part(
+        _file("andigamesandmusic/Reverb.js", commit, path), layouts.encoded, room, is_resampled=True
+    )
 
 
 _ORDERS = _repository("Picovoice/speech-to-intent-benchmark", "47b1ca6")
@@ -93,6 +97,7 @@ PARTS = {
         _repository("karolpiczak/ESC-10", "553c8f1743b9dba6b282e1323c3ca8fa76923448"),
         layouts.sounds,
         opus(24),
+        is_resampled=True,
     ),
     "noise/cafe.ogg": _blanket(
         "coffee-shop.ogg", "397b5d95f06df69ba2989147cf9c37a417b2dc5950c1a16fbe6be6fa372d25ef"
@@ -107,12 +112,13 @@ PARTS = {
     "noise/music.opus": Part(
         _file(
             "librosa/data",
-            "121ec54ba67151ab02a99fa5394875fb6c5b425c",
+            "450cdd8",
             "audio/Kevin_MacLeod_-_Vibe_Ace.ogg",
             sha256="6c23aed3dd5aa57f2b1652ecab68d15d9b82ad257f54e639eb2880ca09bc118a",
         ),
         layouts.encoded,
         opus(32),
+        is_resampled=True,
     ),
     "noise/car-driving.mp3": Part(
         _file(
@@ -126,7 +132,10 @@ PARTS = {
         layouts.copied,
     ),
     "noise/car-engine.ogg": Part(
-        Source("car-engine.wav", (), page="https://freesound.org/s/275402"), layouts.encoded, vorbis
+        Source("car-engine.wav", (), page="https://freesound.org/s/275402"),
+        layouts.encoded,
+        vorbis,
+        is_resampled=True,
     ),
     "rooms/living-room.wav": _openair("DomesticLivingRoom.wav"),
     "rooms/basement.wav": _openair("Basement.wav"),

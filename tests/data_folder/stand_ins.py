@@ -112,7 +112,12 @@ SERVED = {
         }
     ),
     "speech-to-intent-benchmark.zip": zipped(
-        {"data/label/label.json": json.dumps(LABELS), "data/noise/kitchen.wav": sound(900)}
+        {
+            "data/label/label.json": json.dumps(
+                LABELS | {"a0-without-a-recording.wav": {"slots": {}}}
+            ),
+            "data/noise/kitchen.wav": sound(900),
+        }
         | {f"data/speech/clean/{name}.wav": sound(801 + n) for n, name in enumerate("abcde")}
     ),
     "timit.zip": zipped(

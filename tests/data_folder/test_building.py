@@ -210,6 +210,15 @@ def test_a_changed_part_is_reported_and_left_alone(
     assert (world.data / name).read_bytes() == content and not world.requests
 
 
+@pytest.mark.parametrize(("length", "status"), [(799, 0), (801, 0), (802, 1)])
+def test_a_resampled_part_may_be_off_by_one_sample_and_no_more(length, status, world, published):
+    shutil.copytree(published, world.data)
+    (world.data / "rooms/living-room.wav").write_bytes(sound(length, subtype="PCM_24"))
+    (world.data / "an4/Thumbs.db").write_bytes(b"?")
+    (world.data / "sounds/desktop.ini").write_bytes(b"?")
+    assert world.run("--check").status == status
+
+
 def test_checking_fetches_and_writes_nothing(world):
     assert "an4: is missing" in world.run("--check", "an4").err
     assert not world.data.exists() and not world.requests
