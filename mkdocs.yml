@@ -57,6 +57,7 @@ nav:
       - docs/listening.md
       - docs/runtime.md
       - docs/home-assistant.md
+      - docs/licences.md
   - For sentences and corpora:
       - docs/continuous.md
       - docs/language.md

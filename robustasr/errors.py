@@ -1,5 +1,5 @@
 """The error that bad input raises, and the wording of its messages; the runtime shares them."""
 
-from robustasr._runtime.errors import InputError, check_choice, check_range, listed
+from robustasr._runtime.errors import InputError, check_choice, check_range, counted, listed
 
-__all__ = ["InputError", "check_choice", "check_range", "listed"]
+__all__ = ["InputError", "check_choice", "check_range", "counted", "listed"]

@@ -31,6 +31,11 @@ def check_range(name: str, value: float, low: float, high: float) -> None:
         raise InputError(f"{name} is {value:g}; it must lie between {low:g} and {high:g}")
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 word" and "2 words"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def listed(names: Sequence[object], most: int = 5) -> str:
     """The first few names for a message, and how many more there are."""
     more = f" and {len(names) - most} more" * (len(names) > most)

@@ -31,6 +31,12 @@ class Exported:
         try:
             self.session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
         except Exception as error:  # Those of ONNX Runtime have no common base.
+            header = content[8 : 8 + int.from_bytes(content[:8], "little")]  # Of safetensors.
+            if header.startswith(b"{") and b'"format":"robustasr"' in header:
+                raise InputError(
+                    f"{name}: is a model file, which needs PyTorch; make a file for the runtime "
+                    "from it with `robustasr export`"
+                ) from error
             raise InputError(
                 f"{name}: damaged, or not a file that `robustasr export` has written"
             ) from error

@@ -4,9 +4,9 @@ import asyncio
 import ipaddress
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 from wyoming.error import Error
@@ -67,6 +67,35 @@ class _Bounded:
         return event and Event(event.type, event.data or {}, event.payload)
 
 
+class _Turns:
+    """Gives one client at a time its turn: in order, but those that have closed come last.
+
+    They are not dropped, since a client may close only its own side and still await the answer.
+    """
+
+    def __init__(self) -> None:
+        self.waiting: list[asyncio.StreamReader] = []
+        self.is_taken, self.changed = False, asyncio.Event()
+
+    @asynccontextmanager
+    async def of(self, client: asyncio.StreamReader) -> AsyncIterator[None]:
+        self.waiting.append(client)
+        try:
+            while self.is_taken or client is not min(self.waiting, key=lambda each: each.at_eof()):
+                # A client's closing changes the order and sets nothing, so look again soon.
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self.changed.wait(), _POLL_SECONDS)
+        finally:
+            self.waiting.remove(client)
+        self.is_taken = True
+        try:
+            yield
+        finally:
+            self.is_taken = False
+            self.changed.set()
+            self.changed.clear()
+
+
 class Server:
     """Reads and writes on one thread, and leaves the audio to others, so it always answers."""
 
@@ -74,7 +103,7 @@ class Server:
         self.service, self.say, self.limits = service, say, limits
         self.connections: set[asyncio.Task[Any]] = set()
         self.quick = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
-        self.slow = ThreadPoolExecutor(1)
+        self.slow, self.turns = ThreadPoolExecutor(1), _Turns()
 
     async def run(self, host: str, port: int, stop: threading.Event) -> None:
         """Serve until `stop` is set."""
@@ -157,10 +186,12 @@ class _Connection:
     async def _work(self) -> None:
         conversation, loop = Conversation(self.server.service), asyncio.get_running_loop()
         while event := await self.waiting.get():
-            pool = self.server.slow if conversation.is_slow(event) else self.server.quick
+            is_slow = conversation.is_slow(event)
+            pool = self.server.slow if is_slow else self.server.quick
             self.busy = True
             self._wait_anew()
-            answers = await loop.run_in_executor(pool, conversation.answer, event)
+            async with self.server.turns.of(self.reader.reader) if is_slow else nullcontext():
+                answers = await loop.run_in_executor(pool, conversation.answer, event)
             self.busy = False
             self._wait_anew()
             for answer in answers:

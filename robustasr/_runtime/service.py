@@ -1,5 +1,6 @@
 """What a client of the Wyoming protocol can ask for, and the answers. `server` carries them."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -49,6 +50,14 @@ class Service:
         for names in (self.words, [each.name for each in transcribers]):
             if twice := sorted({name for name in names if names.count(name) > 1}):
                 raise InputError(f"two models have the same name or word: {listed(twice)}")
+        first_of: dict[str, str] = {}
+        for name, spoken, *_ in transcribers:
+            if (first := first_of.setdefault(spoken.partition("-")[0], name)) != name:
+                warnings.warn(
+                    f"{name} has the language of {first}, and Home Assistant asks only for a "
+                    f"language, so it will never reach {name}; serve that on another port",
+                    stacklevel=2,
+                )
         wake = [WakeModel(**_about(word), languages=[language], phrase=word) for word in self.words]
         asr = [AsrModel(**_about(each.name), languages=[each.language]) for each in transcribers]
         self.info = Info(

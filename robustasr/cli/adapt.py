@@ -5,7 +5,7 @@ from pathlib import Path
 
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
-from robustasr.errors import InputError
+from robustasr.errors import InputError, counted
 
 _MOST_SECONDS = 600
 
@@ -70,7 +70,9 @@ def run(args: Namespace, session: Session) -> None:
     adapt(
         recognizer, speech, noise, texts=texts if args.transcribed else None, mllr=args.mllr
     ).save(args.out)
-    sources = [f"{len(speech)} recordings"] * bool(speech) + [str(args.noise)] * bool(args.noise)
+    sources = [f"{counted(len(speech), 'recording')}"] * bool(speech) + [str(args.noise)] * bool(
+        args.noise
+    )
     record = {
         "model": str(args.out),
         "recordings": len(speech),

@@ -121,9 +121,10 @@ def language(args: Namespace) -> dict[str, Any]:
     """The files that `add_language` names, read, as arguments of `with_language`."""
     from robustasr.data.text import read_text
     from robustasr.language import Grammar, LanguageModel, Lexicon
+    from robustasr.language.phrase_lists import phrases_in
 
     def phrases(path: Path, encoding: str | None) -> Grammar:
-        return Grammar.of_phrases(read_text(path, encoding).split("\n"), path)
+        return Grammar.of_phrases(phrases_in(read_text(path, encoding), path), path)
 
     readers = [
         ("lexicon", Lexicon.read, args.lexicon),

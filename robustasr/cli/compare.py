@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
-from robustasr.errors import listed
+from robustasr.errors import counted, listed
 
 if TYPE_CHECKING:
     from robustasr.data import Corpus
@@ -98,7 +98,7 @@ def _corpus(args: Namespace, session: Session, trains: bool) -> "Corpus":
         corpus = corpus.split(args.seed)
         session.say(
             f"Made a seeded split of {corpus.name} (seed {args.seed}): "
-            f"{len(corpus.train)} recordings to train on and {len(corpus.test)} to test."
+            f"{counted(len(corpus.train), 'recording')} to train on and {len(corpus.test)} to test."
         )
     elif not (corpus.test or corpus.val):
         session.say(f"{corpus.name} has no split, so all of it is tested.")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
-from robustasr.errors import InputError
+from robustasr.errors import InputError, counted
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -23,5 +23,6 @@ def run(args: Namespace, session: Session) -> None:
         words = recognizer.export(args.out, threshold=arguments.threshold(args))
     except InputError as error:
         raise InputError(f"{args.model}: {error}") from error
-    text = f"Exported {len(words)} words, and checked the file against the model; wrote {args.out}"
+    some = counted(len(words), "word")
+    text = f"Exported {some}, and checked the file against the model; wrote {args.out}"
     session.emit({"model": str(args.model), "out": str(args.out), "words": words}, text)

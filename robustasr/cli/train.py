@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
+from robustasr.errors import counted
 
 if TYPE_CHECKING:
     from robustasr.data import Corpus
@@ -113,10 +114,13 @@ def run(args: Namespace, session: Session) -> None:
     if training.is_pretrained:
         _report_pretrained(recognizer, args.out, session)
     else:
-        _report(recognizer, corpus, args.out, session)
+        _report(recognizer, corpus, args, session)
 
 
-def _report(recognizer: "Recognizer", corpus: "Corpus | None", out: Path, session: Session) -> None:
+def _report(
+    recognizer: "Recognizer", corpus: "Corpus | None", args: Namespace, session: Session
+) -> None:
+    from robustasr.synthesis.voices import TERMS, voices_for
     from robustasr.training.audit import audit
 
     system, words, said = recognizer.system, recognizer.words, recognizer.config.pronunciations
@@ -126,21 +130,25 @@ def _report(recognizer: "Recognizer", corpus: "Corpus | None", out: Path, sessio
     failures = sum(message.partition(": ")[0] in files for message in session.failures)
     count = len(items) - len(others) - failures
     has_strings = recognizer.config.connected and any(" " in item.text for item in items)
-    kind = "word strings" if has_strings else "recordings"
-    sources = [f"{count} {kind}"] * bool(corpus) + ["synthetic speech"] * bool(said)
+    kind = "word string" if has_strings else "recording"
+    sources = [counted(count, kind)] * bool(corpus) + ["synthetic speech"] * bool(said)
     lines = [corpus.title] if corpus else []
-    lines += [
-        f"Trained {system.name} on {' and '.join(sources)} of {len(words)} words; wrote {out}"
-    ]
+    some = counted(len(words), "word")
+    lines += [f"Trained {system.name} on {' and '.join(sources)} of {some}; wrote {args.out}"]
     lines += recognizer.acoustic_model.describe()
+    if args.say:
+        voices = ", ".join(map(str, args.voices or voices_for(args.language or "en")))
+        lines += [f"The voices were {voices}. Piper's have their terms at {TERMS}."]
     if system.multi_condition:
         lines += [f"It was trained in noise: {', '.join(system.multi_condition.noises)}."]
     if others:
         names = ", ".join(sorted(set(others)))
-        lines += [f"The {len(others)} recordings of {names} are background, and not a word."]
+        lines += [f"Background, and not a word: {counted(len(others), 'recording')} of {names}."]
     if corpus and (held := len(corpus.test) + len(corpus.val)):
-        lines += [f"The corpus holds {held} more recordings out for testing and validation."]
-    record = {"model": str(out), "system": system.name, "recordings": count, "words": words}
+        lines += [
+            f"The corpus holds {counted(held, 'more recording')} out for testing and validation."
+        ]
+    record = {"model": str(args.out), "system": system.name, "recordings": count, "words": words}
     record |= _doubts(audit(recognizer, items, session.track), session)
     record |= {"synthetic": corpus is None or corpus.synthetic, "pronunciations": said}
     session.emit(record, "\n".join(lines))
@@ -155,7 +163,8 @@ def _report(recognizer: "Recognizer", corpus: "Corpus | None", out: Path, sessio
 def _report_pretrained(recognizer: "Recognizer", out: Path, session: Session) -> None:
     name, words, facts = recognizer.system.name, recognizer.words, recognizer.acoustic_model.facts()
     record = {"model": str(out), "system": name, "recordings": 0, "words": words}
-    made = f"Made {name} for {len(words) or 'any'} words in the language {facts['language']}"
+    some = counted(len(words), "word") if words else "any words"
+    made = f"Made {name} for {some} in the language {facts['language']}"
     session.emit(record | facts, f"{made}, on the pretrained {facts['checkpoint']}; wrote {out}")
 
 

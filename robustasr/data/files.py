@@ -21,9 +21,12 @@ AUDIO_SUFFIXES = RAW_SUFFIXES | {
 }
 
 
+_MADE_BY_SYSTEMS = {"__macosx", "thumbs.db", "ehthumbs.db", "desktop.ini", "@eadir", "icon\r"}
+
+
 def is_hidden(path: Path) -> bool:
     """Whether an operating system or an archiver, and not a person, made this entry."""
-    return path.name.startswith(".") or path.name == "__MACOSX"
+    return path.name.startswith(".") or path.name.lower() in _MADE_BY_SYSTEMS
 
 
 def audio_files(folder: Path) -> list[Path]:

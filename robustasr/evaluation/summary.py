@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustasr.errors import InputError
+from robustasr.errors import InputError, counted
 from robustasr.evaluation.conditions import Condition
 from robustasr.evaluation.sampling import SIGNIFICANCE, count_speakers, rate, rate_interval
 from robustasr.evaluation.scores import Score, error_interval
@@ -198,7 +198,7 @@ def _notes(score: Score) -> list[str]:
     elif speakers > 1:
         notes.append(
             f"The intervals and tests count the variation of {seeds} seeds, "
-            f"{speakers} test speakers and {score.count} recordings."
+            f"{counted(speakers, 'test speaker')} and {counted(score.count, 'recording')}."
         )
     if speakers < 2:
         cause = "names only one speaker" if speakers else "names no speakers"

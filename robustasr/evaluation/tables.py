@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from robustasr.data.channels import CABINS
+from robustasr.errors import counted
 from robustasr.evaluation.conditions import curves, full_names, setting_names
 from robustasr.evaluation.scores import Score
 from robustasr.evaluation.summary import Summary
@@ -35,11 +36,12 @@ def cell(score: Score) -> str:
 def caption(scores: Sequence[Score]) -> str:
     """What the cells of `pivot` are, with whatever all their conditions share."""
     first, conditions = scores[0], [score.condition for score in scores]
-    what = f"Accuracy in % of {first.count} recordings"
+    what = f"Accuracy in % of {counted(first.count, 'recording')}"
     if first.connected:
-        what = f"Word error rate in % of {first.words.sum()} words in {first.count} recordings"
+        words = counted(int(first.words.sum()), "word")
+        what = f"Word error rate in % of {words} in {counted(first.count, 'recording')}"
     if first.surplus:
-        what = f"Every labelled slot right, in % of {first.count} recordings"
+        what = f"Every labelled slot right, in % of {counted(first.count, 'recording')}"
     parts, condition = [f"{what} (95 % interval)"], first.condition
     if len(first.seeds) > 1:
         parts.append(f"mean of the seeds {first.seeds[0]} to {first.seeds[-1]}")
@@ -122,7 +124,8 @@ def detection_tables(scores: Sequence[Score]) -> list[Table]:
                 figures = f"{r.threshold:g}", str(r.right), str(r.refused)
                 equal_error = f"{r.equal_error_rate:.1f}"
                 rows.append([score.system, names[score.condition], *figures, equal_error])
-        counts = f"{first.count} words and {len(first.rejection.impostors)} impostors{seed}"
+        impostors = counted(len(first.rejection.impostors), "impostor")
+        counts = f"{counted(first.count, 'word')} and {impostors}{seed}"
         tables.append((f"At the system's threshold, in % of {counts}", rows))
     if first.spotting:
         alarms = ["false alarms an hour", "worst word", "missed at 1 an hour"]
@@ -133,7 +136,7 @@ def detection_tables(scores: Sequence[Score]) -> list[Table]:
                 rates = (f"{n / hours:.2f} ({n})" for n in (sum(counts_of), max(counts_of)))
                 where = score.system, names[score.condition], f"{s.threshold:g}"
                 rows.append([*where, str(s.missed), *rates, str(s.missed_at(1))])
-        counts = f"{first.count} words{seed}, and false alarms (their count) in"
+        counts = f"{counted(first.count, 'word')}{seed}, and false alarms (their count) in"
         hours = first.spotting.alarms.hours
         text = (
             f"Spotting: misses in % of {counts} {hours:.3g} hours; SNR of the loudest half second"

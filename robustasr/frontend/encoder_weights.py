@@ -1,7 +1,7 @@
 """The pretrained weights of the speech encoder, read from the ONNX file that carries them.
 
 They are Google's `speech_embedding` (Lin, Kilgour, Roblek and Sharifi, "Training Keyword Spotters
-with Limited and Synthesized Speech Data", 2020) as openWakeWord converted it, under Apache-2.0.
+with Limited and Synthesized Speech Data", 2020) as openWakeWord converted it; see `NOTICE`.
 """
 
 import hashlib
@@ -15,6 +15,13 @@ from torch import Tensor
 
 from robustasr.errors import InputError
 
+NOTICE = (
+    "This file contains the weights of Google's speech_embedding, as converted by openWakeWord. "
+    "Google's original is under Apache-2.0. openWakeWord puts the models that it includes under "
+    "CC BY-NC-SA 4.0, and whether that covers these weights is an open question there: "
+    "https://github.com/dscripka/openWakeWord/issues/348"
+)
+"""Goes into the metadata of every model file and export that holds the weights."""
 SHA256 = "70d164290c1d095d1d4ee149bc5e00543250a7316b59f31d056cff7bd3075c1f"
 _FILE, _BYTES = "embedding_model.onnx", 1_326_578
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ from robustasr.data.spelling import bare_words
 from robustasr.errors import InputError, listed
 from robustasr.language.labelling import keys
 from robustasr.language.meaning import GIVES_VALUE
+from robustasr.language.phrase_lists import without_emoji
 
 Entries = Iterable[str] | Mapping[str, str | Iterable[str]]
 """Texts; or for each text, the other ways in which it may be said or spelled."""
@@ -18,15 +18,8 @@ Entries = Iterable[str] | Mapping[str, str | Iterable[str]]
 
 def spoken_form(text: str) -> str:
     """The words of a text, without the emoji and the marks that nobody says."""
-
-    def is_said(letter: str) -> bool:
-        kind = unicodedata.category(letter)
-        is_selector = "\ufe00" <= letter <= "\ufe0f" or letter == "\u20e3"
-        return letter in "%°+" or (kind[0] != "S" and kind != "Cf" and not is_selector)
-
-    plain = "".join(letter if is_said(letter) else " " for letter in text.replace("\u200c", ""))
-    words = bare_words(re.sub(r"[/\\_*()\[\]{}]", " ", plain))
-    return " ".join(word for word in words if re.search(r"[^\W_]|[%°+]", word))
+    words = bare_words(re.sub(r"[/\\_*()\[\]{}<>|=~^]", " ", without_emoji(text)))
+    return " ".join(word for word in words if re.search(r"[^\W_]|[%°+&#@$€£]", word))
 
 
 def quoted(text: str) -> str:

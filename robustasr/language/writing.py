@@ -96,7 +96,7 @@ def numerals(language: str) -> dict[str, list[str]]:
 def readings(word: str, language: str) -> list[str]:
     """The ways to read a word aloud, with spaces. Numerals become words, as do signs in English."""
     if not re.search(r"[\d%°+&$]", word):
-        return [word, " ".join(re.findall(r"[\w'\u2019]+", word))]
+        return [word, " ".join(re.findall(r"(?:[^\W_]|['\u2019])+", word))]
     if language != "en":  # Others have a decimal comma, and a point between thousands.
         word = re.sub(r"(?<=\d)[.,](?=\d)", lambda mark: ".,"[mark[0] == "."], word)
     parts = _PARTS.findall(word)

@@ -22,7 +22,14 @@ from robustasr._waveforms import AudioBatch, batch
 from robustasr.data.resampling import resample
 from robustasr.errors import InputError, check_range
 from robustasr.frontend.deltas import Deltas
-from robustasr.pretrained.checkpoints import PINNED, frame_and_hop, locate, read_json, read_network
+from robustasr.pretrained.checkpoints import (
+    PINNED,
+    audio_settings,
+    frame_and_hop,
+    locate,
+    read_json,
+    read_network,
+)
 
 _RATE, _FRAME, _HOP = 16_000, 400, 320
 """The network's sample rate, and its frame and hop in samples."""
@@ -178,6 +185,8 @@ def _first_layers(
     has_convolutions = {"conv_stride", "conv_kernel"} <= settings.keys()
     if not (is_wav2vec2 and has_convolutions and frame_and_hop(settings) == (_FRAME, _HOP)):
         raise InputError(f"{name}: is not a wav2vec 2.0 network with frames of 25 ms every 20 ms")
+    if audio_settings(folder).get("sampling_rate", 16_000) != 16_000:
+        raise InputError(f"{name}: its network is not for 16000 Hz")
     check_range(f"the layer of {name}", layer, 0, settings["num_hidden_layers"])
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         network = read_network(folder, "wav2vec2", "Wav2Vec2Model", dtype=dtype)

@@ -39,11 +39,18 @@ class Whisper:
             folder, "whisper", "WhisperForConditionalGeneration", attn_implementation="sdpa"
         ).to(device, dtype)
         self.encoder, self.decoder = network.model.encoder, network.model.decoder
-        self.end, self.like = int(self.settings["eos_token_id"]), torch.zeros(0).to(device, dtype)
+        # Of several tokens that end a text, the first is the one after those of the text itself.
+        self.end, self.like = (
+            int(np.min(self.settings["eos_token_id"])),
+            torch.zeros(0).to(device, dtype),
+        )
         self.most_tokens = network.config.max_target_positions - 5  # The prompt has up to four.
         layers, heads = network.config.decoder_layers, network.config.decoder_attention_heads
         upper = [(layer, head) for layer in range(layers // 2, layers) for head in range(heads)]
-        self.heads = self.settings.get("alignment_heads") or upper
+        named = self.settings.get("alignment_heads") or []
+        # A distilled network may still name the heads of its teacher, which has more layers.
+        are_its_own = named and all(layer < layers and head < heads for layer, head in named)
+        self.heads = named if are_its_own else upper
         """Those whose cross-attention follows the speech."""
         if device.type == "cpu" and dtype == torch.float32:
             pack_linear_layers(network, few_rows=_EACH_STEP)
@@ -184,7 +191,7 @@ def settings_of(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder}: is not a checkpoint of Whisper")
     settings = read_json(folder / "generation_config.json")
     needed = {"eos_token_id", "decoder_start_token_id", "no_timestamps_token_id"}
-    if missing := needed - settings.keys():
+    if missing := {key for key in needed if settings.get(key) in (None, [])}:
         raise InputError(f"{folder}: generation_config.json lacks {', '.join(sorted(missing))}")
     return settings
 

@@ -9,8 +9,14 @@ from robustasr._tensor import has_data, is_transformed, length_mask, on_host, ze
 
 _SILENT = 2e-5
 """Relative to the peak; above zero because resampling and lossy codecs smear digital silence."""
+_DRIFTING = 0.1
+"""An offset drifts if its slow change has more than this share of a recording's variance."""
+_SMOOTH = 2e-6
+"""Relative to the peak. Samples whose second differences are smaller hold nothing but the drift."""
 FAINT_DB = 55.0
 _RUN_SECONDS = 0.005
+_LEAST_RUNS = 20
+"""In a shorter recording, a low tone would be taken for a drift."""
 _PERIOD = 65521
 
 
@@ -46,6 +52,7 @@ def condition(
     run = round(_RUN_SECONDS * sample_rate)
     waveforms = zero_padding(waveforms, lengths)
     waveforms = torch.nn.functional.pad(waveforms, (0, -waveforms.shape[1] % run or run))
+    waveforms = _without_drift(waveforms, lengths, run)
     peak = waveforms.detach().abs().amax(1, keepdim=True)
     peak = peak.masked_fill(peak < 1e-30, 1.0)
     waveforms = waveforms / peak
@@ -66,6 +73,36 @@ def condition(
     runs = runs.addcmul(filled * _fixed_noise(waveforms).view(-1, run), level.sqrt(), value=gain)
     scale = 0.1 * level[:, 0].rsqrt() if normalize_level else peak
     return runs.flatten(1) * scale, lengths, start
+
+
+def _without_drift(waveforms: Tensor, lengths: Tensor, run: int) -> Tensor:
+    """Take a drifting offset, as a cubic curve, from the items that have one. Others stay as is.
+
+    Where there was nothing but the drift, digital silence is left. The curve is fitted to the
+    means of runs of `run` samples, by Legendre's polynomials, which are orthogonal.
+    """
+    runs, counts = waveforms.unflatten(1, (-1, run)), (lengths // run).clamp_min(1)[:, None]
+    weights = length_mask(counts[:, 0], runs.shape[1]).to(waveforms) / counts
+
+    def polynomials(size: int, spans: Tensor) -> Tensor:
+        """`(batch, 3, size)`, with a mean of zero and a power of one over each item's span."""
+        x = (2 * torch.arange(size, device=spans.device) + 1).to(waveforms) / spans - 1
+        return torch.stack(
+            [3**0.5 * x, 5**0.5 * (1.5 * x**2 - 0.5), 7**0.5 * (2.5 * x**3 - 1.5 * x)], 1
+        )
+
+    means = runs.mean(2)
+    offset = (means * weights).sum(1, keepdim=True)
+    shares = (polynomials(runs.shape[1], counts) * ((means - offset) * weights)[:, None]).sum(2)
+    variance = ((runs - offset[..., None]).square().mean(2) * weights).sum(1)
+    drifts = (shares.square().sum(1) > _DRIFTING * variance) & (counts[:, 0] >= _LEAST_RUNS)
+    if on_host(drifts) and not drifts.any():
+        return waveforms
+    drift = offset + (shares[..., None] * polynomials(waveforms.shape[1], counts * run)).sum(1)
+    bends = runs.detach().diff(n=2).abs().amax(2, keepdim=True)
+    has_sound = bends > _SMOOTH * waveforms.detach().abs().amax(1)[:, None, None]
+    steady = ((waveforms - drift).view_as(runs) * has_sound).flatten(1)
+    return torch.where(drifts[:, None], zero_padding(steady, counts[:, 0] * run), waveforms)
 
 
 def _fixed_noise(like: Tensor) -> Tensor:

@@ -13,9 +13,11 @@ from pydantic import Field
 from torch import Tensor
 
 from robustasr._registry import registered
+from robustasr._runtime.exported import FORMAT as EXPORT_FORMAT
 from robustasr.data.files import naming, write_atomically
 from robustasr.decoding.calibrator import Calibration
 from robustasr.errors import InputError
+from robustasr.frontend.encoder_weights import NOTICE
 from robustasr.recognizer import earlier
 from robustasr.recognizer.options import Matching, System
 from robustasr.recognizer.part_options import Options
@@ -111,6 +113,8 @@ def write_model(path: Path, config: ModelConfig, state: Mapping[str, Tensor]) ->
     text = config.model_dump_json()
     metadata = {"format": "robustasr", "format_version": str(FORMAT_VERSION), "config": text}
     metadata["sha256"] = checksum(text, tensors)
+    if any("embedding.encoder." in name for name in tensors):
+        metadata["notice"] = NOTICE
     write_atomically(path, safetensors.torch.save(tensors, metadata))
 
 
@@ -126,11 +130,23 @@ def read_model(path: Path) -> tuple[ModelConfig, dict[str, Tensor]]:
             _check_version(path, metadata)
             tensors = {name: stored.get_tensor(name) for name in list(stored.keys())}
     except (safetensors.SafetensorError, OSError) as error:
+        if _is_export(path):
+            raise InputError(
+                f"{path}: is an export, which `robustasr-runtime` and `robustasr serve` run; "
+                "here, give the model file that it was exported from"
+            ) from error
         raise InputError(f"{path}: damaged, or not a model file ({error})") from error
     text = metadata.get("config", "")
     if metadata.get("sha256") != checksum(text, tensors):
         raise InputError(f"{path}: damaged; its content does not match its checksum")
     return ModelConfig.stored(text, path), tensors
+
+
+def _is_export(path: Path) -> bool:
+    """An export names its format in the metadata at its end."""
+    with naming(path), open(path, "rb") as file:
+        file.seek(max(file.seek(0, 2) - 2**20, 0))
+        return EXPORT_FORMAT.encode() in file.read()
 
 
 def _check_version(path: Path, metadata: Mapping[str, str]) -> None:

@@ -8,6 +8,7 @@ from itertools import groupby
 from robustasr.errors import InputError
 from robustasr.language import Lexicon
 from robustasr.synthesis.voices import Voice
+from robustasr.synthesis.wording import words_to_say
 
 STRESS, WEAK_STRESS = "\u02c8", "\u02cc"
 _ACCENTS = (
@@ -44,9 +45,8 @@ def pronounce(
 ) -> list[str]:
     """The phonemes of each word. `way` picks among the pronunciations that the `lexicon` has."""
     known: Container[str] = lexicon or ()
-    phrase = phrase if phrase in known else phrase.replace("_", " ")
     words: list[str] = []
-    for listed, run in groupby([phrase] if phrase in known else phrase.split(), known.__contains__):
+    for listed, run in groupby(words_to_say(phrase, known), known.__contains__):
         if lexicon and listed:
             for word in run:
                 ways = lexicon.as_written(word)

@@ -1,6 +1,7 @@
 """Finding, fetching and running a voice of Piper."""
 
 import re
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,19 +15,27 @@ from robustasr.pretrained.checkpoints import download_failure, read_json
 
 DEFAULT_VOICES = ("en_US-ljspeech-medium", "en_US-john-medium", "en_GB-cori-high")
 _REPOSITORY, _REVISION = "rhasspy/piper-voices", "787e2bde51f316fdd6727dbe37b765f37c766413"
+TERMS = f"https://huggingface.co/{_REPOSITORY}"
+"""Where each voice has a MODEL_CARD with its licence."""
+_NOT_FOR_PHRASES = re.compile(r"-mls[-_]")
+"""Voices from Multilingual LibriSpeech. Piper's maintainer advises against them for short texts."""
+_NON_COMMERCIAL = re.compile(r"-(l2arctic|semaine|dfki)-")
+"""Other projects list these voices as not for commercial use."""
 _NAME = re.compile(r"(([a-z]{2,3})_[A-Z]{2})-([\w-]+)-(x_low|low|medium|high)")
 
 
 def voices_for(language: str) -> list[str]:
     """The names of up to three voices of a language, which is a code such as "de" or "pt-BR"."""
     code = language.replace("-", "_").lower()
-    if code == "en":
+    if code.partition("_")[0] == "en":
         return [*DEFAULT_VOICES]
     known = read_json(_fetch("the list of Piper's voices", "voices.json"))
     own = [name for name in known if name.lower().startswith((f"{code}_", f"{code}-"))]
     if not own:
         codes = sorted({name.partition("_")[0] for name in known})
         raise InputError(f"Piper has no voice for {language!r}; it has {listed(codes, 100)}")
+    for unwanted in _NOT_FOR_PHRASES, _NON_COMMERCIAL:  # Such a voice is the last resort.
+        own = [name for name in own if not unwanted.search(name)] or own
     own.sort(key=lambda name: (known[name]["quality"] != "medium", -known[name]["num_speakers"]))
     one_of_each = [name for n, name in enumerate(own) if _person(name) not in map(_person, own[:n])]
     return one_of_each[: len(DEFAULT_VOICES)]
@@ -74,6 +83,9 @@ class Voice:
         except ImportError:
             raise InputError.lacks_extra("a typed phrase", "voices") from None
         path = locate(name)
+        if _NON_COMMERCIAL.search(path.name):
+            message = f"{path.stem} may be for non-commercial use only; read its card at {TERMS}"
+            warnings.warn(message, stacklevel=2)
         self.name, settings = path.stem, read_json(Path(f"{path}.json"))
         options = onnxruntime.SessionOptions()
         # For so few sentences, optimising the graph takes longer than it saves.

@@ -82,3 +82,49 @@ def test_what_it_cannot_use_is_named(model, seven, tmp_path):
     (tmp_path / "config.json").write_text(json.dumps({"architectures": ["BertModel"]}))
     with pytest.raises(InputError, match="is not a CTC checkpoint"):
         train(system="ctc", checkpoint=tmp_path)
+
+
+def test_the_marks_of_plain_text_part_words(model, seven):
+    words = model.align(seven.repeat(4), "_seven_ seven--seven...seven").words
+    assert [(word.text, word.end > word.start) for word in words] == [("seven", True)] * 4
+
+
+def test_a_transcript_past_the_limit_is_refused(model, seven):
+    with pytest.raises(InputError, match="the limit is 1000000"):
+        model.align(seven, "a " * 1_000_001)
+
+
+def saved_by_transformers(folder, rate=16000, **changes):
+    """A tiny network with random weights, and its processor."""
+    import transformers as hf
+
+    (folder / "vocab.json").write_text(json.dumps({"<pad>": 0, "<unk>": 1, "/": 2, "a": 3}))
+    tokenizer = hf.Wav2Vec2CTCTokenizer(folder / "vocab.json", word_delimiter_token="/")
+    extractor = hf.Wav2Vec2FeatureExtractor(sampling_rate=rate, do_normalize=False)
+    hf.Wav2Vec2Processor(extractor, tokenizer).save_pretrained(folder)
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
+    sizes |= {"intermediate_size": 8, "conv_dim": [8] * 7, "vocab_size": 4}
+    network = hf.Wav2Vec2ForCTC(
+        hf.Wav2Vec2Config(feat_extract_norm="layer", conv_bias=True, **sizes, **changes)
+    )
+    network.eval().save_pretrained(folder)
+    return network
+
+
+@pytest.mark.parametrize("adapter", [False, True])
+def test_a_checkpoint_is_read_as_transformers_saved_it(adapter, tmp_path):
+    theirs, audio = (
+        saved_by_transformers(tmp_path, add_adapter=adapter),
+        torch.randn(20 * 16000) / 9,
+    )
+    speller = train(system="ctc", checkpoint=tmp_path).acoustic_model.speller
+    expected = theirs(audio[None, :16000]).logits[0].log_softmax(1)
+    torch.testing.assert_close(speller.network(audio[:16000]), expected, atol=1e-4, rtol=0)
+    assert len(speller.network(audio)) * speller.network.hop / 16000 == pytest.approx(20, abs=0.2)
+    assert [text for text, *_ in speller.tokens.words([3, 2, 3])] == ["a", "a"]
+
+
+def test_a_checkpoint_for_another_rate_is_refused(tmp_path):
+    saved_by_transformers(tmp_path, rate=8000)
+    with pytest.raises(InputError, match="not for 16000 Hz"):
+        train(system="ctc", checkpoint=tmp_path)

@@ -83,3 +83,13 @@ def test_evaluate_also_scores_what_the_threshold_lets_through(trained, small):
     clean, buried = evaluate(trained("robust"), small, [Condition(), Condition("white", -30)])
     assert clean.at_threshold.accuracy == clean.accuracy == 100
     assert buried.record()["accuracy_at_threshold"] == 0 < buried.accuracy
+
+
+def test_an_offset_that_drifts_under_quiet_speech_changes_nothing(trained, small):
+    quiet = [0.01 * torch.nn.functional.pad(u.read(8000), (4000, 4000)) for u in small.test[:6]]
+    drifting = [x + 0.2 * torch.exp(-torch.arange(len(x)) / 64_000) for x in quiet]
+    found, expected = (trained("robust").recognize(x) for x in (drifting, quiet))
+    assert [r.text for r in found] == [u.text for u in small.test[:6]]
+    assert [r.confidence for r in found] == pytest.approx(
+        [r.confidence for r in expected], abs=0.05
+    )

@@ -1,6 +1,7 @@
 """The system `whisper`, with the smallest checkpoint, on synthetic speech."""
 
 import io
+import json
 import math
 import shutil
 import sys
@@ -205,6 +206,15 @@ def test_a_folder_serves_as_a_checkpoint(say, tmp_path):
     assert own.recognize(say("five"))[0].text == "five"
 
 
+def test_a_teachers_heads_and_a_list_of_ends_are_understood(say, tmp_path):
+    folder = shutil.copytree(checkpoints.locate(TINY, checkpoints.PINNED[TINY]), tmp_path / "own")
+    settings = checkpoints.read_json(file := folder / "generation_config.json")
+    changes = {"alignment_heads": [[1, 0], [25, 6]], "eos_token_id": [settings["eos_token_id"]]}
+    file.write_text(json.dumps(settings | changes))
+    own = train(system="whisper", phrases=["five", "one"], checkpoint=folder)
+    assert own.recognize(say("five"))[0].text == "five"
+
+
 def test_each_lack_gets_one_line(model, cli, monkeypatch):
     def error(*arguments):
         result = cli(*arguments)
@@ -220,6 +230,7 @@ def test_each_lack_gets_one_line(model, cli, monkeypatch):
     make = "train", "--system", "whisper", "--out", "new", "--checkpoint", TINY
     assert "long.wav" in error("recognize", "model", "long.wav")
     assert "at most 30 s" in error("recognize", "model", "long.wav")
+    assert "cannot align" in error("align", "model", "long.wav", "--text", "hello", "--out", "x")
     assert "needs a grammar or phrases" in error(*make)
     assert "lacks the language 'xx'" in error(*make, "--phrases", "phrases.txt", "--language", "xx")
     monkeypatch.setattr("huggingface_hub.snapshot_download", no_network)

@@ -125,6 +125,48 @@ def test_describe_and_wake_words_do_not_wait_for_a_sentence(waker, talk):
     assert (names(meanwhile), transcript.text) == (["info", "info", *talk[1]], "4000 samples")
 
 
+def test_a_live_client_goes_before_those_that_have_closed():
+    decoding, release, order = threading.Event(), threading.Event(), []
+
+    def transcribe(samples):
+        decoding.set()
+        release.wait(60)
+        order.append(len(samples))
+        return ""
+
+    async def send(client, samples):
+        for each in (
+            Transcribe(),
+            AudioChunk(8000, 2, 1, bytes(2 * samples)),
+            AudioStop(),
+            Describe(),
+        ):
+            await client.write_event(each.event())
+        await client.read_event()
+
+    async def ask(port):
+        async with asyncio.timeout(60):
+            for samples in 100, 200, 300:
+                async with AsyncTcpClient(HOST, port) as gone:
+                    await send(gone, samples)
+                await asyncio.to_thread(decoding.wait, 60)
+            async with AsyncTcpClient(HOST, port) as live:
+                await send(live, 900)
+                await asyncio.sleep(0.5)  # Its sentence reaches the queue.
+                release.set()
+                await live.read_event()
+
+    with serving([], [Transcriber("slow", "en", 8000, transcribe)]) as port:
+        asyncio.run(ask(port))
+    assert order[:2] == [100, 900]
+
+
+def test_a_second_model_of_one_language_gets_a_warning():
+    models = [Transcriber(name, code, 8000, str) for name, code in (("a", "en"), ("b", "en-GB"))]
+    with pytest.warns(UserWarning, match="will never reach b"):
+        Service([], models, "en")
+
+
 def test_a_model_is_chosen_by_name_or_language_and_a_sentence_has_a_limit(talk):
     models = [
         Transcriber(name, name[:2], 8000, lambda _, n=name: n) for name in ("english", "deutsch")

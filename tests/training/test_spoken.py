@@ -45,6 +45,7 @@ def test_typed_words_are_spotted_in_other_voices(few_takes, talk, cli, monkeypat
     result = cli("train", *say, "--keep-takes", "takes", "--out", "model", *QUICK)
     assert (result.status, result.err) == (0, "")
     assert "on synthetic speech of 2 words" in result.out
+    assert f"The voices were {', '.join(TWO)}" in result.out
     assert '"nought" was said as /zˈɪɹoʊ/' in result.out
     assert Counter(path.parent.name for path in Path("takes").rglob("*.wav")) == {
         "seven": 8,

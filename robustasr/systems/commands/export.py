@@ -16,6 +16,7 @@ from robustasr._runtime.exported import FORMAT, FORMAT_VERSION, Exported, checks
 from robustasr._runtime.spotting import Layout, Spotting, Step
 from robustasr.data.files import write_atomically
 from robustasr.errors import InputError
+from robustasr.frontend.encoder_weights import NOTICE
 from robustasr.systems.commands.spotter import SpotterGraph
 
 _OPSET = 18
@@ -49,7 +50,7 @@ def export(graph: SpotterGraph, layout: Layout, path: Path) -> None:
     inner = model.graph
     for part in (inner, *inner.node, *inner.value_info, *inner.input, *inner.output):
         part.ClearField("metadata_props")
-    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION)}
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "notice": NOTICE}
     metadata |= {name: json.dumps(value) for name, value in layout._asdict().items()}
     for key, value in metadata.items():
         model.metadata_props.add(key=key, value=value)

@@ -5,7 +5,8 @@ import statistics
 import unicodedata
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -22,9 +23,11 @@ from robustasr.data.utterance import Spoken, Utterance
 from robustasr.errors import InputError, listed
 from robustasr.functional import dtw_pairwise
 from robustasr.language import Lexicon
+from robustasr.language.phrase_lists import phrases_in
 from robustasr.recognizer.options import System, plain_label
 from robustasr.synthesis.takes import RATE, Rendering, speak
 from robustasr.synthesis.voices import Voice, voices_for
+from robustasr.synthesis.wording import warn_of_doubts, words_to_say
 from robustasr.systems.commands.background import directions
 from robustasr.systems.commands.embedded import FRAME_SECONDS, EmbeddedWords
 from robustasr.systems.commands.preparation import without_words
@@ -57,7 +60,9 @@ class Script(NamedTuple):
     ) -> Self:
         """From the arguments of `train`. One phrase or voice may come without a list."""
         chosen: dict[str, str] = {}
-        for phrase in map(clean_text, [phrases] if isinstance(phrases, str) else phrases):
+        for phrase in map(
+            clean_text, _one_each([phrases] if isinstance(phrases, str) else phrases)
+        ):
             if len(phrase) > MAX_LETTERS or not any(map(str.isalnum, phrase)):
                 raise InputError(f"{phrase[:40]!r}: a phrase must have 1 to {MAX_LETTERS} letters")
             if system.is_background(phrase):
@@ -79,6 +84,15 @@ class Script(NamedTuple):
         return cls([*chosen.values()], voices, lexicon, None if folder is None else Path(folder))
 
 
+def _one_each(texts: Sequence[str]) -> Iterator[str]:
+    """A text of several lines is a list of phrases."""
+    for text in texts:
+        lines = "\n".join(text.strip().splitlines())
+        yield from (
+            filter(None, phrases_in(lines, "the phrases to say")) if "\n" in lines else [text]
+        )
+
+
 @torch.no_grad()
 def with_takes(
     clips: Clips | None, script: Script, system: System, seed: int, track: Track
@@ -87,6 +101,8 @@ def with_takes(
     embedded, rate = without_words(system), system.frontend.sample_rate
     voices = [Voice(name, seed) for name in script.voices]
     _warn_of_other_scripts(script, voices)
+    for phrase, voice in product(script.phrases, voices[:1]):  # All voices read a text alike.
+        warn_of_doubts(phrase, voice, script.lexicon or ())
     own, rhymes = defaultdict(list), []
     for take in speak(script.phrases, voices, script.lexicon, seed, track):
         if take.is_rhyme:
@@ -112,9 +128,10 @@ def _warn_of_other_scripts(script: Script, voices: Sequence[Voice]) -> None:
     if not all(voice.accent.lower().startswith("en") for voice in voices):
         return
     for phrase in script.phrases:
-        unlisted = "".join(word for word in phrase.split() if word not in (script.lexicon or ()))
+        known = script.lexicon or ()
+        unlisted = "".join(word for word in words_to_say(phrase, known) if word not in known)
         letters = (unicodedata.name(each, "") for each in unlisted if each.isalpha())
-        if phrase not in (script.lexicon or ()) and not all("LATIN" in name for name in letters):
+        if not all("LATIN" in name for name in letters):
             message = f"{phrase!r} is not English, but the voices are; give its language"
             warnings.warn(message, stacklevel=2)
 

@@ -1,5 +1,6 @@
 """Finding where the words of any text lie in a recording, with a CTC network."""
 
+import re
 from collections.abc import Iterable
 
 import torch
@@ -16,13 +17,15 @@ from robustasr.recognizer.aligning import doubt_of
 from robustasr.systems.ctc.speller import Speller
 
 MAX_WORDS = 1_000_000
+_PLAIN_TEXT_MARKS = re.compile(r"-{2,}|\.{2,}|\u2015|(?<![^\W_])[_*]+|[_*]+(?![^\W_])")
+"""Plain text writes a dash as --, an ellipsis as dots, and emphasis as _this_ or *this*."""
 _DOUBTFUL = 0.02
 """A word of less confidence is named. One that the network merely misspells has more."""
 
 
 def align_any_text(speller: Speller, pieces: Iterable[Tensor], text: str) -> tuple[Result, str]:
     """The times of the words, and what is doubtful. A word that was not said has no length."""
-    if not (texts := bare_words(text)):
+    if not (texts := bare_words(_PLAIN_TEXT_MARKS.sub(" ", text))):
         raise InputError("the transcript is empty")
     if len(texts) > MAX_WORDS:
         raise InputError(f"the transcript has {len(texts)} words, and the limit is {MAX_WORDS}")

@@ -7,6 +7,7 @@ from robustasr.data.spelling import bare_words
 from robustasr.errors import InputError, listed
 from robustasr.frontend import FrontendConfig
 from robustasr.language import Grammar, LanguageModel, Lexicon
+from robustasr.language.lists import spoken_form
 from robustasr.language.writing import letters
 from robustasr.recognizer.acoustic import AcousticModel
 from robustasr.recognizer.options import PretrainedOptions, System
@@ -69,7 +70,9 @@ class Pretrained(AcousticModel):
 def _written_words(rules: Grammar) -> list[str]:
     """Every spelling in a grammar."""
     lines = {word: line for text, line in rules.texts.items() for word in bare_words(text)}
-    if mute := [f"{word!r} (line {line})" for word, line in lines.items() if not letters(word)]:
+    if mute := [
+        f"{word!r} (line {line})" for word, line in lines.items() if not letters(spoken_form(word))
+    ]:
         raise InputError(f"{rules.source}: cannot be spoken: {listed(mute)}")
     if not 0 < len(lines) <= MAX_WORDS:
         raise InputError(f"{rules.source}: must have between 1 and {MAX_WORDS} different words")

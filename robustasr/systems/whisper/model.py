@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from robustasr._registry import register_built_in
 from robustasr.decoding.calibrator import Calibration
+from robustasr.decoding.results import Result
 from robustasr.errors import InputError
 from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.language.labelling import ANY
@@ -74,6 +75,10 @@ class WhisperModel(Pretrained):
         cls, config: ModelConfig, model: LanguageModel, lexicon: Lexicon | None
     ) -> ModelConfig:
         raise _takes_only_grammars(config)
+
+    def align(self, searches: Searches, pieces: Iterable[Tensor], text: str) -> tuple[Result, str]:
+        name = self.config.system.name
+        raise InputError(f"{name} cannot align a transcript; make a model with --system ctc")
 
     def searches(self) -> Searches:
         return TokenSearches(self, self.checkpoint)
