@@ -130,6 +130,22 @@ def talk(small):
     return (audio * 16384).round() / 32768, [item.text for item in small.test[:5]], ends
 
 
+@pytest.fixture(scope="session")
+def say(synthetic):
+    """From a text to its samples at 16 kHz. A comma is a pause of 0.6 s.
+
+    Whisper understands few of these synthetic words, so the tests keep to those that it does.
+    """
+    words = {u.text: u.read(16_000) for u in synthetic.train if u.speaker == "f4"}
+
+    def say(text):
+        parts = [words.get(word, torch.zeros(9600)) for word in text.split()]
+        audio = torch.nn.functional.pad(torch.cat(parts), (8000, 8000))
+        return audio + 3e-4 * torch.randn(len(audio), generator=torch.Generator().manual_seed(0))
+
+    return say
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs a command in an empty folder."""

@@ -38,6 +38,10 @@ def nodes_of(source):
     return list(ast.walk(ast.parse(source)))
 
 
+def is_package(module):
+    return ROOT.parent.joinpath(*module.split(".")).is_dir()
+
+
 def imports_of(module, sources):
     """The package's modules that a module imports, in either form and at any depth."""
     found = set()
@@ -45,8 +49,8 @@ def imports_of(module, sources):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):
-            # Only the runtime has relative imports.
-            source = resolve_name("." * node.level + (node.module or ""), "robustasr._runtime")
+            package = module if is_package(module) else module.rpartition(".")[0]
+            source = resolve_name("." * node.level + (node.module or ""), package)
             names = (f"{source}.{alias.name}" for alias in node.names)
             found |= {name if name in sources else source for name in names}
     return found & sources.keys()
@@ -105,6 +109,11 @@ def test_a_package_imports_only_from_those_above_it():
     assert wrong_imports(SOURCES, SOURCES) == []
 
 
+def test_the_runtime_imports_nothing_of_the_package_around_it():
+    runtime = [module for module in SOURCES if module.startswith("robustasr._runtime")]
+    assert {other for module in runtime for other in imports_of(module, SOURCES)} <= {*runtime}
+
+
 def test_no_files_import_each_other_even_inside_a_function():
     check_no_circle(SOURCES)
 
@@ -122,7 +131,7 @@ def test_nothing_outside_the_systems_asks_which_kind_it_holds():
         ("robustasr.data.noise", "import robustasr.frontend as front"),
         ("robustasr._tensor", "import robustasr.recognizer"),
         ("robustasr.cli.train", "from robustasr.systems.dtw.model import TemplateModel"),
-        ("robustasr.systems.ctc.model", "import robustasr.systems.whisper.checkpoint"),
+        ("robustasr.systems.ctc.model", "import robustasr.systems.whisper.decoder"),
     ],
 )
 def test_a_wrong_import_is_found(module, line):

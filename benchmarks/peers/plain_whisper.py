@@ -14,7 +14,7 @@ from torch import Tensor
 from transformers import WhisperFeatureExtractor, WhisperForConditionalGeneration, WhisperTokenizer
 from transformers.utils import logging
 
-from robustasr.language.automaton import NO_WORD, Automaton
+from robustasr._runtime.language.automaton import NO_WORD, Automaton
 from robustasr.pretrained.checkpoints import PINNED
 
 

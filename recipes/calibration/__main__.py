@@ -19,7 +19,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from recipes.calibration import refusal_trials, whisper_trials
 from recipes.calibration.command_trials import TYPED, VOCABULARIES, Trial, trial
 from recipes.calibration.gates import Case, Gates, fit_gates, log1p, minimize
-from robustasr.decoding.calibrator import Calibrator, log_odds
+from robustasr._runtime.calibrator import Calibrator, log_odds
 from robustasr.recognizer.calibration import COMMON, regressions, weights_in
 from robustasr.systems.commands import embedded
 from robustasr.systems.commands.embedded import TERMS, Matcher, match_measures
@@ -87,6 +87,7 @@ GATES = {
     ),
 }
 """The terms were chosen one at a time, each for how far it lowered the loss on these trials."""
+GATES["whisper-tiny sentence"] = GATES["whisper sentence"]._replace(systems=["whisper-tiny"])
 
 
 FILES = {
@@ -95,6 +96,7 @@ FILES = {
     "commands sentence": embedded.CALIBRATION,
     "sentence": COMMON,
     "whisper sentence": whisper.CALIBRATION,
+    "whisper-tiny sentence": whisper.CALIBRATION,
 }
 """Where each of the `GATES` is kept."""
 
@@ -218,8 +220,9 @@ def main() -> None:
     plans: dict[str, tuple[Callable[..., object], list[Any]]] = {
         "commands": (trial, recorded + typed),
         "refusal": (refusal_trials.refusal_trial, refusal_trials.PLAN),
-        "whisper": (whisper_trials.whisper_trial, whisper_trials.PLAN),
     }
+    for name in whisper_trials.CHECKPOINTS:
+        plans[name] = whisper_trials.whisper_trial, [(name, *each) for each in whisper_trials.PLAN]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--parts", nargs="+", choices=plans, default=list(plans))
@@ -239,8 +242,7 @@ def main() -> None:
         if part == "commands":
             write(embedded.CALIBRATION, fit_commands(trials))
         else:
-            systems = [part if part == "whisper" else entry[0] for entry in plan]
-            fit_refusal([*zip(systems, trials, strict=True)])
+            fit_refusal([(entry[0], own) for entry, own in zip(plan, trials, strict=True)])
 
 
 if __name__ == "__main__":

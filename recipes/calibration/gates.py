@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from robustasr.decoding.calibrator import Regression, log_odds
+from robustasr._runtime.calibrator import Regression, log_odds
 
 _FLOOR = 0.002
 """Some recordings are mislabelled, so no one case may cost without bound."""

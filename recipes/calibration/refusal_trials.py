@@ -20,11 +20,11 @@ from recipes.calibration.gates import Case
 from recipes.calibration.generated_sounds import crowd, rumble
 from robustasr import Recognizer, train
 from robustasr._batching import length_buckets, pad_batch
+from robustasr._runtime.language.spelling import Spellings
 from robustasr.data import Corpus, Noise, Utterance, convolve, load_corpus, mix
 from robustasr.data.channels import simulated_room
 from robustasr.data.resampling import resample
 from robustasr.data.sounds import RATE, clatter, knock, scene
-from robustasr.data.spelling import Spellings
 from robustasr.frontend.word_span import find_word
 from robustasr.language import Grammar
 from robustasr.recognizer import load_system

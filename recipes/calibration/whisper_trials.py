@@ -27,6 +27,8 @@ from robustasr.language import Grammar
 from robustasr.recognizer.decoders import Task
 
 RATE = 16_000
+CHECKPOINTS = {"whisper": "openai/whisper-base", "whisper-tiny": "openai/whisper-tiny"}
+"""Those that have weights of their own, by the names that the command line gives them."""
 PLAN = [
     ("orders", 1),
     ("orders", 2),
@@ -63,7 +65,8 @@ class Test(NamedTuple):
 class Source:
     """Seeded recordings, and the noises to hear them in."""
 
-    def __init__(self, data: Path, seed: str) -> None:
+    def __init__(self, data: Path, seed: str, checkpoint: str) -> None:
+        self.checkpoint = checkpoint
         self.data, self.chance = data, random.Random(seed)
         self.generator = Generator().manual_seed(self.chance.getrandbits(32))
         self.talk = speechocean(data, held_out=True)
@@ -75,6 +78,9 @@ class Source:
             for recording in babble, resample(clatter(self.generator, 20), LOW_RATE, RATE):
                 self.noises.append(Noise("car", RATE))
                 self.noises[-1].recording = recording
+
+    def model(self, rules: str, language: str = "en") -> Recognizer:
+        return _whisper(rules, language, self.checkpoint)
 
     def others(self, model: Recognizer, count: int) -> Iterator[Test]:
         """So many sentences of talk, and as many sounds."""
@@ -99,26 +105,29 @@ class Source:
 
 
 @cache
-def _whisper(rules: str, language: str = "en") -> Recognizer:
-    return train(system="whisper", grammar=Grammar(rules), language=language)
+def _whisper(rules: str, language: str, checkpoint: str) -> Recognizer:
+    return train(system="whisper", grammar=Grammar(rules), language=language, checkpoint=checkpoint)
 
 
 def _orders(source: Source) -> Iterator[Test]:
     """Whole orders; orders that are cut short; and orders of something that is not on offer."""
     folder, chance = source.data / "coffee-slots", source.chance
-    model = _whisper(rules := (folder / "orders.gram").read_text())
+    model = source.model(rules := (folder / "orders.gram").read_text())
     for item in load_corpus(folder, slots=Grammar(rules).all_tags).val:
         samples, slots = item.read(RATE), dict(item.slots or ())
         yield Test(model, samples, "said", slots)
         if chance.random() < 0.4:
             words = model.recognize(samples, threshold=0)[0].words
-            drink = [word.text for word in words].index(slots["coffeeDrink"].split()[-1])
+            texts, wanted = [word.text for word in words], slots["coffeeDrink"].split()[-1]
+            if wanted not in texts:
+                continue
+            drink = texts.index(wanted)
             cut = words[chance.choice([drink, drink, chance.randint(2, drink)]) - 1].end
             yield Test(model, samples[: round(cut * RATE)], "half")
         elif chance.random() < 0.4:
             lacking = chance.choice(list(slots.values())).split()[-1]
             yield Test(
-                _whisper(re.sub(rf"\b{lacking}\b(?!>)", "tea", rules)), samples, "other word"
+                source.model(re.sub(rf"\b{lacking}\b(?!>)", "tea", rules)), samples, "other word"
             )
     yield from source.others(model, 35)
 
@@ -137,9 +146,9 @@ def _words(source: Source, name: str) -> Iterator[Test]:
         items = items + load_corpus(source.data / name / "other/val.csv").train[::2]
     for item in chance.sample(items, min(len(items), 400)):
         text, own = written.get(item.text, item.text), chance.choice(lists)
-        model = _whisper(f"public <a> = {_choice(own)};", language)
+        model = source.model(f"public <a> = {_choice(own)};", language)
         yield Test(model, item.read(RATE), "said" if text in own else "other word", text)
-    yield from source.others(_whisper(f"public <a> = {_choice(words)};", language), 60)
+    yield from source.others(source.model(f"public <a> = {_choice(words)};", language), 60)
 
 
 def _sentences(source: Source) -> Iterator[Test]:
@@ -165,12 +174,12 @@ def _sentences(source: Source) -> Iterator[Test]:
             kind = "said" if kind == "any" else "talk"
             if kind == "talk" and frame[0] == words[0]:
                 continue
-        model = _whisper(
+        model = source.model(
             f"public <a> = {_choice(others[1:])} | ({' '.join(phrase) or '<VOID>'}) {{it}};"
         )
         yield Test(model, item.read(RATE), kind, {} if "<ANY>" in phrase else " ".join(words))
     yield from source.others(
-        _whisper("public <a> = play <ANY> | add <ANY> to my list | <ANY> please;"), 20
+        source.model("public <a> = play <ANY> | add <ANY> to my list | <ANY> please;"), 20
     )
 
 
@@ -184,12 +193,12 @@ def _codes(source: Source) -> Iterator[Test]:
         size += {"half": source.chance.randint(1, 2), "longer": -1}.get(kind, 0)
         form = "<d>+" if kind == "said" and source.chance.random() < 0.3 else "<d> " * size
         yield Test(
-            _whisper(f"public <a> = {form}; <d> = {digit};"),
+            source.model(f"public <a> = {form}; <d> = {digit};"),
             item.read(RATE),
             kind,
             item.text.lower(),
         )
-    yield from source.others(_whisper(f"public <a> = {digit}+;"), 30)
+    yield from source.others(source.model(f"public <a> = {digit}+;"), 30)
 
 
 def _strings(source: Source) -> Iterator[Test]:
@@ -202,7 +211,7 @@ def _strings(source: Source) -> Iterator[Test]:
         items = chance.sample(pool, chance.randint(2, 4))
         word = _choice(sorted({item.text for item in pool}))
         yield Test(
-            _whisper(f"public <a> = {word * (len(items) + lacking)};"),
+            source.model(f"public <a> = {word * (len(items) + lacking)};"),
             torch.cat([(x := item.read(RATE)) / x.abs().max() for item in items]),
             "half" if lacking else "said",
             " ".join(item.text for item in items),
@@ -212,7 +221,7 @@ def _strings(source: Source) -> Iterator[Test]:
 def _near_misses(source: Source) -> Iterator[Test]:
     """Commands in synthetic voices, and the sentences that come closest to them."""
     for each in spoken("fit", rounds=9, seed=source.chance.getrandbits(16)):
-        model = _whisper(each.grammar.text)
+        model = source.model(each.grammar.text)
         if each.kind in ("said", "hesitant"):
             yield Test(model, each.samples, each.kind, each.command)
         else:
@@ -230,12 +239,12 @@ def _changed(source: Source) -> Iterator[Test]:
         new = {"said": [words[place]], "longer": [], "other word": [other]}[kind]
         phrase = " ".join([*words[:place], *new, *words[place + 1 :]])
         if phrase and (kind == "said" or other != words[place]):
-            yield Test(_whisper(f'public <a> = "{phrase}";'), item.read(RATE), kind, phrase)
+            yield Test(source.model(f'public <a> = "{phrase}";'), item.read(RATE), kind, phrase)
 
 
 @torch.no_grad()
-def whisper_trial(data: Path, name: str, seed: int) -> dict[str, list[Case]]:
-    source, cases = Source(data, f"{name} {seed}"), []
+def whisper_trial(data: Path, system: str, name: str, seed: int) -> dict[str, list[Case]]:
+    source, cases = Source(data, f"{name} {seed}", CHECKPOINTS[system]), []
     makers = {"orders": _orders, "sentences": _sentences, "codes": _codes, "strings": _strings}
     make = (makers | {"near-misses": _near_misses, "changed": _changed}).get(name)
     for model, samples, kind, truth in make(source) if make else _words(source, name):

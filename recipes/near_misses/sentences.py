@@ -15,9 +15,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from robustasr import InputError
+from robustasr._runtime.language.jsgf import Expansion, parse
 from robustasr.data.resampling import resample
 from robustasr.language import Grammar
-from robustasr.language.jsgf import Expansion, parse
 from robustasr.synthesis.takes import RATE, shift_formants
 from robustasr.synthesis.voices import Voice
 

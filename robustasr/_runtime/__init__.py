@@ -1,4 +1,4 @@
-"""Spotting exported wake words with NumPy and ONNX Runtime, and serving them.
+"""Hearing and serving exported wake words and sentences, with NumPy and ONNX Runtime.
 
 This package is also installed alone, as `robustasr_runtime`. So it never imports PyTorch or the
 rest of robustasr, and its imports are relative.
@@ -11,11 +11,14 @@ from .errors import InputError
 
 if TYPE_CHECKING:
     from .exported import Spotter
+    from .results import Candidate, Event, Result, Sentence
+    from .sentences import Listener
     from .words import Word
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Spotter", "Word"]
-_HOMES = {"Spotter": ".exported", "Word": ".words"}
+__all__ = ["Candidate", "Event", "InputError", "Listener", "Result", "Sentence", "Spotter", "Word"]
+_HOMES = {"Listener": ".sentences", "Spotter": ".exported", "Word": ".words"}
+_HOMES |= dict.fromkeys(("Candidate", "Event", "Result", "Sentence"), ".results")
 
 
 def __getattr__(name: str) -> Any:

@@ -5,18 +5,25 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from . import __version__, running
 from .errors import InputError
-from .words import Word, columns
+from .printing import as_line, as_record
+from .words import Word
+
+if TYPE_CHECKING:
+    from .exported import Spotter
+    from .sentences import Listener
 
 
 def make_parser() -> argparse.ArgumentParser:
     """The parser of both commands."""
     parser = argparse.ArgumentParser(
-        prog="robustasr-runtime", description="Exported wake words, without PyTorch."
+        prog="robustasr-runtime", description="Exported wake words and sentences, without PyTorch."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -28,49 +35,69 @@ def make_parser() -> argparse.ArgumentParser:
     either.add_argument("model", type=Path, nargs="?", help="a file of `robustasr export`")
     either.add_argument("--list-devices", action="store_true", help="list the microphones")
     running.add_input(listen)
+    running.add_dialogue(listen)
     listen.add_argument("--raw-rate", type=int, metavar="HZ", help="of headerless 16-bit PCM")
     listen.add_argument("--json", action="store_true", help="print one JSON object a line")
     serve.add_argument("models", type=Path, nargs="+", help="files of `robustasr export`")
     running.add_service(serve)
     for command, run in ((listen, _listen), (serve, _serve)):
         command.add_argument("--threshold", type=float, help="the least confidence, from 0 to 1")
+        running.add_free_text(command)
         command.set_defaults(run=run)
     return parser
 
 
 def _listen(args: argparse.Namespace) -> None:
     """Print the model's words as they are spoken into a microphone, or piped in."""
-    from .exported import Exported, Spotter
     from .microphone import described, microphones
 
     def show(words: list[Word]) -> None:
         for word in words:
-            print(json.dumps(vars(word)) if args.json else "\t".join(columns(word)), flush=True)
+            print(json.dumps(as_record(word)) if args.json else as_line(word), flush=True)
 
     if args.list_devices:
         print(*map(json.dumps if args.json else described, microphones()), sep="\n")
         return
-    model = Exported.read(args.model)
+    new_stream = _opened(args)
     with running.open_input(args.input, args.raw_rate) as audio, running.stop_requests() as stop:
-        spotter = Spotter(model, audio.rate, threshold=args.threshold)
+        stream = new_stream(audio.rate)
         if args.input != "-":
             _say(f"Listening to {audio.name}; Ctrl-C stops.")
         try:
             for samples in audio:
-                show(spotter.push(samples))
+                show(stream.push(samples))
                 if stop.is_set():
                     break
         finally:  # Even if the device has gone, its last words were said.
-            show(spotter.flush())
+            show(stream.flush())
+
+
+def _opened(args: argparse.Namespace) -> Callable[[int], "Spotter | Listener"]:
+    """What makes the stream at a sample rate. A bad file is refused before a microphone opens."""
+    from .exported import Exported, Spotter
+    from .files import LISTENER, ExportedFile
+
+    file = ExportedFile.read(args.model)
+    if file.format != LISTENER:
+        if args.after or args.events or args.free_text:
+            raise InputError(
+                f"{args.model}: holds wake words; --after, --events and --free-text need a file "
+                "of sentences"
+            )
+        return partial(Spotter, Exported(file), threshold=args.threshold)
+    from .sentences import ExportedSentences, Listener
+
+    model = ExportedSentences(file)
+    del file  # Its copy of the weights need not stay while the wake word's file is read.
+    options = {name: getattr(args, name) for name in ("threshold", "free_text", "events")}
+    return partial(Listener, model, after=args.after and Exported.read(args.after), **options)
 
 
 def _serve(args: argparse.Namespace) -> None:
-    """Offer the models' words as a Wyoming wake service, as Home Assistant uses."""
+    """Offer wake words and sentences over the Wyoming protocol, as Home Assistant uses it."""
     address = running.address_to_serve(args.uri)
-    from .service import Service
-
-    wakers = [running.exported_waker(path, args.threshold) for path in args.models]
-    running.serve(Service(wakers, [], args.language), address, _say)
+    offers = [running.exported_offer(path, args.threshold, args.free_text) for path in args.models]
+    running.serve(offers, args, address, _say)
 
 
 def _say(message: str) -> None:

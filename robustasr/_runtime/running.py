@@ -4,19 +4,22 @@ import os
 import signal
 import sys
 import threading
-from argparse import ArgumentParser
-from collections.abc import Callable, Iterator
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from .errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from .live import LiveAudio
-    from .service import Service, Waker
+    from .service import Transcriber, Waker
 
 
 def add_input(parser: ArgumentParser) -> None:
@@ -24,6 +27,21 @@ def add_input(parser: ArgumentParser) -> None:
         "--input",
         metavar="DEVICE",
         help="a microphone's number or name, or - for WAV or raw PCM on standard input",
+    )
+
+
+def add_dialogue(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--after", type=Path, metavar="WAKE_MODEL", help="hear one sentence after each of its words"
+    )
+    parser.add_argument(
+        "--events", action="store_true", help="also print each wake word, refusal and time-out"
+    )
+
+
+def add_free_text(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--free-text", action="store_true", help="with `whisper`, transcribe what is refused"
     )
 
 
@@ -88,20 +106,44 @@ def address_to_serve(uri: str) -> tuple[str, int]:
     raise InputError(f"--uri {uri}: must have the form tcp://HOST:PORT")
 
 
-def exported_waker(path: os.PathLike[str], threshold: float | None) -> "Waker":
-    """An exported file, to be served."""
+def exported_offer(path: Path, threshold: float | None, free_text: bool) -> "Waker | Transcriber":
+    """An exported file of either kind, to be served."""
     from .exported import Exported, Spotter
-    from .service import Waker
+    from .files import LISTENER, ExportedFile
+    from .service import Transcriber, Waker
 
-    stream = partial(Spotter, Exported.read(path), threshold=threshold)
-    return Waker(stream().words, stream)
+    file = ExportedFile.read(path)
+    if file.format != LISTENER:
+        stream = partial(Spotter, Exported(file), threshold=threshold)
+        return Waker(stream().words, stream)
+    from .sentences import ExportedSentences, Listener
+
+    model = ExportedSentences(file)
+    listener = Listener(model, threshold=threshold, free_text=free_text)
+
+    def transcribe(samples: "np.ndarray") -> str:
+        result = listener.recognize(samples)
+        return result.text or result.free_text or ""
+
+    return Transcriber(path.stem, model.language, model.sample_rate, transcribe)
 
 
-def serve(service: "Service", address: tuple[str, int], say: Callable[[str], None]) -> None:
-    """Until Ctrl-C or a polite kill."""
+def serve(
+    offers: Sequence["Waker | Transcriber"],
+    args: Namespace,
+    address: tuple[str, int],
+    say: Callable[[str], None],
+) -> None:
+    """Offer the models with the command line's options, until Ctrl-C or a polite kill."""
     import asyncio
 
     from .server import Limits, Server
+    from .service import Service, Transcriber, Waker
 
+    wakers = [each for each in offers if isinstance(each, Waker)]
+    transcribers = [each for each in offers if isinstance(each, Transcriber)]
+    if args.free_text and not transcribers:
+        raise InputError("--free-text needs a model of the system whisper")
+    service = Service(wakers, transcribers, args.language)
     with stop_requests() as stop:
         asyncio.run(Server(service, say, Limits()).run(*address, stop))

@@ -1,7 +1,7 @@
 """Driving the spotter's graph, in PyTorch or in ONNX Runtime. docs/runtime.md describes it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,13 +50,13 @@ class Spotting:
         seconds = layout.frame_samples / layout.sample_rate
         self.peaks = PeakPicker(layout.words, layout.idle_frames - layout.delay_frames, seconds)
 
-    def push(self, samples: Any) -> list[Word]:
+    def push(self, samples: np.ndarray) -> list[Word]:
         """The words that these `(samples,)` settle."""
         self._take(samples)
         count = len(self.samples) // self.layout.frame_samples
         return self._run(count) if self.frames + count >= self.layout.first_frames else []
 
-    def finish(self, samples: Any) -> list[Word]:
+    def finish(self, samples: np.ndarray) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
         self._take(samples)
         size = self.layout.frame_samples
@@ -77,9 +77,9 @@ class Spotting:
         frames = self.peaks.patience() if self.frames else self.layout.first_frames
         return frames * self.layout.frame_samples - len(self.samples)
 
-    def _take(self, samples: Any) -> None:
+    def _take(self, samples: np.ndarray) -> None:
         self.done += len(samples)
-        self.samples = np.concatenate([self.samples, np.asarray(samples)])
+        self.samples = np.concatenate([self.samples, samples])
 
     def _run(self, count: int) -> list[Word]:
         sizes = (min(count - first, _BLOCK_FRAMES) for first in range(0, count, _BLOCK_FRAMES))

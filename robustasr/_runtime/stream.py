@@ -14,11 +14,18 @@ from .words import Word
 class Finder(Protocol):
     """Finds words in the consecutive pieces of one recording."""
 
-    def push(self, samples: Any) -> list[Word]:
+    @property
+    def done(self) -> int:
+        """No word that is still to come begins before this sample."""
+
+    def push(self, samples: np.ndarray) -> list[Word]:
         """The words that these `(samples,)` settle."""
 
-    def finish(self, samples: Any) -> list[Word]:
+    def finish(self, samples: np.ndarray) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
+
+    def partial(self) -> list[Word]:
+        """The words that have been heard, and are not settled yet."""
 
     def wanted(self) -> int:
         """How many more samples are worth waiting for before the next `push`."""
@@ -77,7 +84,7 @@ class BaseStream:
         self._clipped = self._clipped or warn_of_clipping(samples)
         return samples
 
-    def _find(self, samples: Any) -> list[Word]:
+    def _find(self, samples: np.ndarray) -> list[Word]:
         """Those that are accepted, and any without text, which stand for refused speech."""
         words = (self._finder.finish if self._ended else self._finder.push)(samples)
         return [word for word in words if word.confidence >= self._threshold or not word.text]

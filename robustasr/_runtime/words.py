@@ -11,8 +11,3 @@ class Word:
     start: float
     end: float
     confidence: float
-
-
-def columns(word: Word) -> list[str]:
-    """The word as a command line prints it."""
-    return [word.text, *(f"{value:.2f}" for value in (word.start, word.end, word.confidence))]

@@ -35,12 +35,12 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace, session: Session) -> None:
+    from robustasr._runtime.language.spelling import Spellings
     from robustasr.data import Utterance
     from robustasr.data.audio import MAX_SECONDS
     from robustasr.data.files import check_replaceable, write_atomically
     from robustasr.data.guard import note_inputs
     from robustasr.data.labels import FORMATS, Format
-    from robustasr.data.spelling import Spellings
     from robustasr.data.text import read_text
     from robustasr.language import Lexicon
     from robustasr.recognizer import Recognizer

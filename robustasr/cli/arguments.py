@@ -11,7 +11,7 @@ from robustasr.errors import InputError, check_range
 
 if TYPE_CHECKING:
     from robustasr.evaluation import Condition
-    from robustasr.recognizer import Recognizer, Result, Sentence
+    from robustasr.recognizer import Recognizer
 
 CORPUS_HELP = "a folder, a manifest, `fsdd` (downloaded) or `synthetic` (built in)"
 NOISE_HELP = "white, pink, car (simulated) or an audio file"
@@ -142,18 +142,6 @@ def recognizer(args: Namespace, device: Any) -> "Recognizer":
 
     model, given = Recognizer.load(args.model, device), language(args)
     return model.with_language(**given) if given else model
-
-
-def add_free_text(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--free-text", action="store_true", help="with `whisper`, transcribe what is refused"
-    )
-
-
-def meaning(found: "Result | Sentence") -> list[str]:
-    """The tags or the free text as a column of text output, or no column."""
-    tags = " ".join("{" + " ".join(tag.split()) + "}" for tag in found.tags)
-    return [f"refused: {found.free_text}"] if found.free_text else [tags] * bool(tags)
 
 
 def add_imports(parser: _ActionsContainer) -> None:

@@ -1,4 +1,4 @@
-"""Write a wake-word model as an ONNX file, which runs without PyTorch."""
+"""Write a model of wake words or sentences as an ONNX file, which runs without PyTorch."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -9,7 +9,7 @@ from robustasr.errors import InputError, counted
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("model", type=Path, help="of the system `commands`")
+    parser.add_argument("model", type=Path, help="of the system `commands` or `whisper`")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="such as wake.onnx")
     arguments.add_threshold(parser)
 

@@ -1,12 +1,11 @@
 """Print the model's words as they are spoken into a microphone, or piped in."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from robustasr._runtime import running
-from robustasr._runtime.words import columns
+from robustasr._runtime.printing import as_line, as_record
 from robustasr.cli import arguments, audio_input
 from robustasr.cli.session import Session
 
@@ -19,14 +18,9 @@ def configure(parser: ArgumentParser) -> None:
     either.add_argument("model", type=Path, nargs="?")
     either.add_argument("--list-devices", action="store_true", help="list the microphones")
     running.add_input(parser)
-    parser.add_argument(
-        "--after", type=Path, metavar="WAKE_MODEL", help="hear one sentence after each of its words"
-    )
-    parser.add_argument(
-        "--events", action="store_true", help="also print each wake word, refusal and time-out"
-    )
+    running.add_dialogue(parser)
     arguments.add_threshold(parser)
-    arguments.add_free_text(parser)
+    running.add_free_text(parser)
     arguments.add_language(parser)
 
 
@@ -60,14 +54,8 @@ def run(args: Namespace, session: Session) -> None:
 
 
 def _print(words: list["Word"], session: Session) -> None:
-    from robustasr.recognizer import Event, Sentence
-
     for word in words:
-        meaning = arguments.meaning(word) if isinstance(word, Sentence) else []
-        if isinstance(word, Event):
-            meaning = [word.event, *filter(None, [word.wake_word, word.reason]), *meaning]
-        record = {name: value for name, value in asdict(word).items() if value is not None}
-        session.emit(record, "\t".join([*columns(word), *meaning]))
+        session.emit(as_record(word), as_line(word))
 
 
 def _list_devices(session: Session) -> None:

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
 from pathlib import Path
 
+from robustasr._runtime import printing, running
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
 from robustasr.errors import InputError, check_range
@@ -24,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
         "--n-best", type=int, default=1, metavar="N", help="list the N best results"
     )
     arguments.add_threshold(parser)
-    arguments.add_free_text(parser)
+    running.add_free_text(parser)
     arguments.add_language(parser)
 
 
@@ -64,7 +65,7 @@ def run(args: Namespace, session: Session) -> None:
             columns = [
                 str(path),
                 result.text,
-                *arguments.meaning(result),
+                *printing.meaning(result),
                 *others * (args.n_best > 1),
             ]
             record = {"file": str(path), **asdict(result)}

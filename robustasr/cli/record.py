@@ -32,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace, session: Session) -> None:
-    from robustasr.data.spelling import clean_text
+    from robustasr._runtime.language.spelling import clean_text
     from robustasr.data.takes import save_take
 
     check_range("--takes", args.takes, 1, 1000)

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING
 from robustasr._runtime import running
 from robustasr.cli import arguments
 from robustasr.cli.session import Session
-from robustasr.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from robustasr._runtime.service import Transcriber
+    from robustasr._runtime.service import Transcriber, Waker
     from robustasr.recognizer import Recognizer
 
 
@@ -22,33 +21,34 @@ def configure(parser: ArgumentParser) -> None:
         "models",
         type=Path,
         nargs="+",
-        help="`commands` without a grammar and .onnx files give wake words; others give text",
+        help="model files or exports; `commands` without a grammar gives wake words, others text",
     )
     running.add_service(parser)
     arguments.add_threshold(parser)
-    arguments.add_free_text(parser)
+    running.add_free_text(parser)
 
 
 def run(args: Namespace, session: Session) -> None:
     address, threshold = running.address_to_serve(args.uri), arguments.threshold(args)
-    from robustasr._runtime.service import Service, Waker
+    session.end_progress()
+    offers = [
+        running.exported_offer(path, threshold, args.free_text)
+        if path.suffix.lower() == ".onnx"
+        else _offer(path, args, session)
+        for path in args.models
+    ]
+    running.serve(offers, args, address, session.say)
+
+
+def _offer(path: Path, args: Namespace, session: Session) -> "Waker | Transcriber":
+    from robustasr._runtime.service import Waker
     from robustasr.recognizer import Recognizer
 
-    session.end_progress()
-    wakers, transcribers = [], []
-    for path in args.models:
-        if path.suffix.lower() == ".onnx":
-            wakers.append(running.exported_waker(path, threshold))
-            continue
-        model = Recognizer.load(path, session.device)
-        if model.acoustic_model.is_spotter:
-            model.stream()  # What cannot stream is refused now, and not at the first client.
-            wakers.append(Waker(model.words, partial(model.stream, threshold=threshold)))
-        else:
-            transcribers.append(_transcriber(model, path.stem, args))
-    if args.free_text and not transcribers:
-        raise InputError("--free-text needs a model of the system whisper")
-    running.serve(Service(wakers, transcribers, args.language), address, session.say)
+    model = Recognizer.load(path, session.device)
+    if not model.acoustic_model.is_spotter:
+        return _transcriber(model, path.stem, args)
+    model.stream()  # What cannot stream is refused now, and not at the first client.
+    return Waker(model.words, partial(model.stream, threshold=args.threshold))
 
 
 def _transcriber(model: "Recognizer", name: str, args: Namespace) -> "Transcriber":

@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from robustasr._runtime.language.spelling import Spellings, has_hyphen
 from robustasr.data.resampling import resample
-from robustasr.data.spelling import Spellings, has_hyphen
 from robustasr.data.utterance import Utterance, respelled
 from robustasr.errors import InputError, listed
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from robustasr._runtime.language.spelling import clean_text, key
 from robustasr.data.files import AUDIO_SUFFIXES, audio_files, is_hidden, naming
 from robustasr.data.json_manifests import is_json, json_manifests, json_parts, read_json
 from robustasr.data.manifest import has_header, locate, read_kaldi, read_manifest, read_slots
-from robustasr.data.spelling import clean_text, key
 from robustasr.data.text import read_text, stored_as, unpacked_name
 from robustasr.data.transcripts import transcripts_beside, with_speakers
 from robustasr.data.utterance import Utterance

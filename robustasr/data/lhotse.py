@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from robustasr._runtime.language.spelling import clean_text
 from robustasr.data.manifest import locate_among
 from robustasr.data.records import Omissions, Record, UnusableError
-from robustasr.data.spelling import clean_text
 from robustasr.data.utterance import Utterance
 
 _TOLERANCE = 0.01

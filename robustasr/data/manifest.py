@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from robustasr.data.spelling import clean_text
+from robustasr._runtime.language.spelling import clean_text
 from robustasr.data.text import read_text, stored_as, unpacked_name
 from robustasr.data.utterance import Utterance
 from robustasr.errors import InputError, listed

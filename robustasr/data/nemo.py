@@ -8,10 +8,10 @@ from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
+from robustasr._runtime.language.spelling import clean_text
 from robustasr.data.decoders import open_sound
 from robustasr.data.manifest import locate_among
 from robustasr.data.records import Omissions, Record, UnusableError
-from robustasr.data.spelling import clean_text
 from robustasr.data.text import read_text
 from robustasr.data.utterance import Utterance
 from robustasr.errors import InputError, listed

@@ -12,12 +12,12 @@ import numpy as np
 import soundfile
 from torch import Tensor
 
+from robustasr._runtime.language.spelling import clean_text
 from robustasr._runtime.samples import MOST_CHANNELS, as_floats, check_rate
 from robustasr._waveforms import as_array
 from robustasr.data.audio import Reading
 from robustasr.data.json_manifests import PartNames
 from robustasr.data.sound import Sound
-from robustasr.data.spelling import clean_text
 from robustasr.data.utterance import Corpus, Utterance
 from robustasr.errors import InputError, check_choice, listed
 

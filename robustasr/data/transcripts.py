@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
+from robustasr._runtime.language.spelling import clean_text, key
 from robustasr.data.files import naming
 from robustasr.data.guard import guarding, note_inputs
-from robustasr.data.spelling import clean_text, key
 from robustasr.data.text import read_text
 from robustasr.data.utterance import Utterance
 from robustasr.errors import listed

@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from robustasr._runtime.language.spelling import one_spelling, split_words
 from robustasr.data.audio import Reading
-from robustasr.data.spelling import one_spelling, split_words
 from robustasr.errors import InputError, check_choice, listed
 
 MAX_UTTERANCE_SECONDS = 600

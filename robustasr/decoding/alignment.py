@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._runtime.calibrator import audibility
+from robustasr._runtime.results import Span
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.measures import PathMeasures, audibility
-from robustasr.decoding.results import Span
+from robustasr.decoding.measures import PathMeasures
 from robustasr.decoding.search import Path, Search, Segment
 
 WINDOW, _LOOKAHEAD = 4000, 1500

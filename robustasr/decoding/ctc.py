@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._runtime.calibrator import sentence
+from robustasr._runtime.language.automaton import Automaton
+from robustasr._runtime.language.spelling import bare_words
+from robustasr._runtime.results import Alternative, Result, Word
 from robustasr._tensor import resolve_lengths
-from robustasr.data.spelling import bare_words
-from robustasr.decoding.calibrator import sentence
 from robustasr.decoding.ctc_tokens import CTCTokens, Spelling
 from robustasr.decoding.graph import Graph
-from robustasr.decoding.results import Alternative, Result, Word
 from robustasr.decoding.search import Search, Settings
 from robustasr.errors import InputError, check_range, listed
 from robustasr.language import Grammar, LanguageModel, Lexicon
-from robustasr.language.automaton import Automaton
 from robustasr.language.grammar import check_one_language
 
 _MOST_SPELLINGS = 2**16

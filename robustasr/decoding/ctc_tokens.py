@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from robustasr._runtime.language.writing import is_unspaced, unaccented
 from robustasr._tensor import NEG_INF
 from robustasr.decoding.ctc_pieces import check_blank, in_column_order, pieces_of
 from robustasr.decoding.vocabulary import Variant, Vocabulary
 from robustasr.errors import InputError
 from robustasr.hmm.topology import Topology
-from robustasr.language.writing import is_unspaced, unaccented
 
 Spelling = Sequence[int]
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from robustasr._runtime.language.automaton import NO_WORD, Automaton
 from robustasr.decoding.vocabulary import SILENCE, Vocabulary
 from robustasr.errors import InputError
-from robustasr.language.automaton import NO_WORD, Automaton
 
 MAX_NODES = 2**23
 _NO_MOVE = -1

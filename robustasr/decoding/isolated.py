@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._runtime.results import Alternative, Hypothesis, Span
 from robustasr._tensor import NEVER
 from robustasr.decoding.frames import Clock
 from robustasr.decoding.measures import PathMeasures
-from robustasr.decoding.results import Alternative, Hypothesis, Span
 from robustasr.hmm.bank import Bank
 
 

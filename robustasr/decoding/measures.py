@@ -3,7 +3,6 @@
 Model files refer to them by name, so a measure is never removed, and never changes its meaning.
 """
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Self
 
@@ -11,21 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._runtime.results import Span
 from robustasr.decoding.frames import Clock
-from robustasr.decoding.results import Span
 
-_AUDIBLE_DB = 5.5
-"""Steady noise does not rise this far above itself."""
 _LOUD_DB, _UNVOICED = 10.0, 0.2
 OF_VOICING = "voiced_llr", "voicing", "mean_rise"
 """The measures of `PathMeasures.voiced`."""
 _CONTEXT_FRAMES = 30
 """A short word borrows from its neighbours' log-likelihood ratio."""
-
-
-def audibility(snr: float) -> float:
-    """Whether anything stands out of the noise, from the greatest frame SNR in decibels."""
-    return (1 + math.tanh(snr - _AUDIBLE_DB)) / 2
 
 
 class PathMeasures:

@@ -7,9 +7,9 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from robustasr._runtime.results import Alternative, Hypothesis
 from robustasr.decoding.frames import Frames
 from robustasr.decoding.measures import PathMeasures
-from robustasr.decoding.results import Alternative, Hypothesis
 from robustasr.decoding.search import Path, Search
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from robustasr._runtime.language.spelling import key
+from robustasr._runtime.results import Word
 from robustasr.data import Utterance
 from robustasr.data.audio import MAX_SECONDS
 from robustasr.data.clips import OnError, report
-from robustasr.data.spelling import key
-from robustasr.decoding.results import Word
 from robustasr.errors import InputError
 from robustasr.evaluation.intervals import Share
 

@@ -13,17 +13,17 @@ from torch import Tensor
 
 from robustasr._batching import length_buckets, pad_batch
 from robustasr._progress import Track, untracked
+from robustasr._runtime.language.labelling import keys
+from robustasr._runtime.language.spelling import Spellings, key, split_words
 from robustasr._runtime.samples import ClippingWarning
 from robustasr.data.clips import Clips, OnError, Subset, report
 from robustasr.data.corpus import CorpusLike, Source, list_recordings, load_corpus
 from robustasr.data.resampling import resample
-from robustasr.data.spelling import Spellings, key, split_words
 from robustasr.data.utterance import Utterance, useful_rate
 from robustasr.errors import InputError, listed
 from robustasr.evaluation.conditions import Condition, Degradation
 from robustasr.evaluation.detection import Rejection, false_alarms, spotting, without_words
 from robustasr.evaluation.scores import Score
-from robustasr.language.labelling import keys
 from robustasr.recognizer import Recognizer, Result, System
 from robustasr.recognizer.decoders import Task
 from robustasr.training.procedure import training_of

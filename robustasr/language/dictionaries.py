@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import dropwhile, takewhile
 from typing import NamedTuple
 
-from robustasr.data.spelling import clean_text
+from robustasr._runtime.language.spelling import clean_text
 from robustasr.errors import InputError
 
 _COMMENT = re.compile(r"^\s*(;;|##|#\s|#$).*|\s#.*")

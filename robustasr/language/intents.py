@@ -9,9 +9,9 @@ from typing import Any
 
 import yaml
 
+from robustasr._runtime.language.jsgf import MAX_CHARACTERS, MAX_DEPTH, number_range
+from robustasr._runtime.language.lists import quoted, spoken_form, tag, value_tag
 from robustasr.errors import InputError, listed
-from robustasr.language.jsgf import MAX_CHARACTERS, MAX_DEPTH, number_range
-from robustasr.language.lists import quoted, spoken_form, tag, value_tag
 
 _MOST_JOINED = 256
 """Parts of one word, as in `light[s]`, are multiplied out if they give no more texts than this."""

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from robustasr.data.spelling import Spellings, key
+from robustasr._runtime.language.spelling import Spellings, key
 from robustasr.data.text import read_text
 from robustasr.errors import InputError, listed
 from robustasr.language import dictionaries

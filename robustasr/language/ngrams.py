@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from robustasr.data.spelling import Spellings
+from robustasr._runtime.language.automaton import NO_WORD, Automaton
+from robustasr._runtime.language.spelling import Spellings
 from robustasr.data.text import read_text
 from robustasr.errors import InputError, check_range
 from robustasr.language import arpa
 from robustasr.language.arpa import END, NO_WORDS, START, Ngram
-from robustasr.language.automaton import NO_WORD, Automaton
 from robustasr.language.tables import ABSENT, Level, Rows
 
 _NEVER = -99.0

@@ -1,8 +1,8 @@
 """Lists of phrases as people type them, one on each line."""
 
 import re
-import unicodedata
 
+from robustasr._runtime.language.lists import without_emoji
 from robustasr.errors import InputError
 
 _BULLET = re.compile(r"^\s*(?:[-*+\u2022\u2023\u25e6\u00b7\u2013]\s+)?(?:\[[ xX]\]\s+)?")
@@ -30,14 +30,3 @@ def phrases_in(text: str, source: object) -> list[str]:
     if 2 * numbered > sum(bool(line.strip()) for line in lines):
         lines = [_NUMBER.sub("", line, count=1) for line in lines]
     return [without_emoji(line).strip() or line.strip() for line in lines]
-
-
-def without_emoji(text: str) -> str:
-    """The text with a space for each emoji, and for the marks that join and colour them."""
-
-    def is_emoji(letter: str) -> bool:
-        is_mark = letter in "\ufe0e\ufe0f\u20e3" or "\U000e0020" <= letter <= "\U000e007f"
-        return is_mark or (unicodedata.category(letter) in ("So", "Sk") and letter > "\u2189")
-
-    spaced = "".join(" " if is_emoji(letter) else letter for letter in text)
-    return spaced.replace(" \u200d", " ")

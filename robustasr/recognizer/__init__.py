@@ -1,6 +1,6 @@
 """Front-end, model and adaptation as one module; named systems; the model file."""
 
-from robustasr.decoding.results import Alternative, Candidate, Event, Result, Sentence, Word
+from robustasr._runtime.results import Alternative, Candidate, Event, Result, Sentence, Word
 from robustasr.recognizer.adapting import adapt
 from robustasr.recognizer.options import System
 from robustasr.recognizer.part_options import ModelOptions

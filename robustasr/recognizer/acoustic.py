@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from robustasr._registry import registered
-from robustasr.decoding.calibrator import Calibration
+from robustasr._runtime.calibrator import Calibration
+from robustasr._runtime.results import Result
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.results import Result
 from robustasr.decoding.vocabulary import Vocabulary
 from robustasr.errors import InputError
 from robustasr.hmm.topology import Topology
@@ -158,13 +158,13 @@ class AcousticModel(ABC):
 
     @property
     def is_spotter(self) -> bool:
-        """Whether it listens for single wake words, and so can be exported."""
+        """Whether it listens for single wake words."""
         return False
 
     def export(self, searches: Searches, path: Path, threshold: float | None) -> list[str]:
         """Write a file for `robustasr_runtime`, and give the words that it listens for."""
         name, has = self.config.system.name, " with a grammar" if self.config.grammar else ""
-        raise InputError(f"only single words of the system commands are exported, not {name}{has}")
+        raise InputError(f"only whisper and single words of commands are exported, not {name}{has}")
 
     def embed(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, float] | None:
         """Pretrained `(batch, frames, dim)` features and their hop in seconds, if it has any.

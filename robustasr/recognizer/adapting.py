@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from robustasr._runtime.language.spelling import Spellings
 from robustasr._waveforms import Audio, AudioBatch, finite, recording
 from robustasr.adaptation import cepstral_space
-from robustasr.data.spelling import Spellings
 from robustasr.errors import InputError
 from robustasr.recognizer.extractor import padded_batch
 from robustasr.recognizer.options import System

@@ -6,10 +6,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from robustasr._blocks import FixedBlocks
-from robustasr.data.spelling import Spellings
+from robustasr._runtime.calibrator import Calibrator, sentence
+from robustasr._runtime.language.spelling import Spellings
+from robustasr._runtime.results import Result, Span, Word
 from robustasr.decoding.alignment import force
-from robustasr.decoding.calibrator import Calibrator, sentence
-from robustasr.decoding.results import Result, Span, Word
 from robustasr.errors import InputError, listed
 from robustasr.recognizer.searches import Searches
 

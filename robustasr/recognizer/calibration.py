@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from robustasr.decoding.calibrator import Regression
+from robustasr._runtime.calibrator import Regression
 
 COMMON = Path(__file__).with_name("calibration.json")
 

@@ -4,23 +4,26 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from robustasr._runtime.calibrator import Calibrator, Regression
+from robustasr._runtime.listening.segmenter import Segmenter, Timing
+from robustasr._runtime.results import Hypothesis, Result
+from robustasr._runtime.stream import Finder
+from robustasr._waveforms import as_array
 from robustasr.data.utterance import MAX_UTTERANCE_SECONDS
-from robustasr.decoding.calibrator import Calibrator, Regression
 from robustasr.decoding.frames import Frames
 from robustasr.decoding.isolated import Guess
 from robustasr.decoding.measures import OF_VOICING
-from robustasr.decoding.results import Hypothesis, Result
 from robustasr.decoding.search import Search
 from robustasr.decoding.strings import best_sentences, best_string
 from robustasr.errors import InputError
-from robustasr.language import Grammar
 from robustasr.recognizer.searches import Searches
-from robustasr.recognizer.segmenter import Segmenter
-from robustasr.recognizer.stream import Listener, Stream
-from robustasr.recognizer.waking import AfterWakeWord
+from robustasr.recognizer.stream import Stream
 
 
 class Task(Enum):
@@ -40,14 +43,15 @@ class Decoder(ABC):
 
     max_seconds = MAX_UTTERANCE_SECONDS
     """Of one utterance."""
-    free_text: Callable[[Tensor], str] | None = None
+    free_text: Callable[[np.ndarray], str] | None = None
     """Transcribes refused `(samples,)` without the grammar, if that is wanted."""
-    ignored: Sequence[str] = ()
-    """Words that may stand before a sentence. Only `whisper` knows words outside its grammar."""
 
     def __init__(self, searches: Searches, use: str) -> None:
         self.config, self.grammar = searches.config, searches.grammar
-        options = self.config.system.decoding
+        options, frontend = self.config.system.decoding, self.config.system.frontend
+        self.sample_rate, self.language = frontend.sample_rate, self.config.system.language
+        pauses = options.max_pause, options.continuation_pause
+        self.timing = Timing(self.sample_rate, frontend.frame_ms, frontend.hop_ms, *pauses)
         use = use if use in self.config.calibration else "string"  # Early files lack "sentence".
         mixtures = getattr(self.config.system.model, "num_mixtures", 1)
         sizes = {"words": len(self.config.words), "mixtures": mixtures}
@@ -63,7 +67,7 @@ class Decoder(ABC):
     def utterances(self, waveforms: Tensor, lengths: Tensor, n_best: int) -> list[Hypothesis]:
         """A hypothesis for each of `(batch, samples)`."""
 
-    def listener(self, threshold: float) -> Listener:
+    def finder(self, threshold: float) -> Finder:
         """What hears a stream in which less than this confidence is refused."""
         raise InputError(f"{self.config.system.name} recognises whole recordings, and no streams")
 
@@ -72,46 +76,23 @@ class Decoder(ABC):
         name = self.config.system.name
         raise InputError(f"{name} knows only its own words; free text needs whisper")
 
-    def stream(
-        self,
-        sample_rate: int | None,
-        threshold: float | None,
-        wake: Stream | None = None,
-        before: Callable[[Listener], Listener] = lambda listener: listener,
-        events: bool = False,
-        for_grammar: Callable[[Grammar], "Decoder"] | None = None,
-    ) -> Stream:
-        """A new stream; by default at the model's rate and threshold, and always awake.
+    def ignore(self, phrases: Sequence[str]) -> None:  # noqa: B027
+        """Let these phrases stand before a sentence. Only `whisper` hears words outside its own."""
 
-        `before` may put something in front of each listener, such as an enhancer. `for_grammar`
-        makes the decoder that takes over when a list of the grammar is replaced.
-        """
-        rate = self.config.system.frontend.sample_rate
-        least = self.threshold if threshold is None else threshold
-        decoder, latest = self, self.listener(least)  # What cannot listen is refused at once.
+    def stream(self, sample_rate: int | None, threshold: float | None, **options: Any) -> Stream:
+        """A new `Stream` with these options; by default at the model's rate and threshold."""
+        rate = self.sample_rate if sample_rate is None else sample_rate
+        return Stream(self, rate, self.threshold if threshold is None else threshold, **options)
 
-        def new() -> Listener:
-            nonlocal latest
-            latest = decoder.listener(least)
-            return before(latest)
+    def segmenter(
+        self, decode: Callable[[Tensor, float, bool], list[Hypothesis]], threshold: float
+    ) -> Segmenter:
+        """The finder that cuts a stream at its pauses, for a `decode` that takes tensors."""
 
-        def listen_for(grammar: Grammar) -> Grammar:
-            nonlocal decoder
-            assert for_grammar is not None
-            other = for_grammar(grammar)
-            like = other.listener(least)
-            if not (isinstance(latest, Segmenter) and isinstance(like, Segmenter)):
-                raise InputError("a stream that spots single words cannot have a list replaced")
-            latest.listen_like(like)
-            decoder = other
-            return other.grammar or grammar
+        def of_array(samples: np.ndarray, offset: float, open_end: bool) -> list[Hypothesis]:
+            return decode(torch.from_numpy(samples), offset, open_end)
 
-        listener = before(latest)
-        if wake is not None:
-            listener = AfterWakeWord(wake, new, rate, least)
-        rates = rate if sample_rate is None else sample_rate, rate
-        language = self.grammar, self.config.language
-        return Stream(listener, *rates, least, *language, events, for_grammar and listen_for)
+        return Segmenter(self.timing, of_array, self.calibrator, threshold, self.grammar)
 
     def results(
         self, waveforms: Tensor, lengths: Tensor, n_best: int, threshold: float | None
@@ -119,15 +100,10 @@ class Decoder(ABC):
         """A result for each of `(batch, samples)`, without its words if it is refused."""
         least, results = self.threshold if threshold is None else threshold, []
         for item, found in enumerate(self.utterances(waveforms, lengths, n_best)):
-            result = self.calibrator.result(found)
-            if result.confidence < least or not result.text:
-                free = self.free_text and self.free_text(waveforms[item, : int(lengths[item])])
-                reason = self.calibrator.reason(found) if self.grammar else None
-                result = replace(result, text="", words=[], free_text=free, reason=reason)
-            elif self.grammar:
-                result = replace(
-                    result, **self.grammar.meaning(result.text, self.config.language)._asdict()
-                )
+            result = self.calibrator.judged(found, least, self.grammar, self.language)
+            if self.free_text and not result.text:
+                samples = as_array(waveforms[item, : int(lengths[item])])
+                result = replace(result, free_text=self.free_text(samples))
             results.append(result)
         return results
 
@@ -157,8 +133,8 @@ class GraphDecoder(Decoder):
         found = (best_string(self.search, self.config.words, *each, n_best) for each in frames)
         return [each[0] if each else Hypothesis([]) for each in found]
 
-    def listener(self, threshold: float) -> Listener:
-        return Segmenter(self.config, self._stretch, self.calibrator, threshold, self.grammar)
+    def finder(self, threshold: float) -> Finder:
+        return self.segmenter(self._stretch, threshold)
 
     def _stretch(self, waveform: Tensor, offset: float, open_end: bool) -> list[Hypothesis]:
         frames, words = self._frames(waveform, offset, trim=not open_end), self.config.words

@@ -4,8 +4,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from robustasr.decoding.calibrator import Calibration
-from robustasr.language.jsgf import with_ranges_quoted
+from robustasr._runtime.calibrator import Calibration
+from robustasr._runtime.language.jsgf import with_ranges_quoted
 from robustasr.recognizer.calibration import weights_in
 from robustasr.recognizer.options import System
 

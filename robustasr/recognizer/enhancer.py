@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,12 +10,12 @@ from robustasr._blocks import whole
 from robustasr._constants import WithConstants
 from robustasr._progress import Track
 from robustasr._registry import label, registered
+from robustasr._runtime.results import Word
+from robustasr._runtime.stream import Finder
 from robustasr._tensor import resolve_lengths, zero_padding
-from robustasr.decoding.results import Word
 from robustasr.errors import InputError
 from robustasr.recognizer import parts
 from robustasr.recognizer.options import System
-from robustasr.recognizer.stream import Listener
 
 MAX_WHOLE_SECONDS = 600
 """An enhancer that cannot stream gets a recording in one piece, of at most this length."""
@@ -80,13 +81,13 @@ class Enhancer(WithConstants):
             refusal = f"{self.what} cannot stream, so words are"
             yield self.one(whole(pieces, self.rate, MAX_WHOLE_SECONDS, refusal))
 
-    def before(self, listener: Listener) -> Listener:
-        """The listener of a stream, with the enhancer in front of it."""
+    def before(self, finder: Finder) -> Finder:
+        """The finder of a stream, with the enhancer in front of it."""
         if self.part is None:
-            return listener
+            return finder
         if not hasattr(self.part, "stream"):
             raise InputError(f"{self.what} cannot stream, as it has no method `stream`; use files")
-        return _EnhancedListener(self._step(), listener)
+        return _EnhancedFinder(self._step(), finder)
 
     def refuse_export(self) -> None:
         if self.part is not None:
@@ -112,17 +113,17 @@ class Enhancer(WithConstants):
         return checked
 
 
-class _EnhancedListener:
-    def __init__(self, step: Step, listener: Listener) -> None:
-        self.step, self.listener = step, listener
-        self.partial, self.wanted = listener.partial, listener.wanted
+class _EnhancedFinder:
+    def __init__(self, step: Step, finder: Finder) -> None:
+        self.step, self.finder = step, finder
+        self.partial, self.wanted = finder.partial, finder.wanted
 
     @property
     def done(self) -> int:
-        return self.listener.done
+        return self.finder.done
 
-    def push(self, samples: Tensor) -> list[Word]:
-        return self.listener.push(self.step(samples, False))
+    def push(self, samples: np.ndarray) -> list[Word]:
+        return self.finder.push(self.step(torch.from_numpy(samples), False).numpy())
 
-    def finish(self, samples: Tensor) -> list[Word]:
-        return self.listener.finish(self.step(samples, True))
+    def finish(self, samples: np.ndarray) -> list[Word]:
+        return self.finder.finish(self.step(torch.from_numpy(samples), True).numpy())

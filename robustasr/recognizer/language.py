@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from robustasr.data.spelling import Spellings
+from robustasr._runtime.language.spelling import Spellings
 from robustasr.errors import InputError, listed
 from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.language.grammar import check_one_language

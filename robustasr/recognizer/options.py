@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from robustasr._registry import label, names, registered
-from robustasr.data.spelling import key
+from robustasr._runtime.language.spelling import key
 from robustasr.errors import check_choice
 from robustasr.frontend.config import ALL_NAMES, FrontendConfig, with_defaults
 from robustasr.recognizer.part_options import (
@@ -248,6 +248,11 @@ class System(Options):
         if self.kind not in ("", implied, earlier):
             raise ValueError(f"kind is {self.kind}, but the other keys describe {implied}")
         return implied
+
+    @property
+    def language(self) -> str:
+        """The code of the language in which number words are read."""
+        return self.pretrained.language if self.pretrained else "en"
 
     @property
     def parts(self) -> dict[str, str | None]:

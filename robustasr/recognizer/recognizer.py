@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._blocks import whole
+from robustasr._runtime.calibrator import sentence
+from robustasr._runtime.results import Result, Word
 from robustasr._runtime.samples import warn_of_clipping
 from robustasr._tensor import readable, refuse_tracing
 from robustasr._threads import one_thread
 from robustasr._waveforms import Audio, AudioBatch, Samples, as_array, pieces, usable_items
 from robustasr.adaptation import Compensator
-from robustasr.decoding.calibrator import sentence
-from robustasr.decoding.results import Result, Word
 from robustasr.errors import InputError, check_range
 from robustasr.frontend import Frontend
 from robustasr.hmm import HMM
@@ -338,10 +338,11 @@ class Recognizer(nn.Module):
         def decoder(grammar: Grammar | None = None) -> Decoder:
             model, searches = self._listening_for(grammar)
             made = self._decoder(model, searches, Task.SPOT, None, free_text)
-            made.ignored = [*made.ignored, *(after.words if after else ())]
+            made.ignore(after.words if after else ())
             return made
 
-        return decoder().stream(sample_rate, threshold, wake, self.enhancer.before, events, decoder)
+        options = {"events": events, "for_grammar": decoder, "before": self.enhancer.before}
+        return decoder().stream(sample_rate, threshold, wake=wake, **options)
 
     def _listening_for(
         self, grammar: Grammar | File | None, phrases: Sequence[str] | None = None
@@ -388,9 +389,9 @@ class Recognizer(nn.Module):
         write_model(Path(path), self.config, self.state_dict())
 
     def export(self, path: str | Path, *, threshold: float | None = None) -> list[str]:
-        """Write the spotter of a `commands` model as an ONNX file, for `robustasr_runtime`.
+        """Write a model of `whisper`, or the spotter of `commands`, for `robustasr_runtime`.
 
-        The file is checked against the model first. `threshold` replaces the model's.
+        The ONNX file is checked against the model first. `threshold` replaces the model's.
 
         Returns:
             The words that the file listens for.

@@ -7,14 +7,14 @@ from typing import Protocol
 
 from torch import Tensor
 
-from robustasr.data.spelling import Spellings
+from robustasr._runtime.language.automaton import Automaton
+from robustasr._runtime.language.spelling import Spellings
 from robustasr.decoding.frames import Frames
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.search import Search, Settings
 from robustasr.decoding.vocabulary import Vocabulary
 from robustasr.hmm.topology import Topology
 from robustasr.language import Grammar, LanguageModel
-from robustasr.language.automaton import Automaton
 from robustasr.recognizer.storage import ModelConfig
 
 

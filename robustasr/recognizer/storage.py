@@ -13,9 +13,9 @@ from pydantic import Field
 from torch import Tensor
 
 from robustasr._registry import registered
-from robustasr._runtime.exported import FORMAT as EXPORT_FORMAT
+from robustasr._runtime.calibrator import Calibration
+from robustasr._runtime.files import FORMATS as EXPORT_FORMATS
 from robustasr.data.files import naming, write_atomically
-from robustasr.decoding.calibrator import Calibration
 from robustasr.errors import InputError
 from robustasr.frontend.encoder_weights import NOTICE
 from robustasr.recognizer import earlier
@@ -73,11 +73,6 @@ class ModelConfig(Options):
         if "calibration" in values:
             return config
         return config.model_copy(update={"calibration": earlier.calibration_of(config.system)})
-
-    @property
-    def language(self) -> str:
-        """The code of the language in which number words are read."""
-        return self.system.pretrained.language if self.system.pretrained else "en"
 
     def with_decoding(self, **changes: Any) -> Self:
         """A copy with other options of decoding, which fits the same tensors."""
@@ -146,7 +141,8 @@ def _is_export(path: Path) -> bool:
     """An export names its format in the metadata at its end."""
     with naming(path), open(path, "rb") as file:
         file.seek(max(file.seek(0, 2) - 2**20, 0))
-        return EXPORT_FORMAT.encode() in file.read()
+        end = file.read()
+    return any(name.encode() in end for name in EXPORT_FORMATS)
 
 
 def _check_version(path: Path, metadata: Mapping[str, str]) -> None:

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from robustasr._batching import pad_batch
 from robustasr._registry import label
+from robustasr._runtime.calibrator import Calibration
 from robustasr._tensor import has_data
-from robustasr.decoding.calibrator import Calibration
 from robustasr.decoding.frames import Clock
 from robustasr.decoding.isolated import Guess
 from robustasr.errors import InputError

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Container
 
-from robustasr.language.lists import spoken_form
+from robustasr._runtime.language.lists import spoken_form
 from robustasr.synthesis.voices import Voice
 
 _HYPHEN = re.compile(r"(?<=\w)[-\u2010-\u2013](?=\w)")

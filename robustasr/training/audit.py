@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from robustasr._batching import length_buckets, pad_batch
 from robustasr._progress import Track, untracked
+from robustasr._runtime.calibrator import audibility
 from robustasr.data.resampling import resample
 from robustasr.data.takes import is_clipped
 from robustasr.data.utterance import Utterance, respelled
-from robustasr.decoding.measures import audibility
 from robustasr.errors import InputError
 from robustasr.frontend import build
 from robustasr.frontend.detection import detect

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from lightning.pytorch import LightningModule
 
-from robustasr.data.spelling import key
+from robustasr._runtime.language.spelling import key
 from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer, System
 from robustasr.recognizer.storage import FORMAT_VERSION, ModelConfig

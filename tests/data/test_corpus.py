@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robustasr import InputError, data
+from robustasr._runtime.language.spelling import clean_text
 from robustasr.data import download
-from robustasr.data.spelling import clean_text
 from robustasr.data.utterance import are_word_strings
 
 ROWS = "file,text,speaker\na/1.wav,007,x\na/2.wav,NA,x\nb 3.wav,zoom in,y\nc.wav,سبعة,y\n"

@@ -5,9 +5,9 @@ import pytest
 from torch.testing import assert_close
 
 from robustasr import InputError, adapt, train
+from robustasr._runtime.language.spelling import Spellings
 from robustasr.data import Utterance
 from robustasr.data.clips import Clips, without_hyphens
-from robustasr.data.spelling import Spellings
 from robustasr.data.utterance import respelled
 from robustasr.evaluation import Condition, evaluate
 

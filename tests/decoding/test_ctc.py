@@ -11,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robustasr import InputError
+from robustasr._runtime.language.writing import readings
 from robustasr.decoding import CTCDecoder, loose_alignment
 from robustasr.decoding.boundaries import refined
 from robustasr.decoding.ctc_tokens import CTCTokens
 from robustasr.decoding.loose_alignment import align_loosely
 from robustasr.language import Grammar, LanguageModel, Lexicon
-from robustasr.language.writing import readings
 
 TOKENS = ["-", "|", *"abcdefghijklmnopqrstuvwxyz"]
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from robustasr.decoding.differences import Reading, differences, ignored_tokens
-from robustasr.decoding.token_search import Found
+from robustasr._runtime.whisper.differences import Reading, differences, ignored_tokens
+from robustasr._runtime.whisper.token_search import Found
 
 
 def compare(sentence, free, language="en"):

@@ -6,11 +6,11 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 from robustasr import hmm
+from robustasr._runtime.language.automaton import Automaton
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.networks import word_loop
 from robustasr.decoding.search import Search, Settings
 from robustasr.decoding.vocabulary import Vocabulary
-from robustasr.language.automaton import Automaton
 
 
 @pytest.fixture

@@ -8,13 +8,13 @@ import pytest
 import torch
 
 from robustasr import hmm
+from robustasr._runtime.language.automaton import Automaton
 from robustasr.decoding import alignment
 from robustasr.decoding.frames import Clock, Frames
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.search import Search, Settings
 from robustasr.decoding.vocabulary import Variant, Vocabulary
 from robustasr.language import Grammar, LanguageModel
-from robustasr.language.automaton import Automaton
 from robustasr.systems.phones.spelling import spelled_chain
 
 WORDS = ["a", "b", "c"]

@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 import torch
 
-from robustasr.decoding.attention import spoken_words, timed_words, token_starts
-from robustasr.decoding.frames import Clock
-from robustasr.decoding.token_search import BeamSearch, Found, Limits, run_searches
-from robustasr.decoding.tokens import Alphabet, TokenAutomaton
+from robustasr._runtime.whisper.attention import (
+    _entry_columns,
+    spoken_words,
+    timed_words,
+    token_starts,
+)
+from robustasr._runtime.whisper.token_search import BeamSearch, Found, Limits, run_searches
+from robustasr._runtime.whisper.tokens import Alphabet, TokenAutomaton
 from robustasr.language import Grammar
 from robustasr.recognizer.decoders import Task
 
@@ -25,7 +29,7 @@ def automaton_of(rule, alphabet, language="en"):
 
 def search(score, automaton, limits):
     def step(rows):
-        return {item: torch.stack([score(row) for row in own]) for item, own in rows.items()}
+        return {item: np.stack([score(row) for row in own]) for item, own in rows.items()}
 
     run_searches(step, [[search := BeamSearch(automaton, limits, 60)]])
     found = search.results()
@@ -55,7 +59,7 @@ def test_a_wide_beam_equals_scoring_every_sentence(seed):
 @pytest.mark.parametrize(("said", "shortfall"), [((0, 1), 0), ((0,), 4)])
 def test_a_sentence_falls_short_of_a_beginning_that_the_model_prefers(said, shortfall):
     def step(rows):
-        scores = torch.full((len(rows[0]), 3), -4.0)
+        scores = np.full((len(rows[0]), 3), -4.0)
         for number, row in enumerate(rows[0]):
             scores[number, said[len(row)] if len(row) < len(said) else -1] = 0
         return {0: scores}
@@ -130,12 +134,30 @@ def test_any_words_fill_a_slot_but_repeating_ones_do_not(dictate):
 def test_tokens_start_where_the_attention_moves_to_them():
     owner = torch.repeat_interleave(torch.arange(3), torch.tensor([20, 10, 30]))
     attention = (owner == torch.arange(3)[:, None]) + 0.1 * torch.rand(2, 3, 60)
-    assert token_starts(attention) == [0, 23, 33]  # It runs three frames ahead of the speech.
+    assert token_starts(attention.numpy()) == [
+        0,
+        23,
+        33,
+    ]  # It runs three frames ahead of the speech.
+
+
+@pytest.mark.parametrize("shape", [(1, 4), (3, 1), (3, 6), (5, 4)])
+def test_the_path_through_the_attention_is_the_cheapest_of_all(shape):
+    def paths(row, column):
+        if (row, column) == (0, 0):
+            yield [(0, 0)]
+        for before in (row - 1, column), (row, column - 1), (row - 1, column - 1):
+            if min(before) >= 0:
+                yield from ([*path, (row, column)] for path in paths(*before))
+
+    for costs in np.random.default_rng(0).normal(size=(8, *shape)):
+        best = min(paths(shape[0] - 1, shape[1] - 1), key=lambda cells: sum(map(costs.item, cells)))
+        assert _entry_columns(costs) == [*dict(reversed(best)).values()][::-1]
 
 
 def test_a_word_that_noise_hides_is_as_audible_as_its_sentence():
     automaton = automaton_of("go left", Alphabet([b" go", b" left"]))
     found = Found(0, (0, 1), ((0, 0),) * 3, ((0, 0), (1, 1)), True)
     snr = np.repeat([20.0, 1.0], [9, 12])
-    words = timed_words(found, automaton, [0, 10, 20], [0] * 3, snr, Clock(16_000, 320, 320, 0))
+    words = timed_words(found, automaton, [0, 10, 20], [0] * 3, snr, 0.0)
     assert [word.measures["snr"] for word in words] == [20, 20]

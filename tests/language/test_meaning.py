@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 from robustasr import InputError
+from robustasr._runtime.language.numbers import could_be_said, number_of
 from robustasr.language import Grammar
-from robustasr.language.numbers import could_be_said, number_of
 from robustasr.recognizer import load_system
 from robustasr.recognizer.storage import ModelConfig
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robustasr import InputError
+from robustasr._runtime.language.automaton import NO_WORD
 from robustasr.language import LanguageModel, arpa, ngrams
-from robustasr.language.automaton import NO_WORD
 
 ARPA = """Made by a tool, which mentions \\data\\ in passing.
 \\data\\

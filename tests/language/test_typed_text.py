@@ -74,7 +74,7 @@ def voice():
         ("CALL I.T.", "call IT", None),
         ("TV ON", "T.V. on", None),
         ("on/off \U0001f600", "on off", None),
-        ("call 911", "call nine hundred eleven", "911 may be read otherwise"),
+        ("dial 100", "dial one hundred", "100 may be read otherwise"),
     ],
 )
 def test_a_voice_reads_a_phrase_as_a_person_would_or_warns(typed, meant, warning, voice):

@@ -14,9 +14,11 @@ import torch
 from torch.testing import assert_close
 
 from robustasr import Recognizer, train
-from robustasr.decoding.attention import spoken_words
-from robustasr.decoding.token_search import BeamSearch, Limits, run_searches
-from robustasr.decoding.tokens import Alphabet, TokenAutomaton
+from robustasr._runtime.whisper.attention import spoken_words
+from robustasr._runtime.whisper.excerpt import excerpt_of
+from robustasr._runtime.whisper.token_search import BeamSearch, Limits, run_searches
+from robustasr._runtime.whisper.tokens import Alphabet, TokenAutomaton
+from robustasr._runtime.whisper.transcribing import Transcriber
 from robustasr.evaluation import Condition, compare
 from robustasr.evaluation.tables import cell
 from robustasr.language import Grammar
@@ -24,7 +26,6 @@ from robustasr.pretrained import checkpoints
 from robustasr.pretrained.packing import pack_linear_layers
 from robustasr.recognizer import load_system
 from robustasr.recognizer.decoders import Task
-from robustasr.systems.whisper.transcribing import Transcriber
 
 transformers = pytest.importorskip("transformers")
 TINY, RATE = "openai/whisper-tiny", 16_000
@@ -37,31 +38,15 @@ def model():
     return train(system="whisper", grammar=Grammar(RULES), checkpoint=TINY)
 
 
-@pytest.fixture(scope="module")
-def say(synthetic):
-    """From a text to its samples. A comma is a pause of 0.6 s.
-
-    Whisper understands few of these synthetic words, so the tests keep to those that it does.
-    """
-    words = {u.text: u.read(RATE) for u in synthetic.train if u.speaker == "f4"}
-
-    def say(text):
-        parts = [words.get(word, torch.zeros(9600)) for word in text.split()]
-        audio = torch.nn.functional.pad(torch.cat(parts), (8000, 8000))
-        return audio + 3e-4 * torch.randn(len(audio), generator=torch.Generator().manual_seed(0))
-
-    return say
-
-
 def test_the_tree_of_rows_scores_as_transformers_does(model, say):
     checkpoint = model.checkpoint
-    sound, texts = checkpoint.sound(say("five one")), [(3407, 472), (3407, 11, 472), (472,)]
+    sound, texts = excerpt_of(say("five one").numpy()), [(3407, 472), (3407, 11, 472), (472,)]
     network = transformers.WhisperForConditionalGeneration.from_pretrained(TINY)
     features = transformers.WhisperFeatureExtractor.from_pretrained(TINY)(
-        sound.samples.numpy(), sampling_rate=RATE, return_tensors="pt"
+        sound.samples, sampling_rate=RATE, return_tensors="pt"
     )
     with torch.no_grad():
-        found = checkpoint.scorer([sound], whole_window=True).score(texts)
+        found = checkpoint.whisper.scorer([sound.samples], checkpoint.prompt(), True).score(texts)
         for text, own in zip(texts, found, strict=True):
             inputs = torch.tensor([[*checkpoint.prompt(), *text]])
             scores = network(**features, decoder_input_ids=inputs).logits[0, 3:].log_softmax(1)
@@ -80,7 +65,7 @@ def test_packing_rounds_no_weight(trained_in):
 
 def test_a_wide_beam_finds_the_best_of_all_the_sentences_scored_alone(model, say):
     sentences = [f"{a} {b}" for a in ("one", "nine") for b in ("five", "three", "zero")]
-    sound = model.checkpoint.sound(say("nine three"))
+    sound = excerpt_of(say("nine three").numpy())
     alphabet = model.decoder(Task.WORD).transcriber.automaton.alphabet
     marks = [token for token, readings in enumerate(alphabet.readings) if not all(readings)]
     alphabet, words = Alphabet(alphabet.pieces, marks), model.words  # Or spellings have no end.
@@ -90,7 +75,7 @@ def test_a_wide_beam_finds_the_best_of_all_the_sentences_scored_alone(model, say
             Grammar.of_phrases(phrases).automaton(words), words, alphabet, "en"
         )
         with torch.no_grad():
-            step = model.checkpoint.scorer([sound])
+            step = model.checkpoint.whisper.scorer([sound.samples], model.checkpoint.prompt())
             run_searches(step, [[search := BeamSearch(automaton, Limits(100, 200), 3)]])
         found = search.results()
         return {" ".join(w for w, *_ in spoken_words(f, automaton)): f.score for f in found}

@@ -95,7 +95,7 @@ def test_the_command_keeps_the_phrases_and_the_threshold(trained, talk, cli):
 def test_what_cannot_be_exported_gets_one_line(trained, model_file, cli, monkeypatch):
     trained("commands").save("words")
     trained("commands").with_language(phrases=["one seven"]).save("sentences")
-    monkeypatch.setattr(export, "find_spec", lambda _: None)
+    monkeypatch.setattr("robustasr._onnx_files.find_spec", lambda _: None)
     causes = {model_file: "not robust", "sentences": "with a grammar", "words": "[export]"}
     for model, cause in causes.items():
         result = cli("export", model, "--out", "wake.onnx")

@@ -5,6 +5,7 @@ import safetensors
 
 from robustasr import InputError, Recognizer
 from robustasr._runtime.exported import Exported
+from robustasr._runtime.files import ExportedFile
 
 
 def test_files_with_the_embedding_carry_its_notice(trained, exported, model_file, tmp_path):
@@ -12,7 +13,7 @@ def test_files_with_the_embedding_carry_its_notice(trained, exported, model_file
     ours, other = (
         safetensors.safe_open(x, "pt").metadata() for x in (tmp_path / "wake", model_file)
     )
-    notice = Exported.read(exported).session.get_modelmeta().custom_metadata_map["notice"]
+    notice = ExportedFile.read(exported).metadata["notice"]
     assert ("CC BY-NC-SA" in notice, ours["notice"], "notice" in other) == (True, notice, False)
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from robustasr._runtime.calibrator import Regression, log_odds
 from robustasr._tensor import exact_matmul, length_mask, stretch
-from robustasr.decoding.calibrator import Regression, log_odds
 from robustasr.decoding.spotting import matches
 from robustasr.frontend.embedding import Embedding
 from robustasr.hmm import HMM

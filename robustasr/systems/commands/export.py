@@ -1,18 +1,17 @@
 """The spotter of a `commands` model as an ONNX file, which is checked before it is kept."""
 
-import json
 import logging
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from robustasr._runtime.exported import FORMAT, FORMAT_VERSION, Exported, checksum
+from robustasr._onnx_files import buzz, check_installed, with_metadata
+from robustasr._runtime.exported import Exported
+from robustasr._runtime.files import SPOTTER, ExportedFile
 from robustasr._runtime.spotting import Layout, Spotting, Step
 from robustasr.data.files import write_atomically
 from robustasr.errors import InputError
@@ -26,8 +25,7 @@ _TOLERANCE = 0.02
 
 def export(graph: SpotterGraph, layout: Layout, path: Path) -> None:
     """Write the graph with its layout as metadata, provided that it gives what the model gives."""
-    if not all(map(find_spec, ("onnx", "onnxscript", "onnxruntime"))):
-        raise InputError.lacks_extra("exporting", "export")
+    check_installed()
     example = (
         torch.zeros(layout.first_frames, layout.frame_samples),
         torch.tensor([0]),
@@ -50,15 +48,8 @@ def export(graph: SpotterGraph, layout: Layout, path: Path) -> None:
     inner = model.graph
     for part in (inner, *inner.node, *inner.value_info, *inner.input, *inner.output):
         part.ClearField("metadata_props")
-    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "notice": NOTICE}
-    metadata |= {name: json.dumps(value) for name, value in layout._asdict().items()}
-    for key, value in metadata.items():
-        model.metadata_props.add(key=key, value=value)
-    # Protocol buffers merge when they are joined, so the checksum can be the last thing.
-    last = type(model)(metadata_props=[{"key": "crc32", "value": "0" * 8}])
-    content = model.SerializeToString() + last.SerializeToString()
-    content = content[:-8] + checksum(content)
-    check(Exported(content, path).steps(), graph.steps(), layout, path)
+    content = with_metadata(model.SerializeToString(), SPOTTER, NOTICE, layout._asdict())
+    check(Exported(ExportedFile(content, path)).steps(), graph.steps(), layout, path)
     write_atomically(path, content)
 
 
@@ -73,7 +64,7 @@ def check(exported: Step, original: Step, layout: Layout, name: object) -> None:
 
     spotting, size = Spotting(both, layout), layout.frame_samples
     ends = size * (layout.first_frames + np.cumsum([0, 1, 1, 2, 3, 120]))
-    *pieces, last = np.split(_sound(int(ends[-1]) + 10 * size + 7, layout.sample_rate), ends)
+    *pieces, last = np.split(buzz(int(ends[-1]) + 10 * size + 7, layout.sample_rate), ends)
     for piece in pieces:
         spotting.push(piece)
     spotting.finish(last)
@@ -84,18 +75,6 @@ def check(exported: Step, original: Step, layout: Layout, name: object) -> None:
             f"{name}: was not written, because the exported graph differs from the model "
             f"(by {odds.max():.3g} in log odds); upgrade onnxscript and onnxruntime"
         )
-
-
-def _sound(count: int, rate: int) -> np.ndarray:
-    """A buzz whose pitch, timbre and level change as speech does, over faint noise. Digital
-    silence interrupts it.
-    """
-    time, orders = np.arange(count) / rate, np.arange(1, 20)[:, None]
-    phase = math.tau * (130 * time + 2 * np.sin(7 * time))
-    buzz = (np.sin(orders * phase) * np.sin(orders + 9 * time) ** 2 / orders).sum(0)
-    noise = np.random.default_rng(0).standard_normal(count)
-    sound = 0.1 * buzz * np.sin(5 * time).clip(0) + 0.003 * noise
-    return np.where(abs(time - 3.5) < 1.2, 0, sound).astype(np.float32)
 
 
 @contextmanager

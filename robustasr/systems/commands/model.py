@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._registry import register_built_in
+from robustasr._runtime.calibrator import Calibration
 from robustasr._tensor import length_mask, zero_padding
-from robustasr.decoding.calibrator import Calibration
 from robustasr.decoding.frames import Frames
 from robustasr.decoding.isolated import Guess
 from robustasr.errors import InputError

@@ -15,9 +15,9 @@ from torch import Tensor, nn
 
 from robustasr._batching import pad_batch
 from robustasr._progress import Track
+from robustasr._runtime.language.spelling import clean_text
 from robustasr.data.clips import Clips, Extended
 from robustasr.data.resampling import resample
-from robustasr.data.spelling import clean_text
 from robustasr.data.takes import save_take
 from robustasr.data.utterance import Spoken, Utterance
 from robustasr.errors import InputError, listed

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from robustasr._runtime.calibrator import Regression
 from robustasr._runtime.spotting import Layout, Spotting, Step
-from robustasr.decoding.calibrator import Regression
+from robustasr._runtime.stream import Finder
 from robustasr.decoding.isolated import Guess
 from robustasr.decoding.spotting import NO_PATH, later_matches, no_past
 from robustasr.frontend.embedding_stream import EmbeddingStream
 from robustasr.frontend.encoder import Memory
 from robustasr.recognizer.decoders import WordDecoder
 from robustasr.recognizer.searches import Searches
-from robustasr.recognizer.stream import Listener
 from robustasr.systems.commands.embedded import LEAD, EmbeddedWords, Matcher
 
 
@@ -87,7 +87,7 @@ class SpottingDecoder(WordDecoder):
     def regressions(self, use: str) -> list[Regression]:
         return [self.embedded.regression("presence"), *super().regressions(use)]
 
-    def listener(self, threshold: float) -> Listener:
+    def finder(self, threshold: float) -> Finder:
         graph, layout = self.spotter()
         return Spotting(graph.steps(), layout)
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from robustasr.data.spelling import bare_words
+from robustasr._runtime.calibrator import sentence
+from robustasr._runtime.language.spelling import bare_words
+from robustasr._runtime.results import Result, Word
 from robustasr.decoding.boundaries import HOP_SECONDS, refined
-from robustasr.decoding.calibrator import sentence
 from robustasr.decoding.loose_alignment import align_loosely
-from robustasr.decoding.results import Result, Word
 from robustasr.errors import InputError
 from robustasr.pretrained.ctc import RATE
 from robustasr.recognizer.aligning import doubt_of

@@ -7,8 +7,9 @@ from functools import cached_property
 from torch import Tensor, nn
 
 from robustasr._registry import register_built_in
+from robustasr._runtime.results import Hypothesis, Result
+from robustasr._runtime.stream import Finder
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.results import Hypothesis, Result
 from robustasr.decoding.vocabulary import Vocabulary
 from robustasr.errors import InputError, listed
 from robustasr.frontend import Frontend, build
@@ -16,9 +17,7 @@ from robustasr.hmm import Topology
 from robustasr.pretrained.ctc import RATE
 from robustasr.recognizer.decoders import Decoder, Task
 from robustasr.recognizer.searches import Searches
-from robustasr.recognizer.segmenter import Segmenter
 from robustasr.recognizer.storage import ModelConfig
-from robustasr.recognizer.stream import Listener
 from robustasr.systems.ctc.aligning import align_any_text
 from robustasr.systems.ctc.speller import Speller
 from robustasr.systems.pretrained.model import Pretrained
@@ -77,8 +76,8 @@ class SpellingDecoder(Decoder):
         rows = zip(waveforms, lengths.tolist(), strict=True)
         return [Hypothesis(self.speller.spelled(row[:size])) for row, size in rows]
 
-    def listener(self, threshold: float) -> Listener:
-        return Segmenter(self.config, self._stretch, self.calibrator, threshold)
+    def finder(self, threshold: float) -> Finder:
+        return self.segmenter(self._stretch, threshold)
 
     def _stretch(self, waveform: Tensor, offset: float, _: bool) -> list[Hypothesis]:
         return [Hypothesis([word]) for word in self.speller.spelled(waveform, offset)]

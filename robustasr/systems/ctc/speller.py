@@ -5,13 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from robustasr._runtime.language.writing import readings
+from robustasr._runtime.results import Span
 from robustasr.decoding.ctc_tokens import CTCTokens, Spelling
 from robustasr.decoding.frames import Clock, Frames
 from robustasr.decoding.measures import PathMeasures
-from robustasr.decoding.results import Span
 from robustasr.frontend import Frontend
 from robustasr.frontend.detection import detect
-from robustasr.language.writing import readings
 from robustasr.pretrained.ctc import RATE, CTCNetwork, load
 from robustasr.recognizer.options import PretrainedOptions
 

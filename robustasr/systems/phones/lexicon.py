@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 
-from robustasr.data.spelling import Spellings, bare_words
+from robustasr._runtime.language.spelling import Spellings, bare_words
 from robustasr.errors import InputError, listed
 from robustasr.language import Lexicon
 from robustasr.recognizer.phones import Phones

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._batching import pad_batch
+from robustasr._runtime.language.automaton import Automaton
 from robustasr._tensor import check_finite, length_mask, stretch
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.search import Search, Settings
@@ -16,7 +17,6 @@ from robustasr.decoding.vocabulary import Variant
 from robustasr.errors import InputError
 from robustasr.hmm import HMM, tying
 from robustasr.hmm.reestimation import Batch, Pass
-from robustasr.language.automaton import Automaton
 from robustasr.recognizer import System, load_system
 from robustasr.recognizer.phones import MAX_UNITS, Phones
 from robustasr.recognizer.storage import ModelConfig

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torch import Tensor
 
+from robustasr._runtime.language.spelling import has_hyphen, split_words
 from robustasr.data.clips import Clips
-from robustasr.data.spelling import has_hyphen, split_words
 from robustasr.data.utterance import Corpus
 from robustasr.errors import InputError
 from robustasr.hmm.state_graph import mmi_loss

@@ -3,15 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-from robustasr.data.spelling import bare_words
-from robustasr.errors import InputError, listed
+from robustasr.errors import InputError
 from robustasr.frontend import FrontendConfig
 from robustasr.language import Grammar, LanguageModel, Lexicon
-from robustasr.language.lists import spoken_form
-from robustasr.language.writing import letters
 from robustasr.recognizer.acoustic import AcousticModel
 from robustasr.recognizer.options import PretrainedOptions, System
-from robustasr.recognizer.storage import MAX_WORDS, ModelConfig
+from robustasr.recognizer.storage import ModelConfig
 
 
 class Pretrained(AcousticModel):
@@ -50,7 +47,7 @@ class Pretrained(AcousticModel):
     def for_grammar(
         cls, config: ModelConfig, grammar: Grammar, lexicon: Lexicon | None
     ) -> tuple[ModelConfig, Grammar]:
-        return super().for_grammar(config.changed(words=_written_words(grammar)), grammar, lexicon)
+        return super().for_grammar(config.changed(words=grammar.written_words()), grammar, lexicon)
 
     @classmethod
     def for_language_model(
@@ -65,15 +62,3 @@ class Pretrained(AcousticModel):
 
     def facts(self) -> dict[str, Any]:
         return self.options.model_dump(exclude={"rows", "ignored_words"})
-
-
-def _written_words(rules: Grammar) -> list[str]:
-    """Every spelling in a grammar."""
-    lines = {word: line for text, line in rules.texts.items() for word in bare_words(text)}
-    if mute := [
-        f"{word!r} (line {line})" for word, line in lines.items() if not letters(spoken_form(word))
-    ]:
-        raise InputError(f"{rules.source}: cannot be spoken: {listed(mute)}")
-    if not 0 < len(lines) <= MAX_WORDS:
-        raise InputError(f"{rules.source}: must have between 1 and {MAX_WORDS} different words")
-    return list(lines)

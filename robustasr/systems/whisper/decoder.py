@@ -1,19 +1,22 @@
 """Decoding with Whisper, which scores tokens and not frames."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 from torch import Tensor
 
-from robustasr.decoding.measures import audibility
-from robustasr.decoding.results import Hypothesis
+from robustasr._runtime.listening.segmenter import Segmenter
+from robustasr._runtime.results import Hypothesis
+from robustasr._runtime.stream import Finder
+from robustasr._runtime.whisper.excerpt import excerpt_of
+from robustasr._runtime.whisper.network import MAX_SECONDS
+from robustasr._runtime.whisper.tokens import TokenAutomaton
+from robustasr._runtime.whisper.transcribing import SearchOptions, Transcriber
+from robustasr._waveforms import as_array
 from robustasr.errors import InputError
-from robustasr.pretrained.whisper import MAX_SECONDS
 from robustasr.recognizer.decoders import Decoder
 from robustasr.recognizer.searches import Scorer, Searches
-from robustasr.recognizer.segmenter import Segmenter
-from robustasr.recognizer.stream import Listener
-from robustasr.systems.whisper.checkpoint import Checkpoint
-from robustasr.systems.whisper.transcribing import Transcriber
+from robustasr.systems.pretrained.checkpoint import Checkpoint
 
 
 class TokenSearches(Searches):
@@ -24,9 +27,10 @@ class TokenSearches(Searches):
         self.checkpoint = checkpoint
 
     @cached_property
-    def transcriber(self) -> Transcriber:
-        automaton = self._automaton("grammar" if self.grammar else "word")
-        return Transcriber(self.checkpoint, self.config, automaton, self.grammar)
+    def automaton(self) -> TokenAutomaton:
+        of_words = self._automaton("grammar" if self.grammar else "word")
+        alphabet = self.checkpoint.whisper.alphabet
+        return TokenAutomaton(of_words, self.config.words, alphabet, self.config.system.language)
 
 
 class TokenDecoder(Decoder):
@@ -37,32 +41,33 @@ class TokenDecoder(Decoder):
 
     def __init__(self, searches: TokenSearches) -> None:
         super().__init__(searches, "sentence")
-        self.sound, self.transcriber = searches.checkpoint.sound, searches.transcriber
-        self.ignored = searches.checkpoint.options.ignored_words
+        checkpoint = searches.checkpoint
+        options = SearchOptions(
+            prompt=checkpoint.prompt(),
+            rows=checkpoint.options.rows,
+            beam=self.config.system.decoding.beam,
+            ignored=checkpoint.options.ignored_words,
+            compares=self.calibrator.weighs("ratio"),
+        )
+        self.transcriber = Transcriber(
+            checkpoint.whisper, options, searches.automaton, self.grammar
+        )
 
     def transcribe_refusals(self) -> None:
-        self.free_text = lambda samples: self.transcriber.free_text(self.sound(samples))
+        self.free_text = self.transcriber.free_text
+
+    def ignore(self, phrases: Sequence[str]) -> None:
+        self.transcriber = self.transcriber.ignoring(phrases)
 
     def utterances(self, waveforms: Tensor, lengths: Tensor, n_best: int) -> list[Hypothesis]:
-        sizes, rate = lengths.tolist(), self.config.system.frontend.sample_rate
-        if max(sizes) > self.max_seconds * rate:
+        sizes = lengths.tolist()
+        if max(sizes) > self.max_seconds * self.sample_rate:
             raise InputError(f"a sentence is sought in at most {self.max_seconds} s")
-        sounds = [self.sound(row[:size]) for row, size in zip(waveforms, sizes, strict=True)]
+        rows = zip(as_array(waveforms), sizes, strict=True)
+        sounds = [excerpt_of(row[:size]) for row, size in rows]
         batches = (sounds[n : n + self.batch_size] for n in range(0, len(sounds), self.batch_size))
-        found = (
-            self.transcriber.hypotheses(batch, n_best, False, self.ignored) for batch in batches
-        )
-        return [each for own in found for each in own]
+        return [each for batch in batches for each in self.transcriber.hypotheses(batch, n_best)]
 
-    def listener(self, threshold: float) -> Listener:
-        return Segmenter(
-            self.config, self._stretch, self.calibrator, threshold, self.grammar, self.free_text
-        )
-
-    def _stretch(self, waveform: Tensor, offset: float, _: bool) -> list[Hypothesis]:
-        sound = self.sound(waveform)
-        if audibility(float(sound.snr.max())) < 0.1:
-            return []
-        sound = sound._replace(start=sound.start + offset)
-        found = self.transcriber.hypotheses([sound], 1, True, self.ignored)
-        return [each for each in found if each.words]
+    def finder(self, threshold: float) -> Finder:
+        decode, grammar = self.transcriber.stretch, self.grammar
+        return Segmenter(self.timing, decode, self.calibrator, threshold, grammar, self.free_text)

@@ -9,18 +9,18 @@ from typing import Any
 from torch import Tensor, nn
 
 from robustasr._registry import register_built_in
-from robustasr.decoding.calibrator import Calibration
-from robustasr.decoding.results import Result
+from robustasr._runtime.calibrator import Calibration
+from robustasr._runtime.language.labelling import ANY
+from robustasr._runtime.results import Result
 from robustasr.errors import InputError
 from robustasr.language import Grammar, LanguageModel, Lexicon
-from robustasr.language.labelling import ANY
 from robustasr.recognizer.calibration import regressions
 from robustasr.recognizer.decoders import Decoder, Task
 from robustasr.recognizer.options import System
 from robustasr.recognizer.searches import Searches
 from robustasr.recognizer.storage import ModelConfig
+from robustasr.systems.pretrained.checkpoint import Checkpoint
 from robustasr.systems.pretrained.model import Pretrained
-from robustasr.systems.whisper.checkpoint import Checkpoint
 from robustasr.systems.whisper.decoder import TokenDecoder, TokenSearches
 
 CALIBRATION = Path(__file__).with_name("calibration.json")
@@ -79,6 +79,16 @@ class WhisperModel(Pretrained):
     def align(self, searches: Searches, pieces: Iterable[Tensor], text: str) -> tuple[Result, str]:
         name = self.config.system.name
         raise InputError(f"{name} cannot align a transcript; make a model with --system ctc")
+
+    def export(self, searches: Searches, path: Path, threshold: float | None) -> list[str]:
+        from robustasr.systems.whisper.export import export  # Listening never needs it.
+
+        assert isinstance(searches, TokenSearches)
+        decoder = TokenDecoder(searches)
+        export(
+            decoder, self.checkpoint, path, decoder.threshold if threshold is None else threshold
+        )
+        return self.config.words
 
     def searches(self) -> Searches:
         return TokenSearches(self, self.checkpoint)

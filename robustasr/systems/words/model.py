@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._registry import register_built_in
+from robustasr._runtime.calibrator import Calibration
 from robustasr._tensor import length_mask, stretch
 from robustasr.adaptation import Compensator, Gaussian, adapt_model, cepstral_space
 from robustasr.adaptation.environment import noise_model
 from robustasr.adaptation.regression import Observations
 from robustasr.adaptation.silence import with_adapted_silence
-from robustasr.decoding.calibrator import Calibration
 from robustasr.decoding.frames import Frames
 from robustasr.decoding.isolated import Guess, place
 from robustasr.errors import InputError

@@ -4,13 +4,9 @@
 whole, and its noise changes, so here the noise is whatever the last 0.75 s hold, if that is steady.
 """
 
-from functools import lru_cache
-
 import numpy as np
-import torch
-from torch import Tensor
 
-from robustasr.frontend import Frontend, build
+from ..bands import DECIBELS, log_bands
 
 STEP_SECONDS = 0.25
 _PAUSE_STEPS = 3
@@ -20,26 +16,18 @@ _STEADY_DB = 6.0
 _SPEECH_DB, _RISE_DB = 4.0, 4.0
 _FALL_DB, _SUSTAINED_FRAMES = 8.0, 30
 """Speech stays at its level for so many frames, and a knock does not."""
-_DECIBELS = 10 / np.log(10)
-
-
-@lru_cache(maxsize=8)
-def _filter_bank(sample_rate: int, frame_ms: float, hop_ms: float) -> Frontend:
-    """Streams share it, since making one takes a tenth of the time of hearing a short recording."""
-    with torch.device("cpu"):
-        return build("fbank", sample_rate, order=1, frame_ms=frame_ms, hop_ms=hop_ms).float()
 
 
 class Pauses:
     """Tells, a step at a time, whether speech has been followed by 0.75 s of steady noise."""
 
     def __init__(self, sample_rate: int, frame_ms: float, hop_ms: float) -> None:
-        self.bands = _filter_bank(sample_rate, frame_ms, hop_ms)
+        self.framing = sample_rate, frame_ms, hop_ms, sample_rate / 2
         self.steps: list[np.ndarray] = []
 
-    def analyse(self, steps: Tensor) -> np.ndarray:
-        """`(steps, samples)` to their log band energies, on the host, where the decisions fall."""
-        return self.bands(steps - steps.mean(1, keepdim=True))[0].numpy(force=True).astype(float)
+    def analyse(self, steps: np.ndarray) -> np.ndarray:
+        """`(steps, samples)` to their log band energies."""
+        return log_bands(steps - steps.mean(1, keepdims=True), *self.framing)
 
     def ends_speech(self, energies: np.ndarray, kept: int) -> bool:
         """Take in the `(frames, bands)` of one step. Only the last `kept` steps still matter."""
@@ -56,7 +44,7 @@ class Pauses:
         size = sum(map(len, self.steps[-_PAUSE_STEPS:]))
         if sum(map(len, self.steps)) < size + _SUSTAINED_FRAMES:
             return False
-        levels = _DECIBELS * np.log(np.exp(np.concatenate(self.steps)).sum(1))
+        levels = DECIBELS * np.log(np.exp(np.concatenate(self.steps)).sum(1))
         sustained, lately = np.sort(levels[:-size])[-_SUSTAINED_FRAMES], np.sort(levels[-size:])
         return bool(sustained > lately[-1 - size // 10] + _FALL_DB)
 
@@ -68,13 +56,13 @@ class Pauses:
         """How far the sound rose above the last steps' spectrum: before them, and in them."""
         every, frames = np.concatenate(self.steps), len(self.steps[-1])
         size, width = _PAUSE_STEPS * frames, min(5, frames)
-        snr = _DECIBELS * np.log(np.exp(every - every[-size:].mean(0)).mean(1))
+        snr = DECIBELS * np.log(np.exp(every - every[-size:].mean(0)).mean(1))
         snr = np.convolve(snr, np.full(width, 1 / width), "valid")
         return float(snr[:-size].max(initial=-np.inf)), float(snr[-size:].max())
 
     def steps_since_rise(self) -> float | None:
         """How long ago the noise rose to that of the pause just found, if it was much quieter."""
-        loudness, size = _DECIBELS * np.concatenate(self.steps).mean(1), len(self.steps[0])
+        loudness, size = DECIBELS * np.concatenate(self.steps).mean(1), len(self.steps[0])
         quieter = np.flatnonzero(loudness < loudness[-_PAUSE_STEPS * size :].mean() - _RISE_DB)
         since = (len(loudness) - 1 - int(quieter[-1])) / size if len(quieter) else 0
         return since if since > _PAUSE_STEPS else None

@@ -4,32 +4,46 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from robustasr.data.spelling import bare_words
-from robustasr.decoding.frames import Clock
-from robustasr.decoding.results import Span
-from robustasr.decoding.token_search import Found
-from robustasr.decoding.tokens import TokenAutomaton
-from robustasr.dtw import recursion
+from ..language.spelling import bare_words
+from ..results import Span
+from .network import FRAME_SECONDS
+from .token_search import Found
+from .tokens import TokenAutomaton
 
 _SMOOTHING = 7
 _EARLY = 3
 """The attention reaches a token this many frames before it is said, as measured on TIMIT."""
 
 
-def token_starts(attention: Tensor) -> list[int]:
+def token_starts(attention: np.ndarray) -> list[int]:
     """The first frame of each token, by DTW through `(heads, tokens, frames)` cross-attention."""
-    attention = attention.cpu().float()
-    deviation, mean = torch.std_mean(attention, 1, correction=0, keepdim=True)
-    scaled = (attention - mean) / deviation.clamp_min(1e-20)
-    padded = torch.nn.functional.pad(scaled, (_SMOOTHING // 2,) * 2, "replicate")
-    costs = -padded.unfold(2, _SMOOTHING, 1).median(3).values.mean(0)[..., None].contiguous()
-    recursion.warp_(costs)
-    cells = recursion.trace_symmetric(costs, *torch.tensor(costs.shape[:2])[:, None] - 1)[0]
-    starts = {token: frame for token, frame in cells.tolist() if token >= 0}  # It runs backwards.
-    return [min(starts[n] + _EARLY * bool(n), costs.shape[1] - 1) for n in range(len(costs))]
+    deviation = attention.std(1, keepdims=True).clip(1e-20)
+    scaled = (attention - attention.mean(1, keepdims=True)) / deviation
+    padded = np.pad(scaled, ((0, 0), (0, 0), (_SMOOTHING // 2,) * 2), "edge")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, _SMOOTHING, 2)
+    costs = -np.mean([np.sort(head)[..., _SMOOTHING // 2] for head in windows], 0, float)
+    first, *later = _entry_columns(costs)
+    return [first, *(min(frame + _EARLY, costs.shape[1] - 1) for frame in later)]
+
+
+def _entry_columns(costs: np.ndarray) -> list[int]:
+    """Where the cheapest path from corner to corner enters each row of `(rows, columns)` costs.
+
+    It steps down, right, or both. A path that enters a row at column k and leaves it at j pays
+    the row's running sum at j, less the sum before k. So a running minimum finds a whole row.
+    """
+    sums = costs.cumsum(1)
+    totals, entries = [sums[0]], []
+    for row in range(1, len(costs)):
+        above = np.minimum(totals[-1], np.r_[np.inf, totals[-1][:-1]])
+        entries.append(above - sums[row] + costs[row])
+        totals.append(sums[row] + np.minimum.accumulate(entries[-1]))
+    columns, last = [], costs.shape[1] - 1
+    for entry, total_above in zip(entries[::-1], totals[-2::-1], strict=True):
+        columns.append(first := int(entry[: last + 1].argmin()))
+        last = first - 1 if first and total_above[first - 1] <= total_above[first] else first
+    return [0, *columns[::-1]]
 
 
 def timed_words(
@@ -38,12 +52,13 @@ def timed_words(
     starts: Sequence[int],
     prior: Sequence[float],
     snr: np.ndarray,
-    clock: Clock,
+    offset: float,
 ) -> list[Span]:
     """The words of a text in the automaton's own spelling, each with its times and measures.
 
     `prior` is the log probability of each token when nothing is heard. A word's `gop` is how far
     its tokens lie below the network's favourites, and its `llr` how far above their `prior`.
+    The first frame lies at `offset` seconds.
     """
     own, best = np.array(found.log_probabilities).T
     gop, loud, spans = best - own, snr > max(snr.max() - 15, snr.max() / 2), []
@@ -65,7 +80,8 @@ def timed_words(
         measures |= {"snr": snr[start : end + 1].max(), "frames": (end - start) / len(texts)}
         # To write a comma, the network already listens to the word after it.
         cuts = np.linspace(*_audible(snr, starts[tokens.start], starts[last]), len(texts) + 1)
-        for text, times in zip(texts, pairwise(map(clock.seconds, cuts.tolist())), strict=True):
+        seconds = (round(offset + cut * FRAME_SECONDS, 3) for cut in cuts.tolist())
+        for text, times in zip(texts, pairwise(seconds), strict=True):
             spans.append(Span(text, *times, {k: float(v) for k, v in measures.items()}))
         done = last
     # Strong noise hides a sentence's short words, so it is enough that one word rises above it.

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from robustasr.decoding.results import Event, Word
-from robustasr.recognizer.stream import Listener, Stream
+from ..results import Event, Word
+from ..stream import BaseStream, Finder
 
 AWAKE_SECONDS = 5.0
 """A sentence must begin so soon after the wake word."""
@@ -18,26 +17,26 @@ _KEPT_SECONDS = 30
 
 
 class AfterWakeWord:
-    """Runs the `wake` stream always, and a `new` listener from each of its words on.
+    """Runs the `wake` stream always, and a `new` finder from each of its words on.
 
     A wake word is given some time after its end, so the audio since then is kept. Each wake word
     gives the event "woke". Then comes a sentence, the next wake word, or "timed_out".
     """
 
     def __init__(
-        self, wake: Stream, new: Callable[[], Listener], rate: int, threshold: float
+        self, wake: BaseStream, new: Callable[[], Finder], rate: int, threshold: float
     ) -> None:
         self.wake, self.new, self.rate, self.threshold = wake, new, rate, threshold
-        self.awake: Listener | None = None
-        self.kept, self.done = torch.zeros(0), 0
+        self.awake: Finder | None = None
+        self.kept, self.done = np.zeros(0, np.float32), 0
         self.start = self.given = 0
-        """The sample at which the listener began, and the next that it is to get."""
+        """The sample at which the finder began, and the next that it is to get."""
 
-    def push(self, samples: Tensor) -> list[Word]:
+    def push(self, samples: np.ndarray) -> list[Word]:
         """The sentences that these `(samples,)` settle."""
         return self._hear(samples, self.wake.push(samples))
 
-    def finish(self, samples: Tensor) -> list[Word]:
+    def finish(self, samples: np.ndarray) -> list[Word]:
         """All the remaining sentences, if the recording ends with these `(samples,)`."""
         found = self._hear(samples, self.wake.push(samples) + self.wake.flush())
         found += self._first(self.awake.finish(samples[:0]) if self.awake else [])
@@ -51,9 +50,10 @@ class AfterWakeWord:
         """The wake word's stream gathers for itself."""
         return self.rate // 16
 
-    def _hear(self, samples: Tensor, wake_words: list[Word]) -> list[Word]:
+    def _hear(self, samples: np.ndarray, wake_words: list[Word]) -> list[Word]:
         dropped = max(len(self.kept) - _KEPT_SECONDS * self.rate, 0)
-        self.kept, self.done = torch.cat([self.kept[dropped:], samples.cpu()]), self.done + dropped
+        self.kept = np.concatenate([self.kept[dropped:], samples])
+        self.done += dropped
         total, found = self.done + len(self.kept), []
         for word in wake_words:
             found += self._feed(min(round(word.start * self.rate), total))

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 
-from robustasr.errors import InputError, listed
+from ..errors import InputError, listed
 
 _MARKS_IN_WORDS = "#%&@*/\\_"
 """Punctuation to Unicode, but part of labels such as C# or 5%."""

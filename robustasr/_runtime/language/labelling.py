@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustasr.data.spelling import Spellings, bare_words, key
-from robustasr.errors import InputError, listed
-from robustasr.language.automaton import NO_WORD, Arc, Automaton
+from ..errors import InputError, listed
+from .automaton import NO_WORD, Arc, Automaton
+from .spelling import Spellings, bare_words, key
 
 START, END = 0, 1
 ANY = "<ANY>"

@@ -2,18 +2,29 @@
 
 import json
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from robustasr.data.spelling import bare_words
-from robustasr.errors import InputError, listed
-from robustasr.language.labelling import keys
-from robustasr.language.meaning import GIVES_VALUE
-from robustasr.language.phrase_lists import without_emoji
+from ..errors import InputError, listed
+from .labelling import keys
+from .meaning import GIVES_VALUE
+from .spelling import bare_words
 
 Entries = Iterable[str] | Mapping[str, str | Iterable[str]]
 """Texts; or for each text, the other ways in which it may be said or spelled."""
+
+
+def without_emoji(text: str) -> str:
+    """The text with a space for each emoji, and for the marks that join and colour them."""
+
+    def is_emoji(letter: str) -> bool:
+        is_mark = letter in "\ufe0e\ufe0f\u20e3" or "\U000e0020" <= letter <= "\U000e007f"
+        return is_mark or (unicodedata.category(letter) in ("So", "Sk") and letter > "\u2189")
+
+    spaced = "".join(" " if is_emoji(letter) else letter for letter in text)
+    return spaced.replace(" \u200d", " ")
 
 
 def spoken_form(text: str) -> str:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from robustasr.decoding.results import Hypothesis, Result, Span, Word
+from .language.grammar import BaseGrammar
+from .results import Hypothesis, Result, Span, Word
 
 Regression = dict[str, float]
 """The weight of each term. A term is "1", or factors such as "snr*log1p gop"."""
@@ -17,6 +18,8 @@ NO_SPEECH = "no speech"
 _REASONS = {"extra": "extra words", "other_number": "other words", "share": "ambiguous"}
 """The reason for a refusal by a regression that weighs such a measure."""
 
+_AUDIBLE_DB = 5.5
+"""Steady noise does not rise this far above itself."""
 _TINY = 1e-30
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "": lambda x: x,
@@ -24,6 +27,11 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "log1p": lambda x: math.log1p(max(x, 0)),
     "logit": lambda x: math.log(max(x, _TINY) / max(1 - x, _TINY)),
 }
+
+
+def audibility(snr: float) -> float:
+    """Whether anything stands out of the noise, from the greatest frame SNR in decibels."""
+    return (1 + math.tanh(snr - _AUDIBLE_DB)) / 2
 
 
 def log_odds(regression: Regression, measures: Mapping[str, Any]) -> Any:
@@ -93,6 +101,18 @@ class Calibrator:
         least = min((word.confidence for word in found.words), default=0.0)
         confidence = least if self.weakest else found.confidence
         return replace(found, confidence=confidence, alternatives=list(hypothesis.alternatives))
+
+    def judged(
+        self, hypothesis: Hypothesis, threshold: float, grammar: BaseGrammar | None, language: str
+    ) -> Result:
+        """The result with its meaning if it is accepted, and otherwise without its words."""
+        result = self.result(hypothesis)
+        if result.confidence < threshold or not result.text:
+            reason = self.reason(hypothesis) if grammar else None
+            return replace(result, text="", words=[], reason=reason)
+        if grammar is None:
+            return result
+        return replace(result, **grammar.meaning(result.text, language)._asdict())
 
 
 def sentence(words: list[Word]) -> Result:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
-from robustasr.language.numbers import number_of
+from .numbers import number_of
 
 GIVES_VALUE = ":="
 """Begins a tag that gives its value to the tag around it, as in `(warm {:=24}) {degrees}`."""

@@ -10,14 +10,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property, lru_cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from robustasr.language.automaton import NO_WORD, Automaton
-from robustasr.language.labelling import ANY
-from robustasr.language.numbers import could_be_said
-from robustasr.language.writing import JOINER, letters, numerals, spellings, unaccented
+from ..language.automaton import NO_WORD, Automaton
+from ..language.grammar import BaseGrammar
+from ..language.labelling import ANY
+from ..language.numbers import could_be_said
+from ..language.writing import JOINER, letters, numerals, spellings, unaccented
 
 Place = tuple[int, bytes | None]
 """A node, and the letters of a word that has left it; or None within `<ANY>`, which leads to it."""
@@ -88,13 +89,13 @@ class Alphabet:
         return self.pieces[token][:1] == b" " or self.pieces[token] >= "\u0e00".encode()
 
 
-def _readings(piece: bytes) -> list[bytes]:
+def _readings(piece: bytes) -> tuple[bytes, ...]:
     try:
         text = piece.decode()
     except UnicodeDecodeError:
-        return [piece.lstrip(b" ")]
+        return (piece.lstrip(b" "),)
     own = letters(text)
-    return [each.encode() for each in _SIGNS.get(text) or dict.fromkeys([own, unaccented(own)])]
+    return tuple(map(str.encode, _SIGNS.get(text) or dict.fromkeys([own, unaccented(own)])))
 
 
 class _Exits(NamedTuple):
@@ -123,6 +124,12 @@ class TokenAutomaton:
         self._spellings = cache(lambda label: spellings(words[label], language))
         self._arcs, self._exits = lru_cache(2**16)(self._arcs_of), lru_cache(2**16)(self._exits_of)
         self._tokens = lru_cache(2**16)(self._tokens_of)
+
+    @classmethod
+    def of(cls, grammar: BaseGrammar, alphabet: Alphabet, language: str) -> Self:
+        """The sentences of a grammar, in its own spellings."""
+        words = grammar.written_words()
+        return cls(grammar.automaton(words), words, alphabet, language)
 
     def final(self, place: Place) -> float:
         """The log weight of ending there."""

@@ -4,19 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from robustasr.decoding.calibrator import NO_SPEECH, Calibrator
-from robustasr.decoding.results import Alternative, Candidate, Event, Hypothesis, Word
-from robustasr.frontend.framing import frame
-from robustasr.language import Grammar
-from robustasr.recognizer.pauses import PAUSE_SECONDS, STEP_SECONDS, Pauses
-from robustasr.recognizer.storage import ModelConfig
+from ..calibrator import NO_SPEECH, Calibrator
+from ..language.grammar import BaseGrammar
+from ..results import Alternative, Candidate, Event, Hypothesis, Word
+from .pauses import PAUSE_SECONDS, STEP_SECONDS, Pauses
 
-Decode = Callable[[Tensor, float, bool], list[Hypothesis]]
+Decode = Callable[[np.ndarray, float, bool], list[Hypothesis]]
 """From samples, the time of the first, and whether the speech may go on after the last."""
 _WINDOW, _SENTENCE_WINDOW = 6.0, 15.0
 """Seconds decoded at a time, each with its own estimate of the noise; with a grammar, more."""
@@ -25,7 +22,19 @@ _UNSETTLED = 1.0
 _MARGIN = 0.3
 _JOINED = 0.25
 """Sentences with less time between them are one utterance, and stand or fall together."""
-_MOST_STEPS = 256
+_MOST_STEPS = 16
+
+
+class Timing(NamedTuple):
+    """The options of a system that say how its streams are cut."""
+
+    sample_rate: int
+    frame_ms: float
+    hop_ms: float
+    max_pause: float
+    """The longest pause within a sentence, in seconds."""
+    continuation_pause: float
+    """How many seconds to wait after a whole sentence that a longer one begins with."""
 
 
 class Segmenter:
@@ -39,25 +48,26 @@ class Segmenter:
 
     def __init__(
         self,
-        config: ModelConfig,
+        timing: Timing,
         decode: Decode,
         calibrator: Calibrator,
         threshold: float,
-        grammar: Grammar | None = None,
-        free_text: Callable[[Tensor], str] | None = None,
+        grammar: BaseGrammar | None = None,
+        free_text: Callable[[np.ndarray], str] | None = None,
     ) -> None:
         self.decode, self.calibrator, self.threshold = decode, calibrator, threshold
         self.grammar, self.free_text = grammar, free_text
-        self.continuation_pause = config.system.decoding.continuation_pause
-        frontend = config.system.frontend
-        self.rate = frontend.sample_rate
-        self.pauses = Pauses(self.rate, frontend.frame_ms, frontend.hop_ms)
-        self.has_grammar, self.max_pause = bool(config.grammar), config.system.decoding.max_pause
-        self.window = _SENTENCE_WINDOW if config.grammar else _WINDOW
+        self.rate, frame_ms, hop_ms, self.max_pause, self.continuation_pause = timing
+        self.pauses, self.has_grammar = Pauses(self.rate, frame_ms, hop_ms), grammar is not None
+        self.window = _SENTENCE_WINDOW if self.has_grammar else _WINDOW
         self.step = round(STEP_SECONDS * self.rate)
-        self.pending = torch.zeros(0)
-        self.done = self.examined = self.hesitation = 0
-        """The samples before `pending`; those of it that were examined; and those that wait."""
+        self.pending = np.zeros(0, np.float32)
+        self.done = 0
+        """How many samples came before `pending`."""
+        self.examined = 0
+        """How many samples of `pending` have been searched for a pause."""
+        self.waiting_samples = 0
+        """How many samples of `pending` hold the `waiting` words, whose rest may still come."""
         self.waiting: list[Word] = []
         self.patience = self.max_pause
         """How many seconds of silence after the pause end the waiting."""
@@ -67,18 +77,21 @@ class Segmenter:
         """Take over another's grammar. What waits for its rest is decoded again."""
         self.decode, self.grammar, self.free_text = other.decode, other.grammar, other.free_text
         self.calibrator = other.calibrator
-        self.waiting = _audible(self._words(0, self.hesitation)) if self.hesitation else []
+        self.waiting = (
+            _audible(self._words(0, self.waiting_samples)) if self.waiting_samples else []
+        )
 
-    def push(self, samples: Tensor) -> list[Word]:
+    def push(self, samples: np.ndarray) -> list[Word]:
         """The words that these `(samples,)` settle."""
-        self.pending, found = torch.cat([self.pending, samples.cpu()]), []
-        fresh = frame(self.pending[self.examined :].float(), self.step, self.step)
-        for part in fresh.split(_MOST_STEPS):
-            for energies in self.pauses.analyse(part):
+        self.pending, found = np.concatenate([self.pending, samples]), []
+        count = (len(self.pending) - self.examined) // self.step
+        fresh = self.pending[self.examined :][: count * self.step].reshape(count, self.step)
+        for first in range(0, count, _MOST_STEPS):
+            for energies in self.pauses.analyse(fresh[first : first + _MOST_STEPS]):
                 found += self._examine(energies)
         return found
 
-    def finish(self, samples: Tensor) -> list[Word]:
+    def finish(self, samples: np.ndarray) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
         found = self.push(samples)
         self.examined = len(self.pending)
@@ -95,7 +108,7 @@ class Segmenter:
 
     def _examine(self, energies: np.ndarray) -> list[Word]:
         self.examined += self.step
-        since = self.examined - self.hesitation
+        since = self.examined - self.waiting_samples
         is_steady = self.pauses.ends_speech(energies, since // self.step)
         # A grammar tells when a pause was none, so it can risk them in babble and music too.
         if is_steady or (self.has_grammar and self.pauses.has_fallen()):
@@ -124,13 +137,13 @@ class Segmenter:
 
     def _at_pause(self, margin: int) -> list[Word]:
         found, words = [], self._words(0, self.examined - margin)
-        if self.hesitation and not all(merit := self._merit(words)):
-            alone = self._words(self.hesitation, self.examined - margin)
+        if self.waiting_samples and not all(merit := self._merit(words)):
+            alone = self._words(self.waiting_samples, self.examined - margin)
             if self._merit(alone) > merit:  # What waited was a false start.
-                found, words = self._give(self.waiting, self.hesitation), alone
+                found, words = self._give(self.waiting, self.waiting_samples), alone
         last = words[-1] if margin and words else None
         if last and (patience := self._patience_after(last)) > 0:
-            self.waiting, self.hesitation = _audible(words), self.examined - margin
+            self.waiting, self.waiting_samples = _audible(words), self.examined - margin
             self.patience = patience
             return found
         words = _audible(words) if margin or self.after_pause else words
@@ -214,7 +227,7 @@ class Segmenter:
         words = [word for word in words if word.end < math.inf]
         self.pending, self.after_pause = self.pending[count:], after_pause
         self.done, self.examined = self.done + count, self.examined - count
-        self.waiting, self.hesitation, self.patience = [], 0, self.max_pause
+        self.waiting, self.waiting_samples, self.patience = [], 0, self.max_pause
         return words
 
 

@@ -6,11 +6,10 @@ from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from torch import Tensor
 
-from robustasr.decoding.tokens import Alphabet, Place, TokenAutomaton
+from .tokens import Alphabet, Place, TokenAutomaton
 
-Step = Callable[[dict[int, list[tuple[int, ...]]]], dict[int, Tensor]]
+Step = Callable[[dict[int, list[tuple[int, ...]]]], dict[int, np.ndarray]]
 """From each item's rows of tokens, to the `(rows, tokens + 1)` log probabilities of the next.
 
 The last column is the end of the text. A row is a row of the last call with one more token.
@@ -90,7 +89,7 @@ def run_searches(step: Step, searches: Sequence[Sequence[TokenSearch]]) -> None:
         for item, scores in step(rows).items():
             for search, texts in zip(searches[item], wanted[item], strict=True):
                 if texts:
-                    search.advance(scores.numpy(force=True)[[*map(rows[item].index, texts)]])
+                    search.advance(scores[[*map(rows[item].index, texts)]])
 
 
 class FreeSearch:

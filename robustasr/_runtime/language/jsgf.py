@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from robustasr.errors import InputError
+from ..errors import InputError
 
 MAX_CHARACTERS, MAX_DEPTH = 2**22, 100
 MAX_RANGE = 10_001

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from robustasr._runtime.words import Word
+from .words import Word
 
 
 class Span(NamedTuple):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from robustasr.language.writing import letters, numerals, sign_of, unaccented
+from .writing import letters, numerals, sign_of, unaccented
 
 _MOST_WORDS = 8
 """The most words that one entry of the table of numerals is sought in."""

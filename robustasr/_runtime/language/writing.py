@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from functools import cache
 from itertools import islice, product
 
@@ -30,10 +31,14 @@ _UNSPACED = re.compile(
 """The letters of Thai, Lao, Burmese, Khmer, Japanese and Chinese."""
 _MOST_READINGS = 16
 _CARDINALS = (*range(1100), *range(1100, 10_000, 100), *range(10_000, 100_001, 1000))
+_remembered = defaultdict[str, dict[str, str]](dict)
+"""For each language, the numbers in words that exported files have brought."""
 
 
 def letters(text: str) -> str:
     """What is left of a text without its case, spaces and punctuation."""
+    if text.isascii() and (plain := text.strip()).isalnum():  # As most of a network's tokens are.
+        return plain.lower()
     text = unicodedata.normalize("NFC", text.casefold().replace("i\u0307", "i"))
     return "".join(c for c in text if c in "%#&@" or unicodedata.category(c)[0] in "LMNS")
 
@@ -117,15 +122,39 @@ def _read_part(part: str, language: str) -> list[str]:
     return [*dict.fromkeys(re.sub("[-,] ?", " ", text) for text in found)]
 
 
+def number_words(words: Iterable[str], language: str) -> dict[str, str]:
+    """The numbers in words that a grammar needs, for `remember_number_words` to take.
+
+    They are those of `numerals`, and those that its `words` hold.
+    """
+    own = (n.replace(",", ".") for word in words for n in re.findall(r"-?\d+(?:[.,]\d+)?", word))
+    numbers = [*map(str, range(1, 101)), *own]
+    wanted = [*product(["cardinal"], [*map(str, _CARDINALS), *numbers])]
+    wanted += product(["ordinal", "ordinal_num"], numbers)
+    return {f"{kind} {number}": _by_num2words(number, language, kind) for kind, number in wanted}
+
+
+def remember_number_words(table: Mapping[str, str], language: str) -> None:
+    """Take the table of an exported file, by which the runtime does without `num2words`."""
+    _remembered[language].update(table)
+
+
 def _in_words(number: str, language: str, kind: str = "cardinal") -> list[str]:
     """A number in words; none if the language is not known."""
-    from num2words import num2words  # It loads all its languages, so only when it is needed.
+    text = _remembered[language].get(f"{kind} {number}")
+    text = _by_num2words(number, language, kind) if text is None else text
+    return [text, text.replace(" and ", " ")] if text else []
 
+
+def _by_num2words(number: str, language: str, kind: str) -> str:
     try:
-        text = num2words(float(number) if "." in number else int(number), lang=language, to=kind)
-    except Exception:  # Each language has its own errors for what it cannot say.
-        return []
-    return [str(text), str(text).replace(" and ", " ")]
+        from num2words import num2words  # It loads all its languages, so only when it is needed.
+
+        return str(
+            num2words(float(number) if "." in number else int(number), lang=language, to=kind)
+        )
+    except Exception:  # The runtime may lack it, and each language has errors of its own.
+        return ""
 
 
 def _said(number: str, language: str, kind: str = "cardinal") -> list[str]:

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustasr.decoding.token_search import Found
-from robustasr.language.numbers import as_numerals
-from robustasr.language.writing import is_unspaced, letters, readings, sign_of, unaccented
+from ..language.numbers import as_numerals
+from ..language.writing import is_unspaced, letters, readings, sign_of, unaccented
+from .token_search import Found
 
 _HESITATION = re.compile("u+[hm]+|[ae]+h+m*|e+r+m*|h+m+|m+h+m+|m{2,}|euh+|[эе]+м*|[嗯呃]|えー+と?")
 _WORD = re.compile(r"\d+(?:st|nd|rd|th)?|[%°+]|(?:[^\s\d%°+.,\u2026\u2014-])+")

@@ -3,25 +3,20 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from functools import lru_cache
+from typing import NamedTuple
 
-import torch
+import numpy as np
 
-from robustasr._threads import usual_threads
-from robustasr.decoding.attention import spoken_words, timed_words, token_starts
-from robustasr.decoding.calibrator import Calibrator
-from robustasr.decoding.differences import Difference, Reading, differences, ignored_tokens, runs_on
-from robustasr.decoding.frames import Clock
-from robustasr.decoding.measures import audibility
-from robustasr.decoding.results import Alternative, Hypothesis, Span
-from robustasr.decoding.token_search import BeamSearch, Found, FreeSearch, Limits, run_searches
-from robustasr.decoding.tokens import Alphabet, TokenAutomaton
-from robustasr.language import Grammar
-from robustasr.language.automaton import Automaton
-from robustasr.language.numbers import as_numerals
-from robustasr.pretrained.whisper import FRAME_SECONDS, RATE, Whisper
-from robustasr.recognizer.storage import ModelConfig
-from robustasr.systems.whisper.checkpoint import Checkpoint, Excerpt
+from ..calibrator import audibility
+from ..language.grammar import BaseGrammar
+from ..language.numbers import as_numerals
+from ..results import Alternative, Hypothesis, Span
+from .attention import spoken_words, timed_words, token_starts
+from .differences import Difference, Reading, differences, ignored_tokens, runs_on
+from .excerpt import Excerpt, excerpt_of
+from .network import Network, TokenScorer
+from .token_search import BeamSearch, Found, FreeSearch, Limits, run_searches
+from .tokens import TokenAutomaton
 
 _PRIOR_WEIGHT = 0.2
 """This share of a text's log probability in silence is taken off: it is habit, and not hearing."""
@@ -32,47 +27,67 @@ _NO_SPEECH = math.log(0.6)
 """Above this, Whisper's authors take a recording for silence."""
 
 
+class SearchOptions(NamedTuple):
+    """How a model of `whisper` searches. An exported file has them as metadata."""
+
+    prompt: Sequence[int]
+    """The tokens before every text, which name its language."""
+    rows: int
+    """The most texts that the beam search keeps."""
+    beam: float
+    """A text is dropped once its score lies this many nats below the best."""
+    ignored: Sequence[str]
+    """Phrases that may stand before a sentence, such as a wake word."""
+    compares: bool
+    """Whether sentences are compared with a free reading. Earlier models' weights lack that."""
+
+
 class Transcriber:
-    """Searches the sentences of an automaton over the words of a model's configuration."""
+    """Finds the sentences of a grammar, which `automaton` holds as tokens."""
 
     def __init__(
         self,
-        checkpoint: Checkpoint,
-        config: ModelConfig,
-        automaton: Automaton,
-        grammar: Grammar | None,
+        network: Network,
+        options: SearchOptions,
+        automaton: TokenAutomaton,
+        grammar: BaseGrammar | None,
     ) -> None:
-        self.grammar = grammar
-        self.compares = Calibrator(config.calibration.get("sentence", [])).weighs("ratio")
-        """Whether sentences are compared with a free reading. Earlier models' weights lack that."""
-        self.checkpoint, self.options = checkpoint, checkpoint.options
-        self.beam, alphabet = config.system.decoding.beam, _alphabet(checkpoint.whisper)
-        checkpoint.prompt()  # Refuses a language that the checkpoint lacks.
-        self.automaton = TokenAutomaton(automaton, config.words, alphabet, self.options.language)
+        self.network, self.options = network, options
+        self.automaton, self.grammar = automaton, grammar
 
-    @usual_threads()
+    def ignoring(self, phrases: Sequence[str]) -> "Transcriber":
+        """A copy for which these phrases too may stand before a sentence."""
+        options = self.options._replace(ignored=[*self.options.ignored, *phrases])
+        return Transcriber(self.network, options, self.automaton, self.grammar)
+
+    def stretch(self, samples: np.ndarray, offset: float, _: bool) -> list[Hypothesis]:
+        """What a `Segmenter` asks for: the sentence, or its beginning, in a part of a stream."""
+        sound = excerpt_of(samples, offset)
+        if audibility(float(sound.snr.max())) < 0.1:
+            return []
+        return [each for each in self.hypotheses([sound], unfinished=True) if each.words]
+
     def hypotheses(
         self,
         sounds: Sequence[Excerpt],
         n_best: int = 1,
         unfinished: bool = False,
-        ignored: Sequence[str] = (),
     ) -> list[Hypothesis]:
         """One for each of a batch. With `unfinished`, it may be the beginning of a sentence.
 
-        A hesitation or one of the `ignored` phrases may stand before the sentence.
+        A hesitation or one of the ignored phrases may stand before the sentence.
         Given less than its 30 s, Whisper may miss the end and say words again. So a text whose
         last word came before is decoded once more, with the whole window. So is a recording of
         which nothing is found, or whose free reading runs on.
         """
-        limits = Limits(max(self.options.rows, n_best), self.beam * n_best, unfinished)
-        found = self._search(sounds, n_best, limits, False, ignored)
+        limits = Limits(max(self.options.rows, n_best), self.options.beam * n_best, unfinished)
+        found = self._search(sounds, n_best, limits, False)
         for item, each in enumerate(found):
             words = [word.text for word in each.words]
             gave_up = not words and each.finished
             if gave_up or (words and words[-1] in words[:-1]):
                 (found[item],) = self._search(
-                    [sounds[item]], n_best, limits._replace(patience=3), True, ignored
+                    [sounds[item]], n_best, limits._replace(patience=3), True
                 )
         return found
 
@@ -82,20 +97,21 @@ class Transcriber:
         n_best: int,
         limits: Limits,
         whole_window: bool,
-        ignored: Sequence[str],
         lead: Sequence[int] = (),
     ) -> list[Hypothesis]:
-        scorer, hypotheses = self.checkpoint.scorer(sounds, whole_window), []
+        recordings, hypotheses = [sound.samples for sound in sounds], []
+        scorer = self.network.scorer(recordings, self.options.prompt, whole_window)
         sizes = list(map(self._most_tokens, sounds))
         beams = [BeamSearch(self.automaton, limits, size, lead) for size in sizes]
         frees = [FreeSearch(self.automaton.alphabet, size) for size in sizes]
         run_searches(
-            scorer, [own if self.compares else own[:1] for own in zip(beams, frees, strict=True)]
+            scorer,
+            [own if self.options.compares else own[:1] for own in zip(beams, frees, strict=True)],
         )
         for item, (sound, beam, free) in enumerate(zip(sounds, beams, frees, strict=True)):
             found = beam.results()[: max(n_best, _RESCORED)]
-            if not lead and (before := self._lead(found, free.found, ignored)):
-                hypotheses += self._search([sound], n_best, limits, whole_window, (), before)
+            if not lead and (before := self._lead(found, free.found)):
+                hypotheses += self._search([sound], n_best, limits, whole_window, before)
                 continue
             if not found or (
                 not whole_window and runs_on(found[0], free.found, self.automaton.alphabet.pieces)
@@ -105,11 +121,10 @@ class Transcriber:
             ranked, free_reading = self._rescored(found, free.found)
             best, prior = ranked[0]
             starts = token_starts(scorer.attention(item, best.tokens, len(sound.snr)))
-            clock = Clock(RATE, hop := round(FRAME_SECONDS * RATE), hop, sound.start)
-            words = timed_words(best, self.automaton, starts, prior, sound.snr.numpy(), clock)
+            words = timed_words(best, self.automaton, starts, prior, sound.snr, sound.start)
             for word in words:
                 word.measures["no_speech"] = math.exp(scorer.no_speech[item])
-            if self.compares:
+            if self.options.compares:
                 self._add_comparisons(words, ranked, free_reading)
             texts = [each.found for each in ranked]
             listed = self._alternatives(texts[:n_best] if n_best > 1 else [])
@@ -117,10 +132,10 @@ class Transcriber:
             hypotheses.append(Hypothesis(words, listed, best.finished, rivals))
         return hypotheses
 
-    def _lead(self, found: Sequence[Found], free: Found, ignored: Sequence[str]) -> Sequence[int]:
+    def _lead(self, found: Sequence[Found], free: Found) -> Sequence[int]:
         """The tokens that the free reading has before the sentence, if they are to be ignored."""
         pieces = self.automaton.alphabet.pieces
-        lead = free.tokens[: ignored_tokens(free.tokens, pieces, ignored)]
+        lead = free.tokens[: ignored_tokens(free.tokens, pieces, self.options.ignored)]
         has_letters = any(self.automaton.alphabet.readings[token][0] for token in lead)
         is_in_grammar = found and found[0].tokens[: len(lead)] == lead
         return lead if has_letters and not is_in_grammar else ()
@@ -128,7 +143,9 @@ class Transcriber:
     def _add_comparisons(self, words: list[Span], ranked: list[Reading], free: Reading) -> None:
         """Give each word the measures of its greatest difference, and the sentence's share."""
         ends = [end for *_, end in spoken_words(ranked[0].found, self.automaton)]
-        found = differences(ranked[0], free, self.automaton.alphabet.pieces, self.options.language)
+        found = differences(
+            ranked[0], free, self.automaton.alphabet.pieces, self.automaton.language
+        )
         at_word = {
             min(bisect_right(ends, token), len(words) - 1): difference
             for token, difference in sorted(found, key=lambda pair: pair[1].ratio)
@@ -145,7 +162,7 @@ class Transcriber:
         """
         if not ranked[0].finished or self.grammar is None:
             return 1.0
-        grammar, language = self.grammar, self.options.language
+        grammar, language = self.grammar, self.automaton.language
         sentences = self._alternatives([each for each in ranked if each.finished])
         fixed = [as_numerals(grammar.fixed_words(each.text), language) for each in sentences]
         meant = [grammar.meaning(each.text, language) for each in sentences]
@@ -156,12 +173,12 @@ class Transcriber:
             or (own.values and (own.intent, own.values) == (meant[0].intent, meant[0].values))
         )
 
-    @usual_threads()
-    def free_text(self, sound: Excerpt) -> str:
+    def free_text(self, samples: np.ndarray) -> str:
         """What was said, in Whisper's own spelling; nothing if it hears no speech."""
+        sound = excerpt_of(samples)
         if audibility(float(sound.snr.max())) < 0.5:
             return ""
-        scorer = self.checkpoint.scorer([sound], whole_window=True)
+        scorer = self.network.scorer([sound.samples], self.options.prompt, whole_window=True)
         if scorer.no_speech[0] > _NO_SPEECH:
             return ""
         alphabet = self.automaton.alphabet
@@ -171,11 +188,12 @@ class Transcriber:
 
     def _most_tokens(self, sound: Excerpt) -> int:
         """Some scripts take three tokens for a letter."""
-        return min(20 + len(sound.snr), self.checkpoint.whisper.most_tokens)
+        return min(20 + len(sound.snr), self.network.facts.most_tokens)
 
     def _rescored(self, texts: Sequence[Found], free: Found) -> tuple[list[Reading], Reading]:
         """The texts in their final order, and the free reading, each with its scores in silence."""
-        *priors, free_prior = self.checkpoint.scorer(None).score([x.tokens for x in (*texts, free)])
+        in_silence = TokenScorer(self.network, [self.network.silence], self.options.prompt)
+        *priors, free_prior = in_silence.score([x.tokens for x in (*texts, free)])
         scored = [
             Reading(each._replace(score=each.score - _PRIOR_WEIGHT * sum(prior)), prior)
             for each, prior in zip(texts, priors, strict=True)
@@ -183,12 +201,7 @@ class Transcriber:
         return sorted(scored, key=lambda each: -each.found.score), Reading(free, free_prior)
 
     def _alternatives(self, texts: Sequence[Found]) -> list[Alternative]:
-        shares = torch.tensor([each.score for each in texts], dtype=torch.float64).softmax(0)
+        scores = np.array([each.score for each in texts])
+        shares = np.exp(scores - np.logaddexp.reduce(scores, initial=-np.inf))
         said = (" ".join(word for word, *_ in spoken_words(each, self.automaton)) for each in texts)
         return list(map(Alternative, said, shares.tolist()))
-
-
-@lru_cache(2)
-def _alphabet(whisper: Whisper) -> Alphabet:
-    unspoken = whisper.settings.get("suppress_tokens") or ()
-    return Alphabet(whisper.pieces, [token for token in unspoken if token < whisper.end])

@@ -1,0 +1,1 @@
+"""Grammars, and the spellings and numbers in their sentences."""

@@ -1,0 +1,1 @@
+"""Cutting a stream at its pauses, and giving its sentences and events."""
