@@ -5,6 +5,7 @@ speech-to-intent benchmark.
 """
 
 import argparse
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ from common.orders import RATE, noisy, orders
 from torch import Generator, Tensor
 
 from robustasr import InputError, Recognizer, train
+from robustasr._runtime import Listener
 from robustasr.data import Noise, Utterance, load_corpus
 from robustasr.evaluation.intervals import Share
 from robustasr.language import Grammar, Lexicon
@@ -27,6 +29,20 @@ def ours(model: Recognizer) -> Hear:
     least = model.system.decoding.sentence_threshold
 
     return lambda x: [(r.text, r.confidence >= least) for r in model.recognize(x, threshold=0)]
+
+
+def exported(model: Recognizer) -> Hear:
+    """The same model in the runtime, with 8-bit weights."""
+    least = model.system.decoding.sentence_threshold
+    with tempfile.TemporaryDirectory() as folder:
+        model.export(path := Path(folder, "orders.onnx"))
+        listener = Listener(path, threshold=0)
+
+    def hear(recordings: list[Tensor]) -> list[tuple[str, bool]]:
+        results = (listener.recognize(samples.numpy()) for samples in recordings)
+        return [(result.text, result.confidence >= least) for result in results]
+
+    return hear
 
 
 def peer(name: str, grammar: Grammar, checkpoint: str) -> Hear:
@@ -84,7 +100,8 @@ def outside(data: Path, model: Recognizer, items: Sequence[Utterance]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--system", choices=("whisper", "plain", "sphinx"), default="whisper")
+    own = {"whisper": ours, "exported": exported}
+    parser.add_argument("--system", choices=(*own, "plain", "sphinx"), default="whisper")
     parser.add_argument("--checkpoint", default="openai/whisper-base")
     parser.add_argument("--part", choices=("val", "test"), default="test")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="use every Nth order")
@@ -93,7 +110,11 @@ def main() -> None:
     args = parser.parse_args()
     grammar, items = orders(args.data, args.part)
     model = train(system="whisper", grammar=grammar, checkpoint=args.checkpoint)
-    hear = ours(model) if args.system == "whisper" else peer(args.system, grammar, args.checkpoint)
+    hear = (
+        own[args.system](model)
+        if args.system in own
+        else peer(args.system, grammar, args.checkpoint)
+    )
     items = items[:: args.every]
     print("| noise | right, nothing refused | right | wrong | a slot too many | count | s each |")
     for condition in args.conditions:

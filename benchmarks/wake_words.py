@@ -11,6 +11,8 @@ import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 import torch
@@ -32,6 +34,7 @@ from robustasr.evaluation.detection import (
 from robustasr.evaluation.intervals import Share
 from robustasr.evaluation.tables import markdown
 from robustasr.frontend.word_span import find_word
+from robustasr.systems.commands.verification import verifier_options, with_verifier
 
 RATE = 8000
 RHYMES = {
@@ -56,6 +59,14 @@ def halves(tests: Tests) -> Iterator[tuple[Tensor, str]]:
     for samples, text in tests:
         middle = sum(find_word(samples, RATE)) // 2
         yield from ((samples[:middle], text), (samples[middle:], text))
+
+
+def with_talk_after(tests: Tests, talk: list[Utterance]) -> Iterator[tuple[Tensor, str]]:
+    """Each recording up to the end of its word, and at once 1.5 s of someone's sentence."""
+    for (samples, text), item in zip(tests, cycle(talk)):
+        (start, end), more = find_word(samples, RATE), item.read(RATE)
+        more = more[find_word(more, RATE)[0] :][: round(1.5 * RATE)]
+        yield torch.cat([samples[:end], more * samples[start:end].std() / more.std()]), text
 
 
 def by_flite(texts: dict[str, list[str]]) -> Iterator[tuple[Tensor, str]]:
@@ -121,6 +132,11 @@ def measure(
     return column
 
 
+def parts_accepted(model: Recognizer, tests: Tests) -> str:
+    """How often the real recordings of "jarvis" alone wake a model of "hey jarvis"."""
+    return str(Share.of([bool(model.spot(x)) for x, text in tests if text == "jarvis"]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -128,6 +144,7 @@ def main() -> None:
     parser.add_argument("--trained", nargs="+", choices=kinds, default=kinds)
     parser.add_argument("--validation", action="store_true")
     parser.add_argument("--phrases", action="store_true", help="validate on other, typed phrases")
+    parser.add_argument("--verify", metavar="CHECKPOINT", help="add a column: typed, verified")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     corpus, validates = first_five(load_corpus(args.data / "wake-words")), args.validation
@@ -144,19 +161,30 @@ def main() -> None:
     words = sorted({text for _, text in tests})
     background = without_words(list_recordings([args.data / s for s in sources]), words)
     noise = "pink" if validates or args.phrases else str(args.data / "noise/street.ogg")
-    sets = {"clean": tests} | {
-        f"{snr} dB": degraded(tests, Condition(noise, snr)) for snr in (10, 0)
-    }
-    columns = []
+    sets = {"clean": tests}
+    if not args.phrases:
+        sets |= {f"{snr} dB": degraded(tests, Condition(noise, snr)) for snr in (10, 0)}
+        talk = without_words(list_recordings([args.data / sources[0]]), words)
+        sets["talk straight after"] = [*with_talk_after(tests, talk[::5])]
+    columns, verifier = {}, args.verify and verifier_options(args.verify, "en")
     for kind in args.trained:
         started, say = time.perf_counter(), [] if kind == "five" else words
         model = train(None if kind == "typed" else corpus, "commands", say=say, seed=args.seed)
         seconds = f"{time.perf_counter() - started:.0f} s on {torch.get_num_threads()} threads"
-        alarms = false_alarms(lambda x, m=model: m.spot(x, threshold=0.0), words, background, RATE)
-        columns.append(measure(model, alarms, sets, near) | {"Training": seconds})
+        models = {kind: model}
+        if verifier and kind == "typed":
+            models["typed, verified"] = with_verifier(model, verifier)
+        for name, own in models.items():
+            alarms = false_alarms(partial(own.spot, threshold=0.0), words, background, RATE)
+            columns[name] = measure(own, alarms, sets, near) | {"Training": seconds}
     print(f"{len(tests)} recordings; {alarms.hours:.2f} hours of background\n")
-    rows = ([name, *(column[name] for column in columns)] for name in columns[0])
-    print(markdown([["%", *args.trained], *rows]))
+    rows = ([row, *(own[row] for own in columns.values())] for row in columns[args.trained[0]])
+    print(markdown([["%", *columns], *rows]), flush=True)
+    if "typed" in args.trained and not args.phrases:
+        longer = train(system="commands", say=["hey jarvis"], seed=args.seed)
+        print(f'\n"jarvis" accepted for "hey jarvis": {parts_accepted(longer, tests)}')
+        if verifier:
+            print(f"The same, verified: {parts_accepted(with_verifier(longer, verifier), tests)}")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
-from recipes.calibration import refusal_trials, whisper_trials
+from recipes.calibration import refusal_trials, verifier_trials, whisper_trials
 from recipes.calibration.command_trials import TYPED, VOCABULARIES, Trial, trial
 from recipes.calibration.gates import Case, Gates, fit_gates, log1p, minimize
 from robustasr._runtime.calibrator import Calibrator, log_odds
@@ -85,6 +85,14 @@ GATES = {
             ["log1p surprise*log1p extra", "inserted", "log1p ratio", "log1p changed"],
         ],
     ),
+    "verified word": Gates(
+        ["verifier"],
+        "verified",
+        1,
+        ["logit spotter", "log1p gop", "llr"],
+        {"right": 1, "right within a sentence": 0.3, "talk": 2.5, "near miss": 0.4},
+        [],
+    ),
 }
 """The terms were chosen one at a time, each for how far it lowered the loss on these trials."""
 GATES["whisper-tiny sentence"] = GATES["whisper sentence"]._replace(systems=["whisper-tiny"])
@@ -95,6 +103,7 @@ FILES = {
     "robust sentence": words.CALIBRATION,
     "commands sentence": embedded.CALIBRATION,
     "sentence": COMMON,
+    "verified word": embedded.CALIBRATION,
     "whisper sentence": whisper.CALIBRATION,
     "whisper-tiny sentence": whisper.CALIBRATION,
 }
@@ -220,6 +229,7 @@ def main() -> None:
     plans: dict[str, tuple[Callable[..., object], list[Any]]] = {
         "commands": (trial, recorded + typed),
         "refusal": (refusal_trials.refusal_trial, refusal_trials.PLAN),
+        "verifier": (verifier_trials.verifier_trial, verifier_trials.PLAN),
     }
     for name in whisper_trials.CHECKPOINTS:
         plans[name] = whisper_trials.whisper_trial, [(name, *each) for each in whisper_trials.PLAN]

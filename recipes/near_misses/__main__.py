@@ -5,14 +5,17 @@ only if its text is right, and a near miss counts whatever command it is taken f
 """
 
 import argparse
+import tempfile
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from recipes.near_misses.sentences import spoken
-from robustasr import Recognizer, train
+from robustasr import train
+from robustasr._runtime import Listener, Result
 from robustasr.data import Noise, mix
 from robustasr.evaluation.intervals import Share
 from robustasr.language import Grammar
@@ -35,17 +38,24 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=14, help="of 15 sentences for each grammar")
     parser.add_argument("--checkpoint", default="openai/whisper-base")
     parser.add_argument("--snr", type=float, help="add the noise `kitchen` at so many decibels")
+    parser.add_argument("--exported", action="store_true", help="hear with the runtime")
     args = parser.parse_args()
     noise = None if args.snr is None else Noise(next(args.data.glob("noise/kitchen.*")), RATE)
 
     @cache
-    def model_of(grammar: Grammar) -> Recognizer:
-        return train(system="whisper", grammar=grammar, checkpoint=args.checkpoint)
+    def hearer(grammar: Grammar) -> Callable[[Tensor], Result]:
+        model = train(system="whisper", grammar=grammar, checkpoint=args.checkpoint)
+        if not args.exported:
+            return lambda samples: model.recognize(samples)[0]
+        with tempfile.TemporaryDirectory() as folder:
+            model.export(path := Path(folder, "model.onnx"))
+            listener = Listener(path)
+        return lambda samples: listener.recognize(samples.numpy())
 
     outcomes = defaultdict[str, list[bool]](list)
     for number, each in enumerate(spoken(args.part, args.rounds)):
         heard = mix(each.samples, RATE, Generator().manual_seed(number), noise, args.snr, 0.25)
-        (result,) = model_of(each.grammar).recognize(heard)
+        result = hearer(each.grammar)(heard)
         if each.kind in ("said", "hesitant"):
             is_right = result.text.lower() == each.command.lower()
             outcomes[ROWS[each.kind]].append(is_right)

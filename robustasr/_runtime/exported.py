@@ -1,15 +1,19 @@
 """Spotting the wake words of an exported file in ONNX Runtime."""
 
+import binascii
 import os
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .errors import InputError, check_range
-from .files import LISTENER, ExportedFile, new_session
+from .files import LISTENER, VERIFIED_SPOTTER, ExportedFile, new_session
 from .samples import MAX_RATE, MIN_RATE
 from .spotting import Layout, Spotting, Step
-from .stream import BaseStream
+from .stream import BaseStream, Finder
+
+if TYPE_CHECKING:
+    from .whisper.verifying import Verifier
 
 
 class Exported:
@@ -23,6 +27,7 @@ class Exported:
             check_range("sample_rate", self.layout.sample_rate, MIN_RATE, MAX_RATE)
         self.session = new_session(file.graph, file.name)
         self.state_size: int = self.session.get_inputs()[-1].shape[0]
+        self.verifier = _verifier_of(file) if file.format == VERIFIED_SPOTTER else None
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
@@ -39,6 +44,17 @@ class Exported:
             return log_odds, lengths
 
         return step
+
+
+def _verifier_of(file: ExportedFile) -> "Verifier":
+    # Only now, so that a spotter without Whisper starts no slower for it.
+    from .whisper.onnx_network import network_of
+    from .whisper.verifying import Verifier
+
+    # The decoding skips the quotation marks of JSON, which saves a copy of the network.
+    network = network_of(file, lambda: binascii.a2b_base64(file.metadata.pop("whisper")))
+    with file.reading_metadata():
+        return Verifier(network, *map(file.value, ("prompt", "language", "calibration")))
 
 
 class Spotter(BaseStream):
@@ -66,5 +82,6 @@ class Spotter(BaseStream):
         self.sample_rate = layout.sample_rate if sample_rate is None else sample_rate
         threshold = layout.threshold if threshold is None else threshold
         check_range("threshold", threshold, 0, 1)
-        finder = Spotting(opened.steps(), layout)
+        spotting = Spotting(opened.steps(), layout)
+        finder: Finder = opened.verifier.after(spotting) if opened.verifier else spotting
         super().__init__(finder, self.sample_rate, layout.sample_rate, threshold)

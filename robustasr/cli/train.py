@@ -45,6 +45,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--keep-takes", type=Path, metavar="FOLDER", help="for what the voices said, to listen to"
     )
+    parser.add_argument(
+        "--verify",
+        metavar="CHECKPOINT",
+        help="of Whisper, such as openai/whisper-tiny, to judge each word that `commands` spots",
+    )
     arguments.add_training_noises(parser, "--noise", "--snr")
     parser.add_argument(
         "--num-workers",
@@ -57,7 +62,7 @@ def configure(parser: ArgumentParser) -> None:
     arguments.add_recordings(parser, "--background", "of anything else, for `commands` to refuse")
     arguments.add_language(parser, "for `phones`, which has letters without them, or for --say")
     parser.add_argument(
-        "--language", metavar="CODE", help="of `whisper` or --say, such as de; default en"
+        "--language", metavar="CODE", help="of `whisper`, --say or --verify, such as de; default en"
     )
     parser.add_argument(
         "--checkpoint",
@@ -86,7 +91,7 @@ def run(args: Namespace, session: Session) -> None:
     afterwards = {name: language.pop(name) for name in untaken}
     if afterwards and not kind.takes_language:
         raise kind.lacks_states(system)
-    if training.is_pretrained:
+    if training.is_pretrained or args.verify:
         session.end_progress()  # A download shows its own.
     recognizer = train(
         corpus,
@@ -104,6 +109,7 @@ def run(args: Namespace, session: Session) -> None:
         say=args.say,
         voices=args.voices,
         keep_takes=args.keep_takes,
+        verify=args.verify,
         **language,
     )
     recognizer.save(args.out)  # The training is kept even if what follows is refused.

@@ -19,7 +19,7 @@ from robustasr.data.files import naming, write_atomically
 from robustasr.errors import InputError
 from robustasr.frontend.encoder_weights import NOTICE
 from robustasr.recognizer import earlier
-from robustasr.recognizer.options import Matching, System
+from robustasr.recognizer.options import Matching, PretrainedOptions, System
 from robustasr.recognizer.part_options import Options
 from robustasr.recognizer.phones import Phones
 from robustasr.recognizer.system import load_system, validate
@@ -45,6 +45,8 @@ class ModelConfig(Options):
     matching: Matching = Matching()
     pronunciations: dict[str, list[str]] = Field(default_factory=dict)
     """For each word that was typed, the phonemes that the voices were given."""
+    verifier: PretrainedOptions | None = None
+    """The checkpoint of Whisper that judges each word that is spotted."""
     phones: Phones | None = None
     grammar: str = Field(default="", repr=False)
     """In JSGF."""

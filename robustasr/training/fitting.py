@@ -38,6 +38,7 @@ def train(
     voices: Sequence[str | Path] = (),
     keep_takes: str | Path | None = None,
     snrs: Sequence[float | None] | None = None,
+    verify: str | Path | None = None,
 ) -> Recognizer:
     """Train a recogniser on the training part of a corpus, or make one from text.
 
@@ -60,13 +61,14 @@ def train(
         grammar: A `Grammar` or a JSGF file, for `whisper` or `ctc`. Other systems get one from
             `Recognizer.with_language`.
         phrases: In place of a grammar, the texts to choose among.
-        language: Of those or of `say`, as a code such as "de". By default English.
+        language: Of those, of `say` or of `verify`, as a code such as "de". By default English.
         checkpoint: Of `whisper` or `ctc`: a name on Hugging Face, or a folder.
         say: Phrases for `commands` to learn from synthetic speech, with or without a corpus.
         voices: Piper's voices to say them, by name or as files. By default the language's.
         keep_takes: A folder in which to keep what the voices said, to listen to.
         snrs: The decibels at which the `noises` are added, with None for clean speech. Each gets
             an equal share of the recordings. By default None, 20, 15, 10 and 5.
+        verify: A checkpoint of Whisper, which then judges each word that `commands` spots.
 
     Returns:
         The recogniser. `Recognizer` has an example.
@@ -91,6 +93,7 @@ def train(
         say=say,
         voices=voices,
         keep_takes=keep_takes,
+        verify=verify,
     )
     training = training_of(system)
     training.check(request)

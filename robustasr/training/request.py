@@ -18,6 +18,7 @@ _FOR_TEXT = (
 REFUSALS = {
     "background": "has no model of background; use the system commands",
     "say": "learns nothing from typed phrases; use the system commands",
+    "verify": "spots no wake words that Whisper could verify; use the system commands",
     "lexicon": "has no use for a dictionary; use the system phones",
     "language_model": "is trained without a language model; add one later",
     **{name: _FOR_TEXT.format(name) for name in ("grammar", "phrases", "language", "checkpoint")},
@@ -44,6 +45,7 @@ class Request:
     say: Sequence[str] = ()
     voices: Sequence[str | Path] = ()
     keep_takes: str | Path | None = None
+    verify: str | Path | None = None
 
     def has(self, name: str) -> bool:
         """Whether an argument was given."""

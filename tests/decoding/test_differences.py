@@ -2,7 +2,7 @@
 
 import pytest
 
-from robustasr._runtime.whisper.differences import Reading, differences, ignored_tokens
+from robustasr._runtime.whisper.differences import Reading, differences, ignored_tokens, runs_on
 from robustasr._runtime.whisper.token_search import Found
 
 
@@ -25,10 +25,17 @@ def compare(sentence, free, language="en"):
         (" twenty| five| percent", " 25|%"),
         (" go| left", " Um|,| go|,| uh|,| left"),
         (" go| left", " Go| left|.| Go| left|."),
+        (" zero", " 0| 0| 0| 0| 0"),
     ],
 )
 def test_another_spelling_a_hesitation_and_a_copy_are_no_difference(sentence, free):
     assert compare(sentence, free) == []
+
+
+@pytest.mark.parametrize(("free", "expected"), [((0, 0), True), ((0, 1), False), ((0,), False)])
+def test_a_digit_that_comes_again_is_heard_once_more_with_the_whole_window(free, expected):
+    texts = (Found(0, tokens, (), (), True) for tokens in ((0,), free))
+    assert runs_on(*texts, [b" 1", b" 2"]) == expected
 
 
 @pytest.mark.parametrize(

@@ -23,16 +23,16 @@ from robustasr._runtime.sentences import ExportedSentences
 from robustasr._runtime.whisper.onnx_network import OnnxWhisper
 from robustasr.data.resampling import resample
 from robustasr.language import Grammar
-from robustasr.pretrained import onnx_writer
 
-pytest.importorskip("transformers")
-pytest.importorskip("onnxscript")
+pytest.importorskip("onnxruntime")
 RATE = 16_000
 RULES = "public <code> = <d> {first} <d> {second}; <d> = zero | one | three | five | nine;"
 
 
 @pytest.fixture(scope="module")
 def model():
+    pytest.importorskip("transformers")
+    pytest.importorskip("onnxscript")
     return train(system="whisper", grammar=Grammar(RULES), checkpoint="openai/whisper-tiny")
 
 
@@ -181,6 +181,8 @@ def test_a_served_file_gives_transcripts(file, say):
 
 
 def test_a_network_that_rounding_has_spoilt_is_not_written(model, tmp_path, monkeypatch):
+    from robustasr.pretrained import onnx_writer
+
     rounded = onnx_writer.Writer.rounded
     monkeypatch.setattr(
         onnx_writer.Writer, "rounded", lambda self, x: rounded(self, np.sign(x) / 20)

@@ -82,7 +82,8 @@ def _once(words: list[Written], wanted: int) -> list[Written]:
     """Without the copies that a network writes when it misses the end of a short recording."""
     texts = [word.text for word in words]
     for size in range(1, len(texts) // 2 + 1):
-        is_digit = size == 1 and len(texts[0]) == 1
+        # A code may repeat a digit, but that is unlikely where one digit is wanted and five came.
+        is_digit = size == 1 and len(texts[0]) == 1 and (wanted > 1 or len(texts) < 5)
         # Once it has begun again, it may go on to anything.
         begins_again = size >= max(wanted, 2) and texts[size : 2 * size] == texts[:size]
         if begins_again or (texts[size:] == texts[:-size] and not is_digit):
@@ -94,6 +95,8 @@ def runs_on(sentence: Found, free: Found, pieces: Sequence[bytes]) -> bool:
     """Whether the free reading is the longer and repeats itself, though not as a plain copy."""
     wanted = len(written_words(sentence.tokens, pieces))
     texts = [word.text for word in _once(written_words(free.tokens, pieces), wanted)]
+    if len(texts) > wanted and len(set(texts)) == 1:
+        return True  # One digit again and again may be a code, or copies.
     return len(texts) > wanted + 1 and len(set(pairwise(texts))) < len(texts) - 1
 
 

@@ -1,31 +1,64 @@
 """The spotter of a `commands` model as an ONNX file, which is checked before it is kept."""
 
+import base64
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from robustasr._onnx_files import buzz, check_installed, with_metadata
 from robustasr._runtime.exported import Exported
-from robustasr._runtime.files import SPOTTER, ExportedFile
+from robustasr._runtime.files import SPOTTER, VERIFIED_SPOTTER, ExportedFile
 from robustasr._runtime.spotting import Layout, Spotting, Step
+from robustasr._runtime.whisper.verifying import Verifier
 from robustasr.data.files import write_atomically
 from robustasr.errors import InputError
 from robustasr.frontend.encoder_weights import NOTICE
-from robustasr.systems.commands.spotter import SpotterGraph
+from robustasr.systems.commands.spotter import SpotterGraph, SpottingDecoder
+from robustasr.systems.pretrained.checkpoint import WHISPER_NOTICE, Checkpoint
 
 _OPSET = 18
 _TOLERANCE = 0.02
 """Of log odds. Rounding changes them by about a thousandth."""
 
 
-def export(graph: SpotterGraph, layout: Layout, path: Path) -> None:
-    """Write the graph with its layout as metadata, provided that it gives what the model gives."""
+def export(decoder: SpottingDecoder, path: Path, threshold: float | None) -> list[str]:
+    """Write the spotter, provided that it gives what the model gives, and return its words."""
     check_installed()
+    graph, layout = decoder.spotter()
+    layout = layout if threshold is None else layout._replace(threshold=threshold)
+    form, notice, values = SPOTTER, NOTICE, layout._asdict()
+    if verifier := decoder.verifier():
+        assert decoder.checkpoint is not None
+        form, notice = VERIFIED_SPOTTER, f"{NOTICE} {WHISPER_NOTICE}"
+        values |= _verifier_metadata(verifier, decoder.checkpoint, layout.wanted)
+    content = with_metadata(_as_onnx(graph, layout), form, notice, values)
+    opened = Exported(ExportedFile(content, path))
+    check(opened.steps(), graph.steps(), layout, path)
+    if decoder.checkpoint and opened.verifier:
+        decoder.checkpoint.check(opened.verifier.network, path)
+    write_atomically(path, content)
+    return layout.wanted
+
+
+def _verifier_metadata(
+    verifier: Verifier, checkpoint: Checkpoint, words: list[str]
+) -> dict[str, Any]:
+    """Whisper's graph lies in the metadata, so that any ONNX Runtime still opens the spotter's."""
+    graph, values = checkpoint.graph(words)
+    return values | {
+        "whisper": base64.b64encode(graph).decode(),
+        "prompt": verifier.prompt,
+        "calibration": verifier.calibrator.regressions,
+    }
+
+
+def _as_onnx(graph: SpotterGraph, layout: Layout) -> bytes:
     example = (
         torch.zeros(layout.first_frames, layout.frame_samples),
         torch.tensor([0]),
@@ -48,9 +81,7 @@ def export(graph: SpotterGraph, layout: Layout, path: Path) -> None:
     inner = model.graph
     for part in (inner, *inner.node, *inner.value_info, *inner.input, *inner.output):
         part.ClearField("metadata_props")
-    content = with_metadata(model.SerializeToString(), SPOTTER, NOTICE, layout._asdict())
-    check(Exported(ExportedFile(content, path)).steps(), graph.steps(), layout, path)
-    write_atomically(path, content)
+    return model.SerializeToString()
 
 
 def check(exported: Step, original: Step, layout: Layout, name: object) -> None:

@@ -30,6 +30,7 @@ from robustasr.systems.commands.embedded import (
     match_measures,
 )
 from robustasr.systems.commands.spotter import SpottingDecoder
+from robustasr.systems.pretrained.checkpoint import Checkpoint
 from robustasr.systems.words.families import check_size
 from robustasr.systems.words.model import WordModels
 
@@ -76,6 +77,7 @@ class CommandModel(WordModels):
     """
 
     embedded: EmbeddedWords
+    verifier: Checkpoint | None = None
 
     base_system = "commands"
     section = "embedding"
@@ -113,7 +115,8 @@ class CommandModel(WordModels):
         check_size(sizes, sum(sizes) * system.embedding.num_mixtures * DIM, limit)
         rate = system.frontend.sample_rate
         embedded = EmbeddedWords(system.embedding, rate, sizes, config.matching)
-        return super().build(config, limit) | {"embedded": embedded}
+        modules = super().build(config, limit) | {"embedded": embedded}
+        return modules | {"verifier": Checkpoint(config.verifier)} if config.verifier else modules
 
     def decoder(
         self, searches: Searches, task: Task, insertion_penalty: float | None = None
@@ -125,7 +128,7 @@ class CommandModel(WordModels):
         return super().decoder(searches, task, insertion_penalty)
 
     def word_decoder(self, searches: Searches) -> SpottingDecoder:
-        return SpottingDecoder(self.guess, self.embedded, searches)
+        return SpottingDecoder(self.guess, self.embedded, self.verifier, searches)
 
     @property
     def is_spotter(self) -> bool:
@@ -136,9 +139,7 @@ class CommandModel(WordModels):
 
         if not (self.is_spotter or searches.choices):
             return super().export(searches, path, threshold)
-        graph, layout = self.word_decoder(searches).spotter()
-        export(graph, layout if threshold is None else layout._replace(threshold=threshold), path)
-        return layout.wanted
+        return export(self.word_decoder(searches), path, threshold)
 
     @property
     def adapts_without_texts(self) -> bool:
@@ -151,7 +152,10 @@ class CommandModel(WordModels):
 
     def describe(self) -> list[str]:
         said = self.config.pronunciations.items()
-        return [f'"{word}" was said as /{"/ or /".join(ways)}/' for word, ways in said]
+        lines = [f'"{word}" was said as /{"/ or /".join(ways)}/' for word, ways in said]
+        if options := self.config.verifier:
+            lines.append(f"The pretrained {options.checkpoint} verifies each word that is spotted.")
+        return lines
 
     def frames(self, waveform: Tensor, offset: float = 0.0, trim: bool = True) -> Frames:
         """Each Gaussian state also scores how well its word matches if it ends when it is due."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from robustasr._runtime.calibrator import Regression
 from robustasr._runtime.spotting import Layout, Spotting, Step
 from robustasr._runtime.stream import Finder
+from robustasr._runtime.whisper.verifying import Verifier
 from robustasr.decoding.isolated import Guess
 from robustasr.decoding.spotting import NO_PATH, later_matches, no_past
 from robustasr.frontend.embedding_stream import EmbeddingStream
@@ -16,6 +17,7 @@ from robustasr.frontend.encoder import Memory
 from robustasr.recognizer.decoders import WordDecoder
 from robustasr.recognizer.searches import Searches
 from robustasr.systems.commands.embedded import LEAD, EmbeddedWords, Matcher
+from robustasr.systems.pretrained.checkpoint import Checkpoint
 
 
 class SpotterGraph(nn.Module):
@@ -79,9 +81,10 @@ class SpottingDecoder(WordDecoder):
         self,
         guess: Callable[[Tensor, Tensor], list[Guess]],
         embedded: EmbeddedWords,
+        checkpoint: Checkpoint | None,
         searches: Searches,
     ) -> None:
-        self.embedded = embedded
+        self.embedded, self.checkpoint = embedded, checkpoint
         super().__init__(guess, searches)
 
     def regressions(self, use: str) -> list[Regression]:
@@ -89,7 +92,15 @@ class SpottingDecoder(WordDecoder):
 
     def finder(self, threshold: float) -> Finder:
         graph, layout = self.spotter()
-        return Spotting(graph.steps(), layout)
+        spotting, verifier = Spotting(graph.steps(), layout), self.verifier()
+        return verifier.after(spotting) if verifier else spotting
+
+    def verifier(self) -> Verifier | None:
+        """What judges each candidate, if the model has a checkpoint of Whisper."""
+        if (own := self.checkpoint) is None:
+            return None
+        weights = self.config.calibration["verified"]
+        return Verifier(own.whisper, own.prompt(), own.options.language, weights)
 
     def spotter(self) -> tuple[SpotterGraph, Layout]:
         """The graph that spots the words, and what its driver must know."""

@@ -1,6 +1,7 @@
 """Training `commands` on recordings, on typed phrases, or on both."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from robustasr.data.clips import Clips
@@ -8,9 +9,11 @@ from robustasr.data.corpus import list_recordings
 from robustasr.data.utterance import Corpus
 from robustasr.errors import InputError
 from robustasr.recognizer import Recognizer
+from robustasr.synthesis.voices import Voice
 from robustasr.systems.commands.examples import CommandExamples
 from robustasr.systems.commands.preparation import CommandPreparation
 from robustasr.systems.commands.spoken import Script, with_takes
+from robustasr.systems.commands.verification import verifier_options, warn_of_unheard, with_verifier
 from robustasr.systems.words.training import WordTraining
 from robustasr.training.examples import Examples
 from robustasr.training.preparation import Preparation
@@ -18,13 +21,14 @@ from robustasr.training.request import REFUSALS, Request
 
 
 class CommandTraining(WordTraining):
-    takes = frozenset({"background", "say", "lexicon", "language"})
+    takes = frozenset({"background", "say", "lexicon", "language", "verify"})
     is_partly_pretrained = True
     makes_own_noise = True
 
     def check(self, request: Request) -> None:
         super().check(request)
-        for name in ("lexicon", "language"):  # These are for the voices alone.
+        unused = ["lexicon"] if request.verify else ["lexicon", "language"]
+        for name in unused:  # These are for the voices, and the language for Whisper too.
             if request.has(name) and not request.say:
                 raise InputError(f"without phrases to say, {self.system.name} {REFUSALS[name]}")
         list_recordings(request.background)  # Refuses a missing one before any audio is read.
@@ -34,10 +38,22 @@ class CommandTraining(WordTraining):
             return super().train(corpus, request)
         system, voices = self.system, (request.voices, request.language, request.lexicon)
         script = Script.checked(request.say, system, *voices, request.keep_takes)
+        if request.verify:
+            language = request.language or Voice(script.voices[0]).accent
+            verifier_options(request.verify, language)  # A bad one is refused before the takes.
+            request = replace(request, language=language)
         items, noises = (corpus.part("train"), corpus.noises) if corpus else ([], [])
         recorded = self.read(items, request) if items else None
-        clips, rhymes = with_takes(recorded, script, system, request.seed, request.track)
-        return self.fit(CommandExamples(clips, system, request, noises, rhymes), request)
+        clips, others = with_takes(recorded, script, system, request.seed, request.track)
+        return self.fit(CommandExamples(clips, system, request, noises, others), request)
+
+    def fit(self, examples: Examples, request: Request) -> Recognizer:
+        if not request.verify:
+            return super().fit(examples, request)
+        options = verifier_options(request.verify, request.language or "en")
+        recognizer = with_verifier(super().fit(examples, request), options)
+        warn_of_unheard(recognizer, examples.clips)
+        return recognizer
 
     def examples(
         self,

@@ -1,5 +1,6 @@
 """A checkpoint of Whisper as a module of a recogniser."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ from torch import Tensor
 
 from robustasr._constants import WithConstants
 from robustasr._onnx_files import buzz
+from robustasr._runtime.language.writing import number_words
 from robustasr._runtime.whisper.network import RATE, Network
 from robustasr.errors import InputError
 from robustasr.pretrained.whisper import Whisper, load, prompt_for
 from robustasr.recognizer.options import PretrainedOptions
 
-NOTICE = (
+WHISPER_NOTICE = (
     "This file holds the weights of a Whisper checkpoint, rounded to eight bits, under that "
     "checkpoint's terms. Those of OpenAI are under the MIT licence, copyright 2022 OpenAI."
 )
@@ -47,11 +49,13 @@ class Checkpoint(WithConstants):
         options = self.options
         return prompt_for(self.whisper.settings, options.language, options.checkpoint)
 
-    def graph(self) -> tuple[bytes, dict[str, Any]]:
-        """The network as an ONNX model with 8-bit weights, and the metadata that describe it."""
+    def graph(self, words: Sequence[str]) -> tuple[bytes, dict[str, Any]]:
+        """The network as an ONNX model with 8-bit weights, and the metadata to hear words by."""
         from robustasr.pretrained.whisper_graph import whisper_graph  # It needs the extra `export`.
 
-        return whisper_graph(self.whisper, self.options.checkpoint)
+        graph, values = whisper_graph(self.whisper, self.options.checkpoint)
+        language = self.options.language
+        return graph, values | {"language": language, "number_words": number_words(words, language)}
 
     def check(self, exported: Network, name: object) -> None:
         """Refuse an exported network whose scores differ from this one's by more than rounding.

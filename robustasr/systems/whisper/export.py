@@ -4,26 +4,23 @@ from pathlib import Path
 
 from robustasr._onnx_files import check_installed, with_metadata
 from robustasr._runtime.files import LISTENER, ExportedFile
-from robustasr._runtime.language.writing import number_words
 from robustasr._runtime.sentences import ExportedSentences
 from robustasr.data.files import write_atomically
-from robustasr.systems.pretrained.checkpoint import NOTICE, Checkpoint
+from robustasr.systems.pretrained.checkpoint import WHISPER_NOTICE, Checkpoint
 from robustasr.systems.whisper.decoder import TokenDecoder
 
 
 def export(decoder: TokenDecoder, checkpoint: Checkpoint, path: Path, threshold: float) -> None:
     """Write the network and all that the search needs, if it scores as the model does."""
     check_installed()
-    graph, values = checkpoint.graph()
+    graph, values = checkpoint.graph(decoder.config.words)
     values |= {
         "grammar": decoder.config.grammar,
-        "language": decoder.language,
-        "number_words": number_words(decoder.config.words, decoder.language),
         "search": decoder.transcriber.options._asdict(),
         "timing": decoder.timing._asdict(),
         "calibration": decoder.calibrator.regressions,
         "threshold": threshold,
     }
-    content = with_metadata(graph, LISTENER, NOTICE, values)
+    content = with_metadata(graph, LISTENER, WHISPER_NOTICE, values)
     checkpoint.check(ExportedSentences(ExportedFile(content, path)).transcriber.network, path)
     write_atomically(path, content)

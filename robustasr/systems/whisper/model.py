@@ -50,7 +50,11 @@ class WhisperModel(Pretrained):
 
     @classmethod
     def calibration(cls, system: System) -> Calibration:
-        sentence = regressions("audible", "share", "whisper sentence", file=CALIBRATION)
+        assert system.pretrained is not None
+        # The smallest network is less sure of what it hears, so it has weights of its own.
+        is_tiny = "tiny" in Path(system.pretrained.checkpoint).name.lower()
+        own = "whisper-tiny sentence" if is_tiny else "whisper sentence"
+        sentence = regressions("audible", "share", own, file=CALIBRATION)
         return super().calibration(system) | {"sentence": sentence}
 
     @classmethod
