@@ -21,7 +21,12 @@ WAVES, FRAMES = (2, 1000), (2, 12, 4)
 def recognizer(name):
     phones = {"units": ["x", "y"], "size": 2, "pronunciations": [["x y", "y"], ["x"]]}
     models = {"phones": phones, "num_states": []} if name == "phones" else {"num_states": [3, 4]}
-    return Recognizer(ModelConfig(system=load_system(name), words=["a", "b"], **models))
+    model = Recognizer(ModelConfig(system=load_system(name), words=["a", "b"], **models))
+    # The random means lie so far from any cepstra that float32 would lose the words' differences.
+    for key, value in model.state_dict().items():
+        if key.startswith("model.") and key.endswith("means"):
+            value.zero_()
+    return model
 
 
 def templates():

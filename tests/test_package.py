@@ -77,7 +77,7 @@ DOCUMENTED = [
     ),
     *("decode", "posteriors", "transition_counts", "sample_paths", "filter", "aic", "bic"),
     *("from_parameters", "with_language", "tags", "of_phrases", "of_letters", "log_probability"),
-    *("partial", "slots", "export"),
+    *("partial", "slots", "export", "replace_list", "with_list", "meaning", "read_intents"),
 ]
 
 
@@ -103,14 +103,15 @@ def test_nothing_recorded_in_the_interface_has_changed_or_gone():
 
 def test_the_runtime_imports_nothing_that_is_not_installed_with_it():
     imported = set()
-    for path in Path(_runtime.__file__).parent.glob("*.py"):
+    for path in Path(_runtime.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 imported |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
-                imported.add("." * node.level + node.module)
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module)
     foreign = {name.partition(".")[0] for name in imported} - sys.stdlib_module_names
-    assert foreign == {"numpy", "onnxruntime", "sounddevice", "wyoming"}
+    # Exported files have a table that stands in for num2words.
+    assert foreign - {"num2words"} == {"numpy", "onnxruntime", "sounddevice", "wyoming"}
     assert _runtime.__version__ == robustasr.__version__
 
 

@@ -119,7 +119,7 @@ class Listener:
         check_range("threshold", self._threshold, 0, 1)
         wake = None if after is None else Spotter(after, RATE)
         self._model = model = opened.for_stream(wake.words if wake else [], free_text)
-        self._stream = SentenceStream(
+        self._stream = SentenceStream.of_decoder(
             model, self.sample_rate, self._threshold, wake, events, model.for_grammar
         )
         self._background = InBackground(self._stream, self.sample_rate)

@@ -12,16 +12,16 @@ from .words import Word
 
 
 class Finder(Protocol):
-    """Finds words in the consecutive pieces of one recording."""
+    """Finds words in the consecutive pieces of one recording: arrays, or tensors on the CPU."""
 
     @property
     def done(self) -> int:
         """No word that is still to come begins before this sample."""
 
-    def push(self, samples: np.ndarray) -> list[Word]:
+    def push(self, samples: Any) -> list[Word]:
         """The words that these `(samples,)` settle."""
 
-    def finish(self, samples: np.ndarray) -> list[Word]:
+    def finish(self, samples: Any) -> list[Word]:
         """All the remaining words, if the recording ends with these `(samples,)`."""
 
     def partial(self) -> list[Word]:
@@ -84,7 +84,7 @@ class BaseStream:
         self._clipped = self._clipped or warn_of_clipping(samples)
         return samples
 
-    def _find(self, samples: np.ndarray) -> list[Word]:
+    def _find(self, samples: Any) -> list[Word]:
         """Those that are accepted, and any without text, which stand for refused speech."""
         words = (self._finder.finish if self._ended else self._finder.push)(samples)
         return [word for word in words if word.confidence >= self._threshold or not word.text]

@@ -82,7 +82,8 @@ class Decoder(ABC):
     def stream(self, sample_rate: int | None, threshold: float | None, **options: Any) -> Stream:
         """A new `Stream` with these options; by default at the model's rate and threshold."""
         rate = self.sample_rate if sample_rate is None else sample_rate
-        return Stream(self, rate, self.threshold if threshold is None else threshold, **options)
+        least = self.threshold if threshold is None else threshold
+        return Stream.of_decoder(self, rate, least, **options)
 
     def segmenter(
         self, decode: Callable[[Tensor, float, bool], list[Hypothesis]], threshold: float

@@ -122,8 +122,8 @@ class _EnhancedFinder:
     def done(self) -> int:
         return self.finder.done
 
-    def push(self, samples: np.ndarray) -> list[Word]:
-        return self.finder.push(self.step(torch.from_numpy(samples), False).numpy())
+    def push(self, samples: Tensor | np.ndarray) -> list[Word]:
+        return self.finder.push(self.step(torch.as_tensor(samples), False))
 
-    def finish(self, samples: np.ndarray) -> list[Word]:
-        return self.finder.finish(self.step(torch.from_numpy(samples), True).numpy())
+    def finish(self, samples: Tensor | np.ndarray) -> list[Word]:
+        return self.finder.finish(self.step(torch.as_tensor(samples), True))

@@ -53,4 +53,4 @@ class Stream(SentenceStream):
 
     def _find(self, samples: np.ndarray) -> list[Word]:
         with torch.no_grad(), one_thread():
-            return super()._find(samples)
+            return super()._find(torch.from_numpy(samples))  # A user's listener takes tensors.

@@ -34,7 +34,8 @@ def unsplit(name, folder):
         return {f"audio/{word}/{n}.wav": sound(8) for word in WORDS for n in range(270)}
     if name == "coffee-slots":
         labels = {row.pop("file"): {"slots": row} for row in rows_in(folder, "val", "test")}
-        return {"data/label/label.json": json.dumps(labels).encode()}
+        recordings = {f"data/speech/clean/{name}": b"" for name in labels}
+        return recordings | {"data/label/label.json": json.dumps(labels).encode()}
     if name == "timit-sample":
         return {"/".join(p.name.rsplit("-", 1)): p.read_bytes() for p in folder.glob("*.wrd")}
     files = {"etc/an4.dic": (folder / "an4.dic").read_bytes()}

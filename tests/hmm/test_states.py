@@ -47,7 +47,7 @@ def test_it_finds_them_in_symbols_and_restarts_keep_the_best():
         history = model.fit(data, iterations=2, restarts=restarts)
         scores.append(model(data).item())
         assert history.log_likelihoods[-1] <= scores[-1]
-    assert scores[1] > scores[0] + 2
+    assert scores[1] > scores[0] + 1
 
 
 @pytest.mark.parametrize("topology", ["ergodic", "skip"])

@@ -138,7 +138,7 @@ def test_the_users_background_is_refused_and_is_no_word(given_as, small, cli):
     if given_as == "folder":
         shutil.move("talk", "words/Not_Wake_Word")
     result = cli(*command, "--out", "told", *["--background", "talk"] * (given_as == "option"))
-    assert ("are background, and not a word" in result.out) == (given_as == "folder")
+    assert ("Background, and not a word" in result.out) == (given_as == "folder")
     plain, told = Recognizer.load("plain"), Recognizer.load("told")
     assert told.words == ["one", "seven"]
     batch = pad_batch([item.read(8000) for item in sevens[3:]])

@@ -99,7 +99,7 @@ def test_no_frame_is_encoded_twice_and_little_is_kept(trained, talk, monkeypatch
     for piece in talk[0].split(2000):
         stream.push(piece)
     assert sum(sizes) == pytest.approx(len(talk[0]) / 80 + 35, abs=30)
-    assert len(stream._listener.samples) < 320
+    assert len(stream._finder.samples) < 320
 
 
 @pytest.mark.parametrize("name", ["commands", "robust"])

@@ -172,15 +172,15 @@ def test_listen_hears_one_sentence_after_each_wake_word(model, trained, say, cli
 
 def test_the_command_line_goes_from_a_grammar_to_scored_slots(say, cli):
     Path("code.gram").write_text(RULES)
-    soundfile.write("a.wav", say("five one zero"), RATE)
-    Path("test.csv").write_text("file,first,second\na.wav,five,one\nb.wav,five,three\n")
+    soundfile.write("a.wav", say("nine three one"), RATE)
+    Path("test.csv").write_text("file,first,second\na.wav,nine,three\nb.wav,five,three\n")
     shutil.copy("a.wav", "b.wav")
     options = "--grammar", "code.gram", "--language", "en", "--checkpoint", TINY
     assert cli("train", "--system", "whisper", *options, "--out", "model").status == 0
     assert Path("model").stat().st_size < 20_000
     assert Recognizer.load("model").system.pretrained.revision == checkpoints.PINNED[TINY]
     (row,) = cli("recognize", "model", "a.wav", "--json").rows
-    assert row["slots"] == {"first": "five", "second": "one"}
+    assert row["slots"] == {"first": "nine", "second": "three"}
     (row,) = cli("evaluate", "model", "test.csv", "--snr", "clean", "--json").rows
     assert (row["correct"], row["count"], row["accuracy_at_threshold"]) == (1, 2, 50)
 

@@ -96,7 +96,7 @@ def test_a_recording_gives_its_intent_and_values_or_a_reason(opened, say):
 
 
 def test_a_stream_gives_the_events_of_the_model(model, trained, opened, exported, say):
-    audio = say("nine three , , , seven five three , , , , seven , , , , , , , , , , , ,")
+    audio = say("nine three , , , seven three nine , , , , seven , , , , , , , , , , , ,")
     found = heard(Listener(opened, after=exported, events=True), audio)
     assert_alike(found, heard(model.stream(after=trained("commands"), events=True), audio))
     assert [each.event for each in found[-4:]] == ["woke", "accepted", "woke", "timed_out"]
@@ -164,12 +164,12 @@ def test_the_table_of_number_words_stands_in_for_num2words(language, monkeypatch
 
 
 def test_the_command_line_listens_after_a_wake_word(file, exported, say, monkeypatch, capsys):
-    pcm = (say("nine three , , , seven five three , ,") * 20_000).short().numpy().tobytes()
+    pcm = (say("nine three , , , seven three nine , ,") * 20_000).short().numpy().tobytes()
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(pcm))))
     options = "--input", "-", "--raw-rate", str(RATE), "--events"
     assert main(["listen", str(file), "--after", str(exported), *options]) == 0
     woke, accepted = (line.split("\t") for line in capsys.readouterr().out.splitlines()[-2:])
-    assert (woke[4:], accepted[0], accepted[4]) == (["woke", "seven"], "five three", "accepted")
+    assert (woke[4:], accepted[0], accepted[4]) == (["woke", "seven"], "three nine", "accepted")
     assert main(["listen", str(exported), *options]) == 1
     assert "need a file of sentences" in capsys.readouterr().err
 

@@ -148,7 +148,8 @@ def test_a_language_gets_different_people_and_prefers_many_speakers(tmp_path, mo
 
 def test_takes_differ_in_accent_stress_pauses_and_speaker(voice, monkeypatch):
     monkeypatch.setattr(voice, "speakers", 50)
-    scripts = [*takes._scripts(voice, "smart_car", None, 12, 4, random.Random(0))]
+    kinds = ["phrase"] * 12 + ["rhyme"] * 4
+    scripts = [*takes._scripts(voice, "smart_car", [], None, kinds, random.Random(0))]
     said, rhymes = ([each.phonemes[:-1] for each in part] for part in (scripts[:12], scripts[12:]))
     assert {"ɹ" in each for each in said} == {"," in each for each in said} == {True, False}
     assert {each.count(pronunciation.STRESS) for each in said} == {1, 2}

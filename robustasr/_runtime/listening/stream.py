@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Any, Protocol, Self
 
 from ..errors import InputError
 from ..language.grammar import BaseGrammar
@@ -35,18 +33,27 @@ class StreamDecoder(Protocol):
 class SentenceStream(BaseStream):
     """Words from one recording that comes in pieces; with a grammar, whole sentences.
 
-    Args:
-        decoder: Makes the finder.
-        sample_rate: Of the audio.
-        threshold: What has less confidence is refused.
-        wake: A stream of wake words at the decoder's rate. Without one, it is always awake.
-        events: Whether wake words, refusals and time-outs are given too.
-        for_grammar: Makes the decoder that takes over when a list of the grammar is replaced.
-        before: Puts something in front of each finder, such as an enhancer.
+    `listen_for` makes the finder take up another grammar, and gives the grammar that it took.
     """
 
     def __init__(
         self,
+        listener: Finder,
+        sample_rate: int,
+        model_rate: int,
+        threshold: float,
+        grammar: BaseGrammar | None = None,
+        language: str = "en",
+        events: bool = False,
+        listen_for: Callable[[BaseGrammar], BaseGrammar] | None = None,
+    ) -> None:
+        super().__init__(listener, sample_rate, model_rate, threshold)
+        self._grammar, self._language = grammar, language
+        self._events, self._listen_for = events, listen_for
+
+    @classmethod
+    def of_decoder(
+        cls,
         decoder: StreamDecoder,
         sample_rate: int,
         threshold: float,
@@ -54,18 +61,40 @@ class SentenceStream(BaseStream):
         events: bool = False,
         for_grammar: Callable[[Any], StreamDecoder] | None = None,
         before: Callable[[Finder], Finder] = lambda finder: finder,
-    ) -> None:
-        self._source, self._for_grammar, self._events = decoder, for_grammar, events
-        self._latest = decoder.finder(threshold)  # What cannot listen is refused at once.
+    ) -> Self:
+        """The stream of a decoder.
+
+        Args:
+            decoder: Makes the finder.
+            sample_rate: Of the audio.
+            threshold: What has less confidence is refused.
+            wake: A stream of wake words at the decoder's rate. Without one, it is always awake.
+            events: Whether wake words, refusals and time-outs are given too.
+            for_grammar: Makes the decoder that takes over when a list of the grammar is replaced.
+            before: Puts something in front of each finder, such as an enhancer.
+        """
+        latest = decoder.finder(threshold)  # What cannot listen is refused at once.
 
         def new_finder() -> Finder:
-            self._latest = self._source.finder(threshold)
-            return before(self._latest)
+            nonlocal latest
+            latest = decoder.finder(threshold)
+            return before(latest)
 
-        finder = before(self._latest)
+        def listen_for(grammar: BaseGrammar) -> BaseGrammar:
+            nonlocal decoder
+            assert for_grammar is not None
+            like = (other := for_grammar(grammar)).finder(threshold)
+            if not (isinstance(latest, Segmenter) and isinstance(like, Segmenter)):
+                raise InputError("a stream that spots single words cannot have a list replaced")
+            latest.listen_like(like)
+            decoder = other
+            return other.grammar or grammar
+
+        finder = before(latest)
         if wake is not None:
             finder = AfterWakeWord(wake, new_finder, decoder.sample_rate, threshold)
-        super().__init__(finder, sample_rate, decoder.sample_rate, threshold)
+        sentences = decoder.grammar, decoder.language, events, for_grammar and listen_for
+        return cls(finder, sample_rate, decoder.sample_rate, threshold, *sentences)
 
     def replace_list(self, name: str, entries: Entries) -> None:
         """From now on, hear these texts in place of the grammar's rule `<name>`.
@@ -73,14 +102,9 @@ class SentenceStream(BaseStream):
         The arguments are those of `Grammar.with_list`. No audio is lost, and the model and its
         other streams stay as they are. After an error, the stream keeps its old list.
         """
-        if self._source.grammar is None or self._for_grammar is None:
+        if self._grammar is None or self._listen_for is None:
             raise InputError("only a stream that has a grammar has lists")
-        decoder = self._for_grammar(self._source.grammar.with_list(name, entries))
-        like = decoder.finder(self._threshold)
-        if not (isinstance(self._latest, Segmenter) and isinstance(like, Segmenter)):
-            raise InputError("a stream that spots single words cannot have a list replaced")
-        self._latest.listen_like(like)
-        self._source = decoder
+        self._grammar = self._listen_for(self._grammar.with_list(name, entries))
 
     def partial(self) -> str:
         """What has been heard of a sentence that has not been given yet, for a display.
@@ -90,16 +114,15 @@ class SentenceStream(BaseStream):
         words = [] if self._ended else self._finder.partial()
         return " ".join(word.text for word in words if word.confidence >= self._threshold)
 
-    def _find(self, samples: np.ndarray) -> list[Word]:
+    def _find(self, samples: Any) -> list[Word]:
         kept = super()._find(samples)
         if self._events:
             return [self._event(word) for word in kept]
         plain = (word for word in kept if word.text or getattr(word, "free_text", None))
-        return [self._sentence(word) if self._source.grammar else word for word in plain]
+        return [self._sentence(word) if self._grammar else word for word in plain]
 
     def _meaning(self, text: str) -> dict[str, Any]:
-        grammar = self._source.grammar
-        return grammar.meaning(text, self._source.language)._asdict() if grammar else {}
+        return self._grammar.meaning(text, self._language)._asdict() if self._grammar else {}
 
     def _sentence(self, word: Word) -> Sentence:
         fields = word.text, word.start, word.end, word.confidence

@@ -4,17 +4,24 @@ import warnings
 from collections import defaultdict
 from pathlib import Path
 
+from robustasr._runtime.whisper.network import RATE
+from robustasr._runtime.words import Word
 from robustasr.data.clips import Clips
+from robustasr.data.resampling import resample
 from robustasr.errors import listed
 from robustasr.pretrained.checkpoints import locate, pin
 from robustasr.pretrained.whisper import prompt_for, settings_of
 from robustasr.recognizer import Recognizer
 from robustasr.recognizer.calibration import regressions
+from robustasr.recognizer.decoders import Task
 from robustasr.recognizer.options import PretrainedOptions
 from robustasr.systems.commands.embedded import CALIBRATION
+from robustasr.systems.commands.spotter import SpottingDecoder
 
 _TRIED_CLIPS = 4
 """Of each word, to see whether Whisper knows it by its spelling."""
+_USUAL_CONFIDENCE = 0.9
+"""Taken for the spotter's, which is far too sure of the clips that it was trained on."""
 
 
 def verifier_options(checkpoint: str | Path, language: str) -> PretrainedOptions:
@@ -35,14 +42,18 @@ def with_verifier(recognizer: Recognizer, options: PretrainedOptions) -> Recogni
 
 
 def warn_of_unheard(recognizer: Recognizer, clips: Clips) -> None:
-    """Name the words that are not spotted even in the clips that they were trained on."""
-    numbers = defaultdict[str, list[int]](list)
+    """Name the words that Whisper does not hear even in the clips that they were trained on."""
+    decoder, numbers = recognizer.decoder(Task.SPOT), defaultdict[str, list[int]](list)
+    assert isinstance(decoder, SpottingDecoder)
+    verifier = decoder.verifier()
     for number, item in enumerate(clips.utterances):
         numbers[item.text].append(number)
 
-    def is_heard(word: str) -> bool:
-        tried = (recognizer.spot(clips[number]) for number in numbers[word][:_TRIED_CLIPS])
-        return any(found.text == word for own in tried for found in own)
+    def is_heard(text: str) -> bool:
+        assert verifier is not None
+        word = Word(text, 0.0, 0.0, _USUAL_CONFIDENCE)
+        tried = (resample(clips[n], clips.sample_rate, RATE) for n in numbers[text][:_TRIED_CLIPS])
+        return any(verifier.confidence(word, samples.numpy()) >= 0.5 for samples in tried)
 
     if unheard := [word for word in recognizer.words if not is_heard(word)]:
         warnings.warn(
