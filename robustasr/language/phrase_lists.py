@@ -5,6 +5,8 @@ import re
 from robustasr._runtime.language.lists import without_emoji
 from robustasr.errors import InputError
 
+_COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
+"""The codes that a list keeps if it is copied from a terminal."""
 _BULLET = re.compile(r"^\s*(?:[-*+\u2022\u2023\u25e6\u00b7\u2013]\s+)?(?:\[[ xX]\]\s+)?")
 _NUMBER = re.compile(r"^\s*\(?(\d{1,6})[.):\t]\s*(?=[^\d\s])|^\s*\(?(\d{1,6})[.)]\s+")
 _NO_LISTS = {
@@ -20,7 +22,7 @@ _NO_LISTS = {
 
 def phrases_in(text: str, source: object) -> list[str]:
     """Each line without its bullet, number and emoji. Blank lines stay, to keep the count."""
-    lines = [_BULLET.sub("", line) for line in text.split("\n")]
+    lines = [_BULLET.sub("", line) for line in _COLOUR.sub("", text).split("\n")]
     for sign, cause in _NO_LISTS.items():
         for number, line in enumerate(lines, 1):
             if re.search(sign, line[:1000]):

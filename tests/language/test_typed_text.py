@@ -21,6 +21,7 @@ from robustasr.systems.commands.spoken import Script
         "{n}) {text}",
         "{n}\t{text}",
         "* {text}",
+        "\x1b[32m{text}\x1b[0m",
         " - [x] {text}",
         "\u2022 {text}",
         "{text} \U0001f44d\U0001f3fd",
@@ -28,7 +29,7 @@ from robustasr.systems.commands.spoken import Script
     ],
 )
 def test_a_list_gives_its_phrases_alone(form):
-    phrases = ["lights on", "set 20\u00b0", "go -5"]
+    phrases = ["lights on", "set 20\u00b0", "go -5", "50 \u33a1"]
     text = "\n".join(form.format(n=n, text=text) for n, text in enumerate(phrases, 1))
     assert phrases_in(text, "list") == phrases
 

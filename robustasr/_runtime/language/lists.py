@@ -21,7 +21,9 @@ def without_emoji(text: str) -> str:
 
     def is_emoji(letter: str) -> bool:
         is_mark = letter in "\ufe0e\ufe0f\u20e3" or "\U000e0020" <= letter <= "\U000e007f"
-        return is_mark or (unicodedata.category(letter) in ("So", "Sk") and letter > "\u2189")
+        is_unit = "\u3300" <= letter <= "\u33ff"  # Such as the sign for square metres.
+        is_symbol = unicodedata.category(letter) in ("So", "Sk") and letter > "\u2189"
+        return is_mark or (is_symbol and not is_unit)
 
     spaced = "".join(" " if is_emoji(letter) else letter for letter in text)
     return spaced.replace(" \u200d", " ")
