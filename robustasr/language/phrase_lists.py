@@ -8,7 +8,7 @@ from robustasr.errors import InputError
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
 """The codes that a list keeps if it is copied from a terminal."""
 _BULLET = re.compile(r"^\s*(?:[-*+\u2022\u2023\u25e6\u00b7\u2013]\s+)?(?:\[[ xX]\]\s+)?")
-_NUMBER = re.compile(r"^\s*\(?(\d{1,6})[.):\t]\s*(?=[^\d\s])|^\s*\(?(\d{1,6})[.)]\s+")
+_NUMBER = re.compile(r"^\s*\(?(\d{1,6})[.):\t]\s*(?=[^\d\s])|^\s*\(?(\d{1,6})(?:[.)]\s|\t)\s*")
 _NO_LISTS = {
     r"^\s*#JSGF|^\s*(public\s+)?<[^<>]+>\s*=": "is a JSGF grammar; give it as --grammar",
     r"^intents\s*:\s*$": "has templates of Home Assistant; give it as --intents",
