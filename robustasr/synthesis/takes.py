@@ -1,10 +1,10 @@
-"""Many takes of each phrase, as unlike each other as the voices allow, and of what is not it."""
+"""Many takes of each phrase, and of rhymes on it, as unlike each other as the voices allow."""
 
 import math
 import random
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,23 +12,12 @@ from torch import Tensor
 from robustasr._progress import Track
 from robustasr.data.resampling import resample
 from robustasr.language import Lexicon
-from robustasr.synthesis.pronunciation import (
-    STRESS,
-    WEAK_STRESS,
-    accents_of,
-    babble,
-    pronounce,
-    rhyme,
-)
+from robustasr.synthesis.pronunciation import STRESS, WEAK_STRESS, accents_of, pronounce, rhyme
 from robustasr.synthesis.voices import Voice
 
 RATE = 16_000
-Kind = Literal["phrase", "rhyme", "part", "talk"]
-"""The phrase; it with one syllable changed; it without its first or last word; or babble."""
-_TAKES, _RHYMES, _PARTS = 24, 12, 8
-"""How many of each kind there are for each phrase, shared among the voices."""
-_TALKS = 10
-"""How many sentences of babble there are for all the phrases together."""
+_TAKES, _RHYMES = 24, 12
+"""Of each phrase, shared among the voices."""
 _SLOW_SHARE, _MANY_SHARE = 0.2, 4
 """How many takes a slow voice gives, and one of many speakers, for each of an ordinary one."""
 _TRACT_RANGE = 0.1
@@ -37,14 +26,14 @@ _ENVELOPE_SECONDS = 0.0025
 
 
 class Rendering(NamedTuple):
-    """One take of a phrase, or of something that is not the phrase."""
+    """One take of a phrase, or of a rhyme on it."""
 
     phrase: str
     voice: str
     speaker: int
     phonemes: str
     """Of the phrase in the voice's own accent, from which the take may differ."""
-    kind: Kind
+    is_rhyme: bool
     samples: Tensor
     """At `RATE`."""
 
@@ -53,7 +42,7 @@ class _Script(NamedTuple):
     phrase: str
     usual: str
     phonemes: str
-    kind: Kind
+    is_rhyme: bool
     speaker: int
     length: float
     variety: float
@@ -74,14 +63,8 @@ def speak(
     plans = []
     for number, (voice, share) in enumerate(zip(voices, shares, strict=True)):
         chance, part = random.Random(f"{seed} {number}"), share / sum(shares)
-        kinds: list[Kind] = ["phrase"] * max(round(part * _TAKES), 2)
-        kinds += ["rhyme"] * round(part * _RHYMES)
-        plan = []
-        for place, phrase in enumerate(phrases):
-            more: list[Kind] = ["part"] * round(part * _PARTS)
-            more += ["talk"] * (0 if place else round(part * _TALKS))
-            plan.append([*_scripts(voice, phrase, phrases, lexicon, kinds + more, chance)])
-        plans.append(plan)
+        counts = max(round(part * _TAKES), 2), round(part * _RHYMES)
+        plans.append([[*_scripts(voice, each, lexicon, *counts, chance)] for each in phrases])
     takes: list[Rendering] = []
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for scripts in track([*zip(*plans, strict=True)], "Speaking"):
@@ -93,25 +76,18 @@ def speak(
 def _scripts(
     voice: Voice,
     phrase: str,
-    phrases: Sequence[str],
     lexicon: Lexicon | None,
-    kinds: Sequence[Kind],
+    takes: int,
+    rhymes: int,
     chance: random.Random,
 ) -> Iterator[_Script]:
     accents = accents_of(voice)
-    speakers = chance.sample(range(voice.speakers), min(voice.speakers, len(kinds)))
-    for number, kind in enumerate(kinds):
+    speakers = chance.sample(range(voice.speakers), min(voice.speakers, takes + rhymes))
+    for number in range(takes + rhymes):
         words = pronounce(voice, phrase, lexicon, accents[number % len(accents)], number)
         place = chance.randrange(len(words))
-        if kind == "rhyme":
+        if number >= takes:
             words = [rhyme(" ".join(words), chance)]
-        elif kind == "talk":
-            words = [babble(chance)]
-        elif kind == "part":
-            kept = slice(None, -1) if number % 2 else slice(1, None)
-            text = " ".join(phrase.casefold().split()[kept])
-            if not (words := words[kept]) or text in map(str.casefold, phrases):
-                continue
         elif len(words) > 1 and number % 4 == 2:
             words[place] = words[place].replace(STRESS, WEAK_STRESS)
         elif len(words) > 1 and number % 4 == 3:
@@ -120,7 +96,7 @@ def _scripts(
             phrase,
             " ".join(pronounce(voice, phrase, lexicon, voice.accent, number)),
             " ".join(words) + chance.choice("..!?,"),
-            kind,
+            number >= takes,
             speakers[number % len(speakers)],
             chance.uniform(0.9, 1.4),
             chance.uniform(0.8, 1.2),
@@ -134,7 +110,7 @@ def _perform(voice: Voice, scripts: Sequence[_Script]) -> list[Rendering]:
         samples = voice.say(each.phonemes, each.speaker, each.length, each.variety)
         samples = shift_formants(resample(samples, voice.sample_rate, RATE), RATE, each.tract)
         takes.append(
-            Rendering(each.phrase, voice.name, each.speaker, each.usual, each.kind, samples)
+            Rendering(each.phrase, voice.name, each.speaker, each.usual, each.is_rhyme, samples)
         )
     return takes
 

@@ -39,7 +39,6 @@ def main():
     data.load_corpus = load_few
     corpus.list_recordings = lambda *given, **options: list_recordings(*given, **options)[:25]
     copies._MOST, takes._TAKES, takes._RHYMES = 2, 8, 2
-    takes._PARTS = takes._TALKS = 2
     del sys.argv[0]
     sys.path[0] = str(Path(sys.argv[0]).parent)
     runpy.run_path(sys.argv[0], run_name="__main__")

@@ -20,7 +20,7 @@ from robustasr.language import Lexicon
 from robustasr.recognizer import load_system
 from robustasr.synthesis import pronunciation, takes, voices
 from robustasr.systems.commands import spoken
-from robustasr.systems.commands.copies import AugmentedClips, amid_talk
+from robustasr.systems.commands.copies import AugmentedClips
 
 QUICK = ["--set", "embedding.examples=32", "--set", "model.iterations=2"]
 TWO = voices.DEFAULT_VOICES[:2]
@@ -36,8 +36,6 @@ def voice():
 def few_takes(monkeypatch, voice):
     monkeypatch.setattr(takes, "_TAKES", 8)
     monkeypatch.setattr(takes, "_RHYMES", 2)
-    monkeypatch.setattr(takes, "_PARTS", 4)
-    monkeypatch.setattr(takes, "_TALKS", 2)
 
 
 @pytest.mark.slow
@@ -83,7 +81,7 @@ def test_a_few_recordings_weigh_as_much_as_many_takes(small, speech):
 def with_takes(monkeypatch, tmp_path, recordings):
     """The takes that are kept, if each voice says these recordings."""
     said = [
-        takes.Rendering("a/word", name, 0, "", "phrase", item.read(takes.RATE))
+        takes.Rendering("a/word", name, 0, "", False, item.read(takes.RATE))
         for name, own in recordings.items()
         for item in own
     ]
@@ -148,8 +146,7 @@ def test_a_language_gets_different_people_and_prefers_many_speakers(tmp_path, mo
 
 def test_takes_differ_in_accent_stress_pauses_and_speaker(voice, monkeypatch):
     monkeypatch.setattr(voice, "speakers", 50)
-    kinds = ["phrase"] * 12 + ["rhyme"] * 4
-    scripts = [*takes._scripts(voice, "smart_car", [], None, kinds, random.Random(0))]
+    scripts = [*takes._scripts(voice, "smart_car", None, 12, 4, random.Random(0))]
     said, rhymes = ([each.phonemes[:-1] for each in part] for part in (scripts[:12], scripts[12:]))
     assert {"ɹ" in each for each in said} == {"," in each for each in said} == {True, False}
     assert {each.count(pronunciation.STRESS) for each in said} == {1, 2}
@@ -176,33 +173,3 @@ def test_a_shorter_vocal_tract_moves_the_formant_and_keeps_the_pitch():
         median = int((power.cumsum(0) < power.sum() / 2).sum())
         assert median == pytest.approx(2100 * factor, abs=160)
         assert power[::125].sum() > 0.95 * power.sum()
-
-
-def test_the_parts_of_a_phrase_are_said_unless_they_are_phrases_too(few_takes, voice):
-    def said(*phrases):
-        scripts = takes._scripts(voice, phrases[0], phrases, None, ["part"] * 2, random.Random(0))
-        return [len(script.phonemes.split()) for script in scripts]
-
-    assert (said("hey jarvis"), said("hey jarvis", "Jarvis"), said("jarvis")) == ([1, 1], [1], [])
-
-
-def test_talk_fills_about_half_the_margins_and_never_the_word():
-    lengths, generator = torch.randint(7000, 9000, (200,)), torch.Generator().manual_seed(0)
-    joined = amid_talk(torch.zeros(200, 9000), lengths, [torch.randn(12_000)], 8000, generator)
-    rows = [row[:length] for row, length in zip(joined, lengths, strict=True)]
-    assert not any(row[2560:-2560].any() for row in rows)
-    filled = [sum(bool(row[place]) for row in rows) for place in (0, -1)]
-    assert filled == pytest.approx([100, 100], abs=25)
-
-
-@pytest.mark.long
-def test_a_part_of_a_typed_phrase_wakes_it_less_than_without_such_takes(real, monkeypatch):
-    items = [u for u in robustasr.data.load_corpus(real / "wake-words").val if u.text == "jarvis"]
-
-    def woken():
-        model = robustasr.train(system="commands", say=["hey jarvis"])
-        return sum(bool(model.spot(item.read(8000))) for item in items)
-
-    with_parts = woken()
-    monkeypatch.setattr(takes, "_PARTS", 0)
-    assert with_parts < 0.7 * woken()

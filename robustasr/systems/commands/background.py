@@ -9,7 +9,6 @@ from torch import Generator, Tensor, nn
 
 from robustasr._batching import length_buckets, pad_batch
 from robustasr.data.clips import OnError, report
-from robustasr.data.noise import FLOOR_DB
 from robustasr.errors import InputError
 from robustasr.recognizer.enhancer import Enhancer
 from robustasr.systems.commands.embedded import BACKGROUND, EmbeddedWords
@@ -24,11 +23,6 @@ _DIRECTIONS, _MOST_DIRECTIONS = 64, 2048
 """For the near misses of each word, and of all together."""
 _TOO_ALIKE = 0.6
 """A frame of a near miss with this cosine to one of a word is that word's own sound."""
-_PART_TOO_ALIKE = 0.9
-"""The same for a part of a phrase, which differs from it only where the missing word would be.
-Raising it makes "jarvis" wake "hey jarvis" less often, and the phrase itself a little less sure."""
-_PART_DIRECTIONS, _MOST_PART_DIRECTIONS = 16, 1024
-"""For each take of a part, and for all together."""
 
 
 def directions(embedded: EmbeddedWords, waveforms: Sequence[Tensor]) -> list[Tensor]:
@@ -50,15 +44,13 @@ def own_background(
     enhanced = map(enhancer.one, _pieces(examples, on_error))
     pieces = (directions(embedded, [piece])[0] for piece in enhanced)
     others, near = torch.cat([nothing, *pieces]), _near_misses(embedded, enhancer, examples)
-    parts = _parts(embedded, enhancer, examples)
     sizes = (
         min(-(-len(others) // _FRAMES_PER_DIRECTION), BACKGROUND),
         min(-(-len(near) // 2), _DIRECTIONS * len(examples.words), _MOST_DIRECTIONS),
-        min(-(-len(parts) // 2), _PART_DIRECTIONS * len(examples.parts), _MOST_PART_DIRECTIONS),
     )
     codebooks = (
         train_codebook(frames, size, "kmeans", seed=examples.seed)
-        for frames, size in zip((others, near, parts), sizes, strict=True)
+        for frames, size in zip((others, near), sizes, strict=True)
         if size
     )
     return torch.cat([nothing, *codebooks])
@@ -66,45 +58,19 @@ def own_background(
 
 def _near_misses(embedded: EmbeddedWords, enhancer: Enhancer, examples: CommandExamples) -> Tensor:
     """The frames of the words' halves and of their rhymes, apart from those that the words have."""
-    words, halves = _some_words(examples), []
-    for word in words:
-        # The margins hold only the floor of noise, which takes the place of the other half.
-        (first, last), floor = word.chunk(2), word[: examples.clips.margin // 2]
-        halves += [torch.cat([first, floor, floor]), torch.cat([floor, floor, last])]
-    return _unlike(embedded, enhancer, [*halves, *examples.rhymes], words, _TOO_ALIKE)
-
-
-def _parts(embedded: EmbeddedWords, enhancer: Enhancer, examples: CommandExamples) -> Tensor:
-    """The same for typed phrases that lack their first or their last word."""
-    if not examples.parts:
-        return embedded.background[:0]
-    margins, generator = (examples.clips.margin,) * 2, Generator().manual_seed(examples.seed)
-    padded = (nn.functional.pad(part / part.std(), margins) for part in examples.parts)
-    floor = 10 ** (-FLOOR_DB / 20)
-    parts = [0.1 * (x + floor * torch.randn(len(x), generator=generator)) for x in padded]
-    return _unlike(embedded, enhancer, parts, _some_words(examples), _PART_TOO_ALIKE)
-
-
-def _some_words(examples: CommandExamples) -> list[Tensor]:
-    """Up to `_CLIPS` unchanged clips of each word."""
     clips, numbers = examples.clips, defaultdict(list)
     for number, item in enumerate(clips.source.utterances):
         numbers[item.text].append(number)
     most = max(min(_CLIPS, _MOST_CLIPS // len(numbers)), 1)
-    return [clips[n] for own in numbers.values() for n in own[:: -(-len(own) // most)]]
-
-
-def _unlike(
-    embedded: EmbeddedWords,
-    enhancer: Enhancer,
-    others: Sequence[Tensor],
-    words: Sequence[Tensor],
-    cosine: float,
-) -> Tensor:
-    """The frames of the `others` that have less than this cosine to every frame of the `words`."""
+    words = [clips[n] for own in numbers.values() for n in own[:: -(-len(own) // most)]]
+    halves = []
+    for word in words:
+        # The margins hold only the floor of noise, which takes the place of the other half.
+        (first, last), floor = word.chunk(2), word[: clips.margin // 2]
+        halves += [torch.cat([first, floor, floor]), torch.cat([floor, floor, last])]
     own = torch.cat(directions(embedded, [*map(enhancer.one, words)]))
-    frames = directions(embedded, [*map(enhancer.one, others)])
-    return torch.cat([each[(each @ own.T).amax(1) < cosine] for each in frames])
+    frames = directions(embedded, [*map(enhancer.one, [*halves, *examples.rhymes])])
+    return torch.cat([each[(each @ own.T).amax(1) < _TOO_ALIKE] for each in frames])
 
 
 def _pieces(examples: CommandExamples, on_error: OnError) -> Iterator[Tensor]:

@@ -4,7 +4,6 @@ import math
 import re
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,8 +21,6 @@ _FEWEST, _MOST = 4, 48
 _SPEED_RANGE = 0.15
 _IN_ROOMS = 0.5
 _WITH_PAUSE, _LONGEST_PAUSE = 0.3, 0.25
-_AMID_TALK, _GAP = 0.5, 0.05
-"""The share of the margins that `amid_talk` fills, and the most seconds between talk and word."""
 _IS_PHRASE = re.compile(r"\w[ _-]\w")
 _TAKE_WORTH = 1 / 6
 """A few voices say all the synthetic takes, so six are as varied as one more recording."""
@@ -123,24 +120,3 @@ class AugmentedClips(Clips):
         level = clip[self.margin : -self.margin].square().mean().sqrt().clamp_min(1e-20)
         floor = torch.randn(length, generator=generator) * 10 ** (-FLOOR_DB / 20)
         return 0.1 * (clip / level + floor)
-
-
-def amid_talk(
-    copies: Tensor, lengths: Tensor, talk: Sequence[Tensor], sample_rate: int, generator: Generator
-) -> Tensor:
-    """`(batch, samples)` copies, of whose margins some hold a piece of one of the `talk`.
-
-    A wake word is seldom said alone, and the embedding of its ends depends on what is beside them.
-    """
-    margin, joined = round(MARGIN_SECONDS * sample_rate), copies.clone()
-    for row, length in zip(joined, lengths.tolist(), strict=True):
-        for is_after in (False, True):
-            chance, which, place, gap, level = torch.rand(5, generator=generator).tolist()
-            source, size = talk[int(which * len(talk))], margin - round(gap * _GAP * sample_rate)
-            # The first and the last eighth of a take may be silent.
-            start = round(len(source) / 8 + place * max(0.75 * len(source) - size, 0))
-            piece = source[start : start + size] * (0.05 + 0.07 * level) / source.std()
-            if chance < _AMID_TALK:
-                first = length - len(piece) if is_after else 0
-                row[first : first + len(piece)] += piece
-    return joined

@@ -1,6 +1,6 @@
 """What `commands` learns from: changed copies of the words, and all that is no word."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from torch import Tensor
@@ -9,14 +9,13 @@ from robustasr.data.clips import Clips, Subset
 from robustasr.data.corpus import list_recordings
 from robustasr.errors import InputError
 from robustasr.recognizer import System
-from robustasr.synthesis.takes import Kind
 from robustasr.systems.commands.copies import AugmentedClips
 from robustasr.training.examples import Examples
 from robustasr.training.request import Request
 
 
 class CommandExamples(Examples):
-    """The `background` holds anything but the words, and so do the synthetic `others`."""
+    """The `background` holds anything but the words, and so do the samples of `rhymes` on them."""
 
     clips: AugmentedClips
 
@@ -26,12 +25,10 @@ class CommandExamples(Examples):
         system: System,
         request: Request,
         noises: Sequence[str | Path],
-        others: Mapping[Kind, Sequence[Tensor]] | None = None,
+        rhymes: Sequence[Tensor] = (),
     ) -> None:
         assert system.embedding is not None
-        items, others = clips.utterances, others or {}
-        self.rhymes, self.parts = others.get("rhyme", ()), others.get("part", ())
-        self.talk = others.get("talk", ())
+        items, self.rhymes = clips.utterances, rhymes
         self.background = list_recordings(request.background)
         self.background += [item for item in items if system.is_background(item.text)]
         words = [n for n, item in enumerate(items) if not system.is_background(item.text)]

@@ -44,8 +44,8 @@ class CommandTraining(WordTraining):
             request = replace(request, language=language)
         items, noises = (corpus.part("train"), corpus.noises) if corpus else ([], [])
         recorded = self.read(items, request) if items else None
-        clips, others = with_takes(recorded, script, system, request.seed, request.track)
-        return self.fit(CommandExamples(clips, system, request, noises, others), request)
+        clips, rhymes = with_takes(recorded, script, system, request.seed, request.track)
+        return self.fit(CommandExamples(clips, system, request, noises, rhymes), request)
 
     def fit(self, examples: Examples, request: Request) -> Recognizer:
         if not request.verify:
