@@ -54,6 +54,11 @@ def test_whisper_confirms_a_word_and_doubts_another_spelling(verified, audio):
     assert max(word.confidence for word in wrong if word.text == "kitchen light") < 0.5
 
 
+def test_steady_noise_is_not_given_to_whisper(verified):
+    verifier = verified.decoder(Task.SPOT).verifier()
+    assert verifier.measures("one", 1e-3 * torch.randn(20_000).numpy()) is None
+
+
 def test_the_runtime_gives_the_same_whatever_the_pieces(verified, file, audio):
     expected = verified.spot(audio)
     for size in (137, 10**6):

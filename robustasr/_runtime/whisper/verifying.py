@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..calibrator import Calibrator, Regression
+from ..calibrator import Calibrator, Regression, audibility
 from ..language.grammar import BaseGrammar
 from ..language.lists import spoken_form
 from ..resampling import Resampler
@@ -74,8 +74,10 @@ class Verifier:
         Both measures are in nats. `gop` is how far the tokens lie below Whisper's favourites, and
         `llr` is how much likelier the phrase's own tokens are than in silence.
         """
-        automaton = self.automaton(phrase)
-        scorer = self.network.scorer([excerpt_of(samples).samples], self.prompt)
+        automaton, sound = self.automaton(phrase), excerpt_of(samples)
+        if audibility(float(sound.snr.max())) < 0.1:
+            return None  # The spotter has faint candidates in steady noise too.
+        scorer = self.network.scorer([sound.samples], self.prompt)
         most = _MOST_TOKENS_BEFORE + len(phrase.encode()) + 2
         searches = [BeamSearch(automaton, _LIMITS, most, lead) for lead in self._leads(scorer)]
         run_searches(lambda rows: {0: self._with_open_end(scorer(rows)[0])}, [searches])
