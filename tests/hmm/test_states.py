@@ -37,7 +37,8 @@ def test_an_ergodic_model_finds_levels_that_are_visited_in_turn(name):
 
 def test_it_finds_them_in_symbols_and_restarts_keep_the_best():
     symbols = 2 * LEVELS + torch.randint(2, LEVELS.shape)
-    model = hmm.DiscreteHMM(3, None, 6, topology="ergodic")
+    with torch.random.fork_rng():  # Its random start must not change the data below.
+        model = hmm.DiscreteHMM(3, None, 6, topology="ergodic")
     model.fit(symbols.numpy(), iterations=20)
     assert finds(model.decode(symbols).path[0])
     # These regimes differ only in how much they vary, which the first clustering cannot see.
@@ -47,7 +48,7 @@ def test_it_finds_them_in_symbols_and_restarts_keep_the_best():
         history = model.fit(data, iterations=2, restarts=restarts)
         scores.append(model(data).item())
         assert history.log_likelihoods[-1] <= scores[-1]
-    assert scores[1] > scores[0] + 1
+    assert scores[1] > scores[0] + 2
 
 
 @pytest.mark.parametrize("topology", ["ergodic", "skip"])
