@@ -76,9 +76,7 @@ class ExportedSentences:
         return Segmenter(self.timing, decode, self.calibrator, threshold, self.grammar, free_text)
 
     def recognize(self, samples: np.ndarray, threshold: float, n_best: int = 1) -> Result:
-        """The one sentence in `(samples,)` at the model's rate."""
-        if len(samples) > MAX_SECONDS * RATE:
-            raise InputError(f"a sentence is sought in at most {MAX_SECONDS} s")
+        """The one sentence in `(samples,)` at the model's rate, whose length the caller checks."""
         (found,) = self.transcriber.hypotheses([excerpt_of(samples)], n_best)
         result = self.calibrator.judged(found, threshold, self.grammar, self.language)
         if self.transcribes_refusals and not result.text:

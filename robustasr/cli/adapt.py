@@ -70,9 +70,9 @@ def run(args: Namespace, session: Session) -> None:
     adapt(
         recognizer, speech, noise, texts=texts if args.transcribed else None, mllr=args.mllr
     ).save(args.out)
-    sources = [f"{counted(len(speech), 'recording')}"] * bool(speech) + [str(args.noise)] * bool(
-        args.noise
-    )
+    sources = [counted(len(speech), "recording")] if speech else []
+    if args.noise:
+        sources.append(str(args.noise))
     record = {
         "model": str(args.out),
         "recordings": len(speech),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bands import DECIBELS, log_bands
+from ..calibrator import audibility
 from .network import HOP, RATE
 
 _MARGIN_FRAMES = 40
@@ -23,6 +24,11 @@ class Excerpt(NamedTuple):
     """Decibels above the noise, for each frame of the encoder."""
     start: float
     """In seconds."""
+
+    @property
+    def is_only_noise(self) -> bool:
+        """Whether so little rises above the noise that the network need not hear it."""
+        return audibility(float(self.snr.max())) < 0.1
 
 
 def excerpt_of(samples: np.ndarray, offset: float = 0.0) -> Excerpt:

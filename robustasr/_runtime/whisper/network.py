@@ -75,6 +75,12 @@ class Network(ABC):
         """Three seconds of silence, encoded."""
         return self.encode(np.zeros(3 * RATE, np.float32))
 
+    def in_silence(
+        self, texts: Sequence[tuple[int, ...]], prompt: Sequence[int]
+    ) -> list[list[float]]:
+        """The log probability of each token of some texts, and of the end, if nothing is heard."""
+        return TokenScorer(self, [self.silence], prompt).score(texts)
+
     def scorer(
         self, recordings: Sequence[np.ndarray], prompt: Sequence[int], whole_window: bool = False
     ) -> "TokenScorer":

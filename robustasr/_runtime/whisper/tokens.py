@@ -84,6 +84,11 @@ class Alphabet:
         place = bisect_left(self._sorted, start)
         return place < len(self._sorted) and self._sorted[place].startswith(start)
 
+    @cached_property
+    def after_a_word(self) -> np.ndarray:
+        """Whether each token can follow a word without making it a longer one."""
+        return np.array([self.begins_word(n) or not own[0] for n, own in enumerate(self.readings)])
+
     def begins_word(self, token: int) -> bool:
         """Whether it follows a space, or is in one of the scripts from Thai on that need none."""
         return self.pieces[token][:1] == b" " or self.pieces[token] >= "\u0e00".encode()

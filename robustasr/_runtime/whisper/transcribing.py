@@ -14,7 +14,7 @@ from ..results import Alternative, Hypothesis, Span
 from .attention import spoken_words, timed_words, token_starts
 from .differences import Difference, Reading, differences, ignored_tokens, runs_on
 from .excerpt import Excerpt, excerpt_of
-from .network import Network, TokenScorer
+from .network import Network
 from .token_search import BeamSearch, Found, FreeSearch, Limits, run_searches
 from .tokens import TokenAutomaton
 
@@ -63,7 +63,7 @@ class Transcriber:
     def stretch(self, samples: np.ndarray, offset: float, _: bool) -> list[Hypothesis]:
         """What a `Segmenter` asks for: the sentence, or its beginning, in a part of a stream."""
         sound = excerpt_of(samples, offset)
-        if audibility(float(sound.snr.max())) < 0.1:
+        if sound.is_only_noise:
             return []
         return [each for each in self.hypotheses([sound], unfinished=True) if each.words]
 
@@ -192,8 +192,8 @@ class Transcriber:
 
     def _rescored(self, texts: Sequence[Found], free: Found) -> tuple[list[Reading], Reading]:
         """The texts in their final order, and the free reading, each with its scores in silence."""
-        in_silence = TokenScorer(self.network, [self.network.silence], self.options.prompt)
-        *priors, free_prior = in_silence.score([x.tokens for x in (*texts, free)])
+        tokens = [each.tokens for each in (*texts, free)]
+        *priors, free_prior = self.network.in_silence(tokens, self.options.prompt)
         scored = [
             Reading(each._replace(score=each.score - _PRIOR_WEIGHT * sum(prior)), prior)
             for each, prior in zip(texts, priors, strict=True)

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..calibrator import Calibrator, Regression, audibility
+from ..calibrator import Calibrator, Regression
 from ..language.grammar import BaseGrammar
 from ..language.lists import spoken_form
 from ..resampling import Resampler
@@ -48,14 +48,7 @@ class Verifier:
     ) -> None:
         self.network, self.prompt, self.language = network, prompt, language
         self.calibrator = Calibrator(regressions)
-        self.automaton, alphabet = cache(self._automaton_of), network.alphabet
-        self.after_a_word = np.array(
-            [
-                alphabet.begins_word(token) or not own[0]
-                for token, own in enumerate(alphabet.readings)
-            ]
-        )
-        """Whether each text token can follow a word without making it a longer one."""
+        self.automaton = cache(self._automaton_of)
 
     def after(self, spotting: Spotting) -> "Verifying":
         """The finder that judges each word of a spotter."""
@@ -75,7 +68,7 @@ class Verifier:
         `llr` is how much likelier the phrase's own tokens are than in silence.
         """
         automaton, sound = self.automaton(phrase), excerpt_of(samples)
-        if audibility(float(sound.snr.max())) < 0.1:
+        if sound.is_only_noise:
             return None  # The spotter has faint candidates in steady noise too.
         scorer = self.network.scorer([sound.samples], self.prompt)
         most = _MOST_TOKENS_BEFORE + len(phrase.encode()) + 2
@@ -84,14 +77,11 @@ class Verifier:
         texts = [text for search in searches for text in search.results()]
         if not texts:
             return None
-        found, readings = (
-            max(texts, key=lambda text: text.score - text.lead),
-            automaton.alphabet.readings,
-        )
+        found = max(texts, key=lambda text: text.score - text.lead)
+        readings = automaton.alphabet.readings
         places = range(found.lead, len(found.tokens))
         spoken = [place for place in places if readings[found.tokens[place]][0]]
-        in_silence = TokenScorer(self.network, [self.network.silence], self.prompt)
-        prior = np.array(in_silence.score([found.tokens])[0])
+        prior = np.array(self.network.in_silence([found.tokens], self.prompt)[0])
         own, best = np.array(found.log_probabilities).T
         return {
             "gop": float((best - own).sum()),
@@ -108,7 +98,7 @@ class Verifier:
 
     def _with_open_end(self, scores: np.ndarray) -> np.ndarray:
         """The scores, in which a text may also end wherever a new word may begin."""
-        new_word = scores[:, :-1].max(1, initial=-np.inf, where=self.after_a_word)
+        new_word = scores[:, :-1].max(1, initial=-np.inf, where=self.network.alphabet.after_a_word)
         return np.column_stack([scores[:, :-1], np.maximum(scores[:, -1], new_word)])
 
     def _automaton_of(self, phrase: str) -> TokenAutomaton:
