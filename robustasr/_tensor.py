@@ -198,3 +198,10 @@ def stretch(features: Tensor, lengths: Tensor, least: Tensor | int) -> tuple[Ten
     time = torch.arange(frames, device=features.device)
     index = (time * lengths[:, None] // longer[:, None]).clamp_max(features.shape[1] - 1)
     return take_frames(features, index), longer
+
+
+def has_shape(values: Tensor, *shape: int) -> bool:
+    """Compare the sizes one by one. Older compilers find whole shapes of dynamic sizes unequal."""
+    return values.ndim == len(shape) and all(
+        values.shape[n] == size for n, size in enumerate(shape)
+    )

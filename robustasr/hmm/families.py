@@ -123,7 +123,7 @@ class DiscreteHMM(CodebookHMM):
         return model
 
     def checked(self, features: Tensor, lengths: Tensor | None) -> Tensor:
-        if features.is_floating_point() != bool(self.emissions.labelers):
+        if features.is_floating_point() != (len(self.emissions.labelers) > 0):
             wanted = "floating-point features" if self.emissions.labelers else "integer symbols"
             raise InputError(f"this model takes {wanted}, not {features.dtype}")
         return super().checked(torch.atleast_3d(features), lengths)

@@ -9,6 +9,7 @@ from robustasr._tensor import (
     NEG_INF,
     NEVER,
     at_least_float32,
+    has_shape,
     is_transformed,
     needs_float64,
     precise,
@@ -164,7 +165,7 @@ def standardize(
     batch, frames, states = emissions.shape
 
     def batched(name: str, scores: Tensor, *shape: int) -> Tensor:
-        if scores.shape not in (shape, (1, *shape), (batch, *shape)):
+        if not any(has_shape(scores, *rows, *shape) for rows in ((), (1,), (batch,))):
             raise InputError(
                 f"{name} must be {shape} or {(batch, *shape)}, not {tuple(scores.shape)}"
             )

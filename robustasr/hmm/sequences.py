@@ -14,6 +14,8 @@ Array = Tensor | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
 Sequences = Array | Sequence[Array]
 """Padded `(batch, frames, dim)`, one `(frames, dim)` sequence, or a list of such sequences."""
 Integers = Tensor | np.ndarray | Sequence[int]
+_NESTED = (list, tuple)
+"""A tuple of types, since `torch.compile` of older PyTorch versions cannot trace `list | tuple`."""
 
 
 def as_tensor(values: object, like: Tensor, whole: bool = False) -> Tensor:
@@ -42,7 +44,7 @@ def padded(
     means, and only one that is no such array is a list of sequences.
     """
     sizes = None if lengths is None else as_tensor(lengths, like, whole=True)
-    if isinstance(sequences, list | tuple) and not _is_one_array(sequences, dim, symbols):
+    if isinstance(sequences, _NESTED) and not _is_one_array(sequences, dim, symbols):
         if sizes is not None:
             raise InputError("lengths go with one array, and not with a list of sequences")
         return pad_batch([_frames(as_tensor(each, like, symbols), dim) for each in sequences])
@@ -68,9 +70,9 @@ def padded(
 def _is_one_array(nested: Sequence[object], dim: int, symbols: bool) -> bool:
     """Whether a list holds the frames of an array, and not sequences that each have a length."""
     first: object = nested
-    while isinstance(first, list | tuple) and first:
+    while isinstance(first, _NESTED) and first:
         first = first[0]
-    if not nested or isinstance(first, int | float | np.generic):
+    if not nested or isinstance(first, (int, float, np.generic)):
         with suppress(ValueError):  # Its rows differ in length.
             shape = np.array(nested).shape
             return len(shape) != 2 or shape[1] == dim or (symbols and dim == 1)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from robustasr._tensor import (
     NEG_INF,
     at_least_float32,
+    has_shape,
     is_transformed,
     on_host,
     resolve_lengths,
@@ -199,17 +200,15 @@ class StateGraph(NamedTuple):
         if scores.ndim != 3 or not scores.is_floating_point():
             raise InputError(f"scores must be (B, T, C) floats, not {tuple(scores.shape)}")
         states, arcs = self.columns.shape[-1], self.weights.shape[-1]
-        for name, part, size in zip(
-            self._fields, self, (states, *[arcs] * 3, states, states), strict=True
-        ):
-            if part.shape not in ((1, size), (scores.shape[0], size)):
+        for name, size in zip(self._fields, (states, *[arcs] * 3, states, states), strict=True):
+            part = getattr(self, name)
+            if not any(has_shape(part, rows, size) for rows in (1, scores.shape[0])):
                 raise InputError(
                     f"the graph's {name} must be (1, {size}) or ({len(scores)}, {size}), "
                     f"not {tuple(part.shape)}"
                 )
-        for name, part, size in zip(
-            self._fields, self, (scores.shape[2], states, states), strict=False
-        ):
+        for name, size in (("columns", scores.shape[2]), ("sources", states), ("targets", states)):
+            part = getattr(self, name)
             if on_host(part) and ((part < 0) | (part >= size)).any():
                 raise InputError(f"the graph's {name} must lie between 0 and {size - 1}")
         counts, scores = resolve_lengths(scores, lengths), at_least_float32(scores)

@@ -42,7 +42,7 @@ def features(
     """The checked `(batch, frames, dim)` features of `(batch, samples)`, and their lengths."""
     what, waveforms = label("frontend", config.name), zero_padding(waveforms, lengths)
     output = module(waveforms, lengths)
-    if not (isinstance(output, tuple | list) and len(output) == 2):
+    if not (isinstance(output, (tuple, list)) and len(output) == 2):
         raise InputError(f"{what} must return the features and their lengths; {parts.got(output)}")
     values, frames = output
     size = values.shape[1] if isinstance(values, Tensor) and values.ndim == 3 else -1

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 
 from robustasr import functional as RF
@@ -55,12 +54,13 @@ def test_forbidden_arcs_stay_forbidden_under_weight_decay(normalize):
 )
 def test_a_bank_is_compiled_once_for_all_sizes(name):
     torch.compiler.reset()
-    bank, counter = CASES[name][0](), CompileCounterWithBackend("aot_eager")
-    compiled = torch.compile(bank, dynamic=True, fullgraph=True, backend=counter)
+    bank = CASES[name][0]()
+    compiled = torch.compile(bank, dynamic=True, fullgraph=True, backend="aot_eager")
     for batch, frames in (5, 20), (5, 21), (40, 53):
         inputs = torch.randn(batch, frames, 4), torch.randint(10, frames, (batch,))
-        assert_close(compiled(*inputs), bank(*inputs), atol=1e-3, rtol=1e-5)
-    assert counter.frame_count == 1
+        # Counting the backend's calls would not do: older versions begin one compilation twice.
+        with torch._dynamo.config.patch(error_on_recompile=True):
+            assert_close(compiled(*inputs), bank(*inputs), atol=1e-3, rtol=1e-5)
 
 
 def spoiled(scores):
