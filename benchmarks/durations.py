@@ -17,7 +17,7 @@ from robustasr.data import load_corpus
 from robustasr.data.clips import Clips
 from robustasr.decoding.networks import word_loop
 from robustasr.evaluation import Condition
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.tables import markdown
 from robustasr.functional import semi_markov_viterbi, viterbi
 from robustasr.hmm.transitions import Banded, to_matrix

@@ -27,7 +27,7 @@ from robustasr.data.clips import Clips
 from robustasr.data.corpus import list_recordings
 from robustasr.data.resampling import resample
 from robustasr.evaluation import Condition, Score
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.detection import Spot, false_alarms, spotting, without_words
 from robustasr.evaluation.plots import plot_detection
 from robustasr.evaluation.tables import detection_tables, markdown

@@ -18,7 +18,7 @@ from robustasr._kernels import library
 from robustasr.data import Noise, load_corpus, mix
 from robustasr.data.clips import Clips
 from robustasr.evaluation import Condition, Score
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.tables import cell, markdown
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from robustasr import Recognizer, train
 from robustasr.data import Corpus, Utterance, load_corpus
 from robustasr.evaluation import Score, grid
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.tables import cell
 from robustasr.language import Lexicon
 from robustasr.recognizer import load_system

@@ -23,7 +23,7 @@ from robustasr import Recognizer, train
 from robustasr.data import Utterance, load_corpus
 from robustasr.data.corpus import list_recordings
 from robustasr.evaluation import Condition
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.detection import (
     FalseAlarms,
     Spotting,

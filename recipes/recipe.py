@@ -20,7 +20,7 @@ from robustasr.data import load_corpus
 from robustasr.data.clips import Clips
 from robustasr.data.noise import GENERATED
 from robustasr.evaluation import Condition, Score, grid
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation, KeptAudio
 from robustasr.evaluation.experiments import score
 from robustasr.evaluation.scores import over_seeds
 from robustasr.recognizer import System, load_system
@@ -102,6 +102,7 @@ class Recipe:
         self.seeds = range(self.config.seed, self.config.seed + self.config.seeds)
         self.models: dict[str, Recognizer] = {}
         """Those that `measure` trained with the first seed."""
+        self._kept = KeptAudio(room=2**30)  # Every system is tested on the same samples.
         self._degradation = lru_cache(maxsize=16)(self._new_degradation)
         self.writes = os.environ.get("RANK", "0") == "0"
         """Whether this is the process that writes the results."""
@@ -167,8 +168,7 @@ class Recipe:
         return [replace(each, connected=False, accepted=None) for each in scores]
 
     def _new_degradation(self, condition: Condition, sample_rate: int) -> Degradation:
-        """Every system is tested on the same samples, so it keeps them."""
-        return Degradation(condition, sample_rate, self.config.seed, room=2**28)
+        return Degradation(condition, sample_rate, self.config.seed, self._kept)
 
     def measure(
         self, name: str, changes: Mapping[str, Any], conditions: Sequence[Condition] | None = None

@@ -13,7 +13,7 @@ from robustasr import Recognizer, adapt
 from robustasr.data import Utterance
 from robustasr.data.clips import Clips, Subset
 from robustasr.evaluation import Condition, Score
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.scores import over_seeds
 
 

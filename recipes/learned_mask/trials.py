@@ -15,7 +15,7 @@ from robustasr.adaptation.models import diagonal_gaussians, flat_gaussians
 from robustasr.data import Corpus, load_corpus
 from robustasr.data.clips import Clips
 from robustasr.evaluation import Score
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.hmm import GaussianHMM
 from robustasr.recognizer import load_system
 from robustasr.training import MMI, Augmentation, CorpusDataModule, run

@@ -21,7 +21,8 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace, session: Session) -> None:
     from robustasr._runtime.samples import MAX_RATE, MIN_RATE
     from robustasr.data import read_audio
-    from robustasr.evaluation.conditions import Condition, Degradation
+    from robustasr.evaluation.conditions import Condition
+    from robustasr.evaluation.degradation import Degradation
     from robustasr.evaluation.spectra import plot_spectra
 
     rate, condition = args.sample_rate, Condition(args.noise, args.snr, pad=0.0)

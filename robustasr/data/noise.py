@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -56,8 +57,12 @@ class Noise:
             stretch = torch.randn(samples, generator=generator)
         else:
             room = len(self._loop) - samples + 1
-            start = torch.randint(room if room > 0 else len(self._loop), (), generator=generator)
-            stretch = self._loop[(start + torch.arange(samples)) % len(self._loop)]
+            starts = room if room > 0 else len(self._loop)
+            start = int(torch.randint(starts, (), generator=generator))
+            if room > 0:
+                stretch = self._loop[start : start + samples]
+            else:
+                stretch = self._loop[(start + torch.arange(samples)) % len(self._loop)]
         return stretch / mean_level(stretch).clamp_min(1e-30)
 
 
@@ -93,7 +98,37 @@ def mix(
     """
     check_range("pad", pad, 0, 60)
     check_choice("speech level", speech_level, SPEECH_LEVELS)
-    speech = recording(speech, sample_rate)
+    noise = None if snr is None else noise
+    parts = ingredients(
+        recording(speech, sample_rate), sample_rate, generator, noise, pad, speech_level
+    )
+    return parts.mixed(snr)
+
+
+class Ingredients(NamedTuple):
+    """The two signals that `mix` adds. They are the same at every SNR."""
+
+    speech: Tensor
+    """With its margins and their floor."""
+    noise: Tensor | None
+    """Of the same length, and as loud as the speech."""
+
+    def mixed(self, snr: float | None) -> Tensor:
+        if self.noise is None or snr is None:
+            return self.speech
+        check_range("the SNR", snr, -100, 200)
+        return self.speech + self.noise * 10 ** (-snr / 20)
+
+
+def ingredients(
+    speech: Tensor,
+    sample_rate: int,
+    generator: Generator,
+    noise: Noise | None,
+    pad: float,
+    speech_level: str,
+) -> Ingredients:
+    """Do all the work of `mix` that does not depend on the SNR."""
     level, margin = mean_level(speech), round(pad * sample_rate)
     if margin:
         speech = torch.nn.functional.pad(speech - speech.mean(), (margin, margin))
@@ -102,7 +137,6 @@ def mix(
     if margin:
         floor = torch.randn(len(speech), generator=generator).to(speech.device)
         speech = speech + floor * level * 10 ** (-FLOOR_DB / 20)
-    if noise is None or snr is None:
-        return speech
-    check_range("the SNR", snr, -100, 200)
-    return speech + noise.draw(len(speech), generator).to(speech.device) * level * 10 ** (-snr / 20)
+    if noise is None:
+        return Ingredients(speech, None)
+    return Ingredients(speech, noise.draw(len(speech), generator).to(speech.device) * level)

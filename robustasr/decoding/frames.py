@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from robustasr.frontend.voicing import voicing
-
 
 class Clock(NamedTuple):
     """Frames of `size` samples every `hop`, at `rate`, the first of them at `offset` seconds."""
@@ -21,12 +19,10 @@ class Clock(NamedTuple):
         samples = frame * self.hop + max(self.size - self.hop, 0) / 2
         return round(self.offset + samples / self.rate, 3)
 
-    def voicing(self, waveform: Tensor, frames: int, start: float = 0.0) -> Tensor:
-        """That of these frames, in `(samples,)` that begin at `start` seconds."""
+    def from_first_frame(self, waveform: Tensor, start: float = 0.0) -> Tensor:
+        """The samples from the first frame's centre on, of `(samples,)` that begin at `start`."""
         centre = min(round((self.offset - start) * self.rate) + self.size // 2, len(waveform) - 1)
-        return voicing(
-            waveform[centre:] if centre >= 0 else waveform.new_zeros(1), self.rate, self.hop, frames
-        )
+        return waveform[centre:] if centre >= 0 else waveform.new_zeros(1)
 
 
 class Frames(NamedTuple):

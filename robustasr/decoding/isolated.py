@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from robustasr._runtime.results import Alternative, Hypothesis, Span
-from robustasr._tensor import NEVER
+from robustasr._tensor import NEVER, take_frames
 from robustasr.decoding.frames import Clock
-from robustasr.decoding.measures import PathMeasures
+from robustasr.decoding.measures import CONTEXT_FRAMES, PathMeasures
 from robustasr.hmm.bank import Bank
 
 
@@ -39,42 +39,70 @@ class Guess(NamedTuple):
         return Hypothesis([Span(best.text, self.start, self.end, measures)], alternatives)
 
 
+class ScoredWords(NamedTuple):
+    """A batch of recordings, scored against every word of a bank."""
+
+    words: Tensor
+    """`(batch, words)` log probabilities, give or take a constant."""
+    states: Tensor
+    """`(batch, frames, states)` log emission scores."""
+    lengths: Tensor
+    """`(batch,)` numbers of frames. A recording that is too short for the longest model has had
+    its frames repeated, and the repeats are counted."""
+
+
 def place(
     bank: Bank,
-    word_scores: Tensor,
-    state_scores: Tensor,
-    lengths: Tensor,
-    snr: Sequence[Tensor],
+    scored: ScoredWords,
+    frames: Tensor,
+    snr: Tensor,
+    voicing: Tensor | None,
     clocks: Sequence[Clock],
-    waveforms: Sequence[Tensor],
 ) -> list[Guess]:
-    """The place of each item's word, from the best path through the word that scores highest.
+    """Find where each recording's best word lies, and measure how well it fits there.
 
-    `word_scores` are `(batch, words)` and `state_scores` `(batch, frames, states)`. An item's
-    `snr` has fewer frames than its `lengths` if they were repeated to fill the longest model.
-    The voicing is measured only if there are `waveforms`.
+    Args:
+        bank: The models of the words.
+        scored: What the models make of the recordings.
+        frames: `(batch,)`, how many frames each recording had before any were repeated.
+        snr: `(batch, frames)` decibels above the noise, without repeats.
+        voicing: `(batch, frames, 2)` without repeats, or None to leave out its measures.
+        clocks: The timing of each recording's frames.
     """
-    paths = _paths(
-        bank, state_scores, lengths, word_scores.nan_to_num(NEVER, neginf=NEVER).argmax(1)
-    )
-    known = paths.numpy(force=True)  # One wait for a device serves the whole batch.
-    silence, found = range(sum(bank.topology.sizes), bank.topology.num_states), []
-    for item, size in enumerate(lengths.tolist()):
-        frames, states = len(snr[item]), known[item, :size]
-        inside = np.flatnonzero(states < silence.start)
-        span = int(inside[0]), int(inside[-1]) + 1
-        repeated = slice(None) if frames == size else torch.arange(size) * frames // size
-        measure = PathMeasures.along(
-            silence, state_scores[item, :size], paths[item, :size], snr[item][repeated]
-        )
-        start, end = (clocks[item].seconds(frame * frames / size) for frame in span)
-        pace = (span[1] - span[0]) / int(states[inside[-1]] - states[inside[0]] + 1)
-        measures = measure(*span) | measure.of_sentence(0, size) | {"pace": pace}
-        if waveforms:
-            measures |= measure.voiced(
-                *span, clocks[item].voicing(waveforms[item], frames)[repeated]
-            )
-        found.append(Guess(word_scores[item], start, end, measures))
+    labels = scored.words.nan_to_num(NEVER, neginf=NEVER).argmax(1)
+    paths = _paths(bank, scored.states, scored.lengths, labels)
+    silence = range(sum(bank.topology.sizes), bank.topology.num_states)
+    (batch, size), lengths = paths.shape, scored.lengths.numpy(force=True)
+    repeats = torch.arange(size, device=frames.device) * frames[:, None] // scored.lengths[:, None]
+    repeats = repeats.clamp_max(snr.shape[1] - 1)
+    by_frame = PathMeasures.by_frame(silence, scored.states, paths, snr.gather(1, repeats))
+
+    states, is_present = paths.numpy(force=True), np.arange(size) < lengths[:, None]
+    in_word = is_present & (states < silence.start)
+    starts, ends = in_word.argmax(1), size - in_word[:, ::-1].argmax(1)
+    items = np.arange(batch)
+    paces = (ends - starts) / (states[items, ends - 1] - states[items, starts] + 1)
+
+    # The recordings are measured as one long one. Zeros keep each out of the next one's context:
+    #     recording 0, zeros, recording 1, zeros, ...
+    def end_to_end(rows: np.ndarray) -> np.ndarray:
+        gap = np.zeros((len(rows), batch, CONTEXT_FRAMES), rows.dtype)
+        return np.concatenate([np.where(is_present, rows, 0), gap], 2).reshape(len(rows), -1)
+
+    measure, origins = PathMeasures(end_to_end(by_frame)), items * (size + CONTEXT_FRAMES)
+    words = origins + starts, origins + ends
+    parts = [measure.of_words(*words), measure.of_sentences(origins, origins + lengths)]
+    if voicing is not None:
+        rows = take_frames(voicing, repeats).permute(2, 0, 1).numpy(force=True)
+        parts.append(measure.of_voicing(*words, end_to_end(rows).T))
+
+    found, scores = [], scored.words.cpu()
+    spans = (np.stack([starts, ends], 1) * frames.numpy(force=True)[:, None]) / lengths[:, None]
+    for item, (start, end) in enumerate(spans.tolist()):
+        measures, clock = {"pace": float(paces[item])}, clocks[item]
+        for part in parts:
+            measures |= part[item]
+        found.append(Guess(scores[item], clock.seconds(start), clock.seconds(end), measures))
     return found
 
 

@@ -4,8 +4,8 @@ from bisect import bisect
 from collections.abc import Sequence
 from itertools import groupby
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from robustasr._runtime.results import Alternative, Hypothesis
 from robustasr.decoding.frames import Frames
@@ -17,7 +17,7 @@ def best_string(
     search: Search,
     words: Sequence[str],
     frames: Frames,
-    voicing: Tensor | None,
+    voicing: np.ndarray | None,
     n_best: int = 1,
     open_end: bool = False,
 ) -> list[Hypothesis]:
@@ -38,7 +38,7 @@ def best_sentences(
     search: Search,
     words: Sequence[str],
     frames: Frames,
-    voicing: Tensor | None,
+    voicing: np.ndarray | None,
     open_end: bool = False,
 ) -> list[Hypothesis]:
     """The sentences on the best path through a repeated grammar. The last may be unfinished."""
@@ -51,7 +51,11 @@ def best_sentences(
 
 
 def _cut(
-    path: Path, cuts: Sequence[int], words: Sequence[str], frames: Frames, voicing: Tensor | None
+    path: Path,
+    cuts: Sequence[int],
+    words: Sequence[str],
+    frames: Frames,
+    voicing: np.ndarray | None,
 ) -> list[Hypothesis]:
     """The words between each two cuts. A pause between sentences belongs to both."""
     vocabulary, size = path.graph.vocabulary, len(frames.scores)
@@ -61,13 +65,18 @@ def _cut(
     found = []
     for own, first, last in zip(groups, starts, ends[1:], strict=False):
         parts = [(int(vocabulary.labels[variant]), start, end) for variant, start, end in own]
-        spans, shared = measure.spans(parts, words, frames.clock), measure.of_sentence(first, last)
+        spans, (_, word_starts, word_ends) = (
+            measure.spans(parts, words, frames.clock),
+            np.array(parts).T,
+        )
+        (shared,) = measure.of_sentences(np.array([first]), np.array([last]))
         for span, part, (variant, start, end) in zip(spans, parts, own, strict=True):
-            span.measures.update(
-                shared, pace=(end - start) / int(vocabulary.sizes[variant]), count=len(own)
-            )
-            if voicing is not None:
-                span.measures.update(measure.voiced(start, end, voicing))
+            pace = (end - start) / int(vocabulary.sizes[variant])
+            span.measures.update(shared, pace=pace, count=len(own))
             span.measures.update(frames.measure(*part) if frames.measure else {})
+        if voicing is not None:
+            voiced = measure.of_voicing(word_starts, word_ends, voicing)
+            for span, measures in zip(spans, voiced, strict=True):
+                span.measures.update(measures)
         found.append(Hypothesis(spans))
     return found

@@ -18,8 +18,9 @@ from robustasr.data.noise import GENERATED, Noise
 from robustasr.data.utterance import Corpus, useful_rate
 from robustasr.errors import InputError, check_range, listed
 from robustasr.evaluation import provenance
-from robustasr.evaluation.conditions import Condition, Degradation, once_each
+from robustasr.evaluation.conditions import Condition, once_each
 from robustasr.evaluation.contenders import Contender, as_contenders
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.experiments import TestSet
 from robustasr.evaluation.report import write_report
 from robustasr.evaluation.runs import Run, finish, is_first_process, process_group

@@ -1,7 +1,5 @@
 """The conditions that a recogniser is tested in."""
 
-import copy
-import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -9,17 +7,8 @@ from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 
-import torch
-from torch import Tensor
-
-from robustasr.data import Noise, convolve, impulse_response, mix
-from robustasr.data.channels import CABINS
-from robustasr.data.clips import Clips
 from robustasr.data.levels import SPEECH_LEVELS
 from robustasr.errors import InputError, check_choice, check_range, listed
-
-_TAIL_SECONDS = 0.25
-"""How much of a room's reverberation is kept after the recording's end."""
 
 
 @dataclass(frozen=True)
@@ -140,53 +129,3 @@ def curves(conditions: Sequence[Condition]) -> dict[tuple[Condition, str], list[
         for noise in dict.fromkeys(each.noise for each in own if each.noise) or ["none"]:
             found[setting, noise] = [each for each in own if each.noise in (noise, None)]
     return found
-
-
-class Degradation:
-    """Applies a condition. The samples depend only on the seed and the recording's number.
-
-    It keeps up to `room` bytes of what `of_clip` returns, for the next system that is tested.
-    """
-
-    loudest = False
-
-    def __init__(
-        self, condition: Condition, sample_rate: int, seed: int = 0, room: int = 0
-    ) -> None:
-        self.condition, self.sample_rate, self.seed = condition, sample_rate, seed
-        self._room = room
-        self._kept: dict[tuple[Clips, int], Tensor] = {}
-        self.noise = Noise(condition.noise, sample_rate) if condition.noise else None
-        self.response = (
-            impulse_response(condition.channel, sample_rate) if condition.channel else None
-        )
-
-    def against_loudest(self) -> "Degradation":
-        """The same with the SNR of the loudest half second, for clips that are mostly silence."""
-        other = copy.copy(self)
-        other.loudest, other._room, other._kept = True, 0, {}
-        return other
-
-    def of_clip(self, clips: Clips, index: int) -> Tensor:
-        """One of the clips in this condition."""
-        if (clips, index) in self._kept:
-            return self._kept[clips, index].clone()  # Someone's own part may change it in place.
-        degraded = self(clips[index], index)
-        if degraded.nbytes <= self._room:
-            self._kept[clips, index], self._room = degraded.clone(), self._room - degraded.nbytes
-        return degraded
-
-    def __call__(self, waveform: Tensor, number: int) -> Tensor:
-        if self.response is not None:
-            in_room = self.condition.channel not in CABINS
-            tail = round(_TAIL_SECONDS * self.sample_rate) * in_room
-            # A DC offset would rise and decay like a sound.
-            waveform = convolve(waveform - waveform.mean(), self.response, tail)
-        generator = torch.Generator().manual_seed(hash((self.seed, number)) % 2**63)
-        snr, pad = self.condition.snr, self.condition.pad
-        level = "mean" if self.loudest else self.condition.speech_level
-        if self.loudest and snr is not None and waveform.any():
-            power, size = waveform.double().square(), min(self.sample_rate // 2, len(waveform))
-            sums = torch.nn.functional.pad(power.cumsum(0), (1, 0))
-            snr -= 10 * math.log10((sums[size:] - sums[:-size]).max() / size / power.mean())
-        return mix(waveform, self.sample_rate, generator, self.noise, snr, pad, level)

@@ -21,7 +21,8 @@ from robustasr.data.corpus import CorpusLike, Source, list_recordings, load_corp
 from robustasr.data.resampling import resample
 from robustasr.data.utterance import Utterance, useful_rate
 from robustasr.errors import InputError, listed
-from robustasr.evaluation.conditions import Condition, Degradation
+from robustasr.evaluation.conditions import Condition
+from robustasr.evaluation.degradation import Degradation, KeptAudio
 from robustasr.evaluation.detection import Rejection, false_alarms, spotting, without_words
 from robustasr.evaluation.scores import Score
 from robustasr.recognizer import Recognizer, Result, System
@@ -29,8 +30,9 @@ from robustasr.recognizer.decoders import Task
 from robustasr.training.procedure import training_of
 
 _BATCH_SECONDS = 150
-_KEPT_BYTES = 2**28
-"""Of the noisy audio of one seed, which several systems then share."""
+_KEPT_BYTES, _KEPT_BYTES_FOR_SEVERAL = 2**26, 2**28
+"""How much audio is kept to be mixed again at the next SNR, if one system is tested or several.
+Raising these spares a large test set some work."""
 Answer = TypeVar("Answer")
 
 
@@ -198,7 +200,7 @@ class TestSet:
         track: Track,
     ) -> None:
         self.on_error, self.track = on_error, track
-        self._room = _KEPT_BYTES if len(systems) > 1 else 0
+        self._room = _KEPT_BYTES_FOR_SEVERAL if len(systems) > 1 else _KEPT_BYTES
         self._degradations: list[Degradation] = []
         self.rate = useful_rate(items, min(system.frontend.sample_rate for system in systems))
         foreign = {u.text for u in items if any(s.is_background(u.text) for s in systems)}
@@ -230,8 +232,8 @@ class TestSet:
     ) -> list[Score]:
         """A score for each condition. Impostors and background are tested only if it `detects`."""
         if [(x.condition, x.seed) for x in self._degradations] != [(x, seed) for x in conditions]:
-            room = self._room // len(conditions)
-            self._degradations = [Degradation(each, self.rate, seed, room) for each in conditions]
+            kept = KeptAudio(self._room)
+            self._degradations = [Degradation(each, self.rate, seed, kept) for each in conditions]
         degradations = self._degradations
         connected = continuous or needs_word_loop(recognizer, self.clips)
         if connected and recognizer.grammar is None and (self.impostors or self.background):

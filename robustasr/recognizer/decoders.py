@@ -22,6 +22,7 @@ from robustasr.decoding.measures import OF_VOICING
 from robustasr.decoding.search import Search
 from robustasr.decoding.strings import best_sentences, best_string
 from robustasr.errors import InputError
+from robustasr.frontend.voicing import voicing
 from robustasr.recognizer.searches import Searches
 from robustasr.recognizer.stream import Stream
 
@@ -146,9 +147,12 @@ class GraphDecoder(Decoder):
 
     def _frames(
         self, waveform: Tensor, offset: float = 0.0, trim: bool = True
-    ) -> tuple[Frames, Tensor | None]:
+    ) -> tuple[Frames, np.ndarray | None]:
         """The model's scores, and the voicing of each of its frames if the calibrator needs it."""
         frames = self.model.frames(waveform, offset, trim)
         if not self.calibrator.weighs(*OF_VOICING):
             return frames, None
-        return frames, frames.clock.voicing(waveform, len(frames.scores), offset)
+        clock, size = frames.clock, len(frames.scores)
+        samples, sizes = clock.from_first_frame(waveform, offset), torch.tensor([size])
+        found = voicing(samples[None], sizes.to(samples.device), size, clock.rate, clock.hop)
+        return frames, found[0].numpy(force=True)

@@ -6,7 +6,7 @@ import torch
 
 from robustasr.data import Utterance
 from robustasr.evaluation import Condition
-from robustasr.evaluation.conditions import Degradation
+from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.detection import FalseAlarms, Rejection, Spotting, without_words
 
 

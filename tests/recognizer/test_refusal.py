@@ -32,7 +32,8 @@ def knock(seconds):
 
 def test_a_voice_is_voiced_and_noise_is_not():
     pulses = (torch.arange(8000) % 64 == 0).float()
-    voice, noise = (voicing(x, 8000, 80, 100)[10:-10, 0] for x in (pulses, torch.randn(8000)))
+    both = torch.stack([pulses, torch.randn(8000)])
+    voice, noise = voicing(both, torch.tensor([100, 100]), 100, 8000, 80)[:, 10:-10, 0]
     assert voice.min() > 0.4 > noise.max()
 
 

@@ -12,7 +12,7 @@ from robustasr._registry import register_built_in
 from robustasr._runtime.calibrator import Calibration
 from robustasr._tensor import length_mask, zero_padding
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.isolated import Guess
+from robustasr.decoding.isolated import Guess, ScoredWords
 from robustasr.errors import InputError
 from robustasr.recognizer.calibration import regressions
 from robustasr.recognizer.decoders import Decoder, Task
@@ -207,7 +207,7 @@ class CommandModel(WordModels):
     def weigh(self, both: BothScores) -> list[Guess]:
         """Fuse the scores, and measure each best word by both parts."""
         scores = fuse(both.gaps, both.quality, self.embedded.trust)
-        guesses = self.place(both.features, scores, both.state_scores, both.lengths)
+        guesses = self.place(both.features, ScoredWords(scores, both.state_scores, both.lengths))
         items, labels = torch.arange(len(scores), device=scores.device), scores.argmax(1)
         found = match_measures(both.match[items, labels], Matcher(self.embedded).traits[labels])
         found["disagreement"] = both.gaps[items, 1, labels]

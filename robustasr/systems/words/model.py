@@ -8,17 +8,20 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from robustasr._batching import pad_batch
 from robustasr._registry import register_built_in
-from robustasr._runtime.calibrator import Calibration
+from robustasr._runtime.calibrator import Calibration, Calibrator
 from robustasr._tensor import length_mask, stretch
 from robustasr.adaptation import Compensator, Gaussian, adapt_model, cepstral_space
 from robustasr.adaptation.environment import noise_model
 from robustasr.adaptation.regression import Observations
 from robustasr.adaptation.silence import with_adapted_silence
-from robustasr.decoding.frames import Frames
-from robustasr.decoding.isolated import Guess, place
+from robustasr.decoding.frames import Clock, Frames
+from robustasr.decoding.isolated import Guess, ScoredWords, place
+from robustasr.decoding.measures import OF_VOICING
 from robustasr.errors import InputError
 from robustasr.frontend.normalization import Moments
+from robustasr.frontend.voicing import voicing
 from robustasr.hmm import GaussianHMM, Topology
 from robustasr.recognizer.calibration import regressions
 from robustasr.recognizer.extractor import Extractor, Features
@@ -142,33 +145,32 @@ class WordModels(Trainable):
         return Frames(scores, features.snr[0], self.clock(offset + float(features.offset)))
 
     def word_scores(self, features: Features) -> Tensor:
-        return self.words_and_states(features)[0]
+        return self.words_and_states(features).words
 
-    def words_and_states(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
-        """The word scores, the state scores behind them, and the lengths of those."""
+    def words_and_states(self, features: Features) -> ScoredWords:
+        """Score every word, and keep the scores of the states for `place`."""
         scores, viterbi = self.state_scores(features), self.config.system.decoding.viterbi
         # A word too short to reach the last state of every model has its frames repeated.
         scores, lengths = stretch(scores, features.lengths, max(self.config.num_states))
-        return self.model.word_scores(scores, lengths, viterbi), scores, lengths
+        return ScoredWords(self.model.word_scores(scores, lengths, viterbi), scores, lengths)
 
     def guess(self, waveforms: Tensor, lengths: Tensor) -> list[Guess]:
         features = self.extractor(waveforms, lengths)
-        rows = [row[:size] for row, size in zip(waveforms, lengths.tolist(), strict=True)]
-        return self.place(features, *self.words_and_states(features), rows)
+        rows = None
+        if Calibrator(self.config.calibration["word"]).weighs(*OF_VOICING):
+            rows = [row[:size] for row, size in zip(waveforms, lengths.tolist(), strict=True)]
+        return self.place(features, self.words_and_states(features), rows)
 
     def place(
-        self,
-        features: Features,
-        word_scores: Tensor,
-        state_scores: Tensor,
-        lengths: Tensor,
-        waveforms: Sequence[Tensor] = (),
+        self, features: Features, scored: ScoredWords, waveforms: Sequence[Tensor] | None = None
     ) -> list[Guess]:
-        """Where each item's best word lies, and how well it fits."""
-        clocks = [self.clock(offset) for offset in features.offset.tolist()]
-        return place(
-            self.model, word_scores, state_scores, lengths, features.each_snr(), clocks, waveforms
-        )
+        """Find and measure each item's best word. With `waveforms`, its voicing is measured too."""
+        clocks, voiced = [self.clock(offset) for offset in features.offset.tolist()], None
+        if waveforms:
+            samples, _ = pad_batch([*map(Clock.from_first_frame, clocks, waveforms)])
+            timing = features.snr.shape[1], clocks[0].rate, clocks[0].hop
+            voiced = voicing(samples, features.lengths, *timing)
+        return place(self.model, scored, features.lengths, features.snr, voiced, clocks)
 
     @property
     def finds_level(self) -> bool:
