@@ -52,6 +52,24 @@ def _framed_lags(size: Size) -> Iterator[Arguments]:
         yield waveforms, _random(size.device, width).abs(), 201, 80, 12, one_sided, 0.5
 
 
+def _framed_one_sided(size: Size) -> Iterator[Arguments]:
+    return ((_frames(size).flatten(1), 201, 80, each, 0.5) for each in ("biased", "coherence"))
+
+
+def _least_squares_predictor(size: Size) -> Iterator[Arguments]:
+    yield _frames(size)[..., :100].double(), 12
+
+
+def _inverse_power(size: Size) -> Iterator[Arguments]:
+    return ((a, 256) for a, _ in _lpc_to_cepstrum(size))
+
+
+def _fit_noise(size: Size) -> Iterator[Arguments]:
+    """A model plus a known noise, so that rounding decides no halving."""
+    speech = _frames(size)[..., :129].flatten(0, 1).exp()
+    yield speech + 0.3, speech, torch.full_like(speech[:, 0], 1e-3)
+
+
 def _framed_bands(size: Size) -> Iterator[Arguments]:
     """The FFT has an odd number of stages, and then an even one."""
     for bins in (129, 257):
@@ -164,6 +182,28 @@ def _mixture_sums(size: Size) -> Iterator[Arguments]:
     yield (components,)
 
 
+def _vts(size: Size) -> Iterator[Arguments]:
+    """The states and the frames fill no whole panel or chunk, and one Gaussian has no weight."""
+    batch, frames, states, mixtures, bands, width = (
+        (8, 100, 120, 12, 23, 13) if size.large else (3, 53, 18, 2, 7, 3)
+    )
+    angles = torch.arange(width)[:, None] * (torch.arange(bands) + 0.5) * math.pi / bands
+    dct = (angles.cos() / bands**0.5).float().to(size.device)
+    features, noise = (
+        _random(size.device, *rows, 3 * width) for rows in ((batch, frames), (2, batch))
+    )
+    expanded = torch.cat([features, features.square(), torch.ones_like(features[..., :1])], 2)
+    clean, log_weights = (
+        _random(size.device, 2, states, mixtures, 3 * width),
+        _random(size.device, states, mixtures),
+    )
+    log_weights[0, 0] = NEG_INF
+    environment = noise[0], noise[1].exp(), _random(size.device, batch, width)
+    space = dct, dct.T / dct.square().sum(1)
+    lengths = _lengths(size.device, batch, frames)
+    yield expanded, *environment, clean[0], clean[1].exp(), log_weights, *space, lengths, 0.5
+
+
 def _beam_search(size: Size) -> Iterator[Arguments]:
     """Every node has three arcs, so that the null nodes form chains and circles."""
     frames, nodes, nulls = (100, 20_000, 500) if size.large else (12, 150, 40)
@@ -230,6 +270,10 @@ EXAMPLES: dict[str, Callable[[Size], Iterator[Arguments]]] = {
     "normalize_level": _normalize_level,
     "framed_lags": _framed_lags,
     "framed_bands": _framed_bands,
+    "framed_one_sided": _framed_one_sided,
+    "least_squares_predictor": _least_squares_predictor,
+    "fit_noise": _fit_noise,
+    "inverse_power": _inverse_power,
     "levinson_durbin": _levinson,
     "cepstrum": _lpc_to_cepstrum,
     "slopes": _slopes,
@@ -243,6 +287,8 @@ EXAMPLES: dict[str, Callable[[Size], Iterator[Arguments]]] = {
     "viterbi_pass": partial(_passes, flags=[False, True]),
     "gaussian_statistics": _gaussian_statistics,
     "mixture_sums": _mixture_sums,
+    "vts_scores": _vts,
+    "vts_moments": _vts,
     "beam_search": _beam_search,
     "graph_pass": _graph_pass,
     "graph_viterbi": _graphs,

@@ -113,6 +113,25 @@ def _statistics(features: Tensor, lengths: Tensor, states: Tensor, *others: Any)
     )
 
 
+def _vts(expanded: Tensor, noise_mean: Tensor, noise_variance: Tensor, *others: Any) -> bool:
+    channel, means, variances, log_weights, dct, inverse, lengths, exponent = others
+    if means.ndim != 3 or dct.ndim != 2 or not (means.numel() and dct.numel()):
+        return False
+    (batch, frames, width), (size, bands), dim = expanded.shape, dct.shape, means.shape[2]
+    return (
+        width == 2 * dim + 1
+        and dim % size == 0
+        and exponent > 0
+        and all(_has(each, expanded.dtype, batch, dim) for each in (noise_mean, noise_variance))
+        and _has(channel, expanded.dtype, batch, size)
+        and all(_has(each, expanded.dtype, *means.shape) for each in (means, variances))
+        and _has(log_weights, expanded.dtype, *means.shape[:2])
+        and _has(dct, expanded.dtype, size, bands)
+        and _has(inverse, expanded.dtype, bands, size)
+        and _are_lengths(lengths, batch, frames)
+    )
+
+
 def _search(scores: Tensor, states: Tensor, first: Tensor, targets: Tensor, *others: Any) -> bool:
     (weights, start, nulls, _, most), nodes, arcs = others, states.numel(), targets.numel()
     return (
@@ -200,11 +219,25 @@ def _lags(waveforms: Tensor, window: Tensor, size: int, hop: int, *options: Any)
     return 0 <= max_lag < width and _are_frames(waveforms, window, width, size, hop)
 
 
+def _one_sided(waveforms: Tensor, size: int, hop: int, estimator: str, _: float) -> bool:
+    is_known = estimator in ("biased", "coherence")
+    return is_known and 0 < size <= waveforms.shape[1] and 0 < hop < _MOST
+
+
+def _fit_noise(power: Tensor, speech: Tensor, least: Tensor) -> bool:
+    is_alike = _has(speech, power.dtype, *power.shape) and _has(least, power.dtype, len(power))
+    return is_alike and power.shape[1] > 1
+
+
 _ANY = range(1, 65)
 _RULES: dict[str, tuple[Sequence[int], Callable[..., bool]]] = {
     "normalize_level": ([3], lambda frames: True),
     "framed_bands": ([2], _bands),
     "framed_lags": ([2], _lags),
+    "framed_one_sided": ([2], _one_sided),
+    "fit_noise": ([2], _fit_noise),
+    "inverse_power": (_ANY, lambda a, fft_size: a.shape[-1] < fft_size <= 2**16),
+    "least_squares_predictor": (_ANY, lambda x, order: 0 < order < min(x.shape[-1], 2**10)),
     "levinson_durbin": (_ANY, lambda r: r.shape[-1] > 1),
     "cepstrum": (_ANY, lambda a, n: 0 < n <= 2**16),
     "slopes": ([3], _window),
@@ -218,6 +251,8 @@ _RULES: dict[str, tuple[Sequence[int], Callable[..., bool]]] = {
     "mixing_counts": ([3], _counts),
     "gaussian_statistics": ([3], _statistics),
     "mixture_sums": ([4], lambda components: True),
+    "vts_scores": ([3], _vts),
+    "vts_moments": ([3], _vts),
     "beam_search": ([2], _search),
     "graph_pass": ([3], _graph),
     "graph_viterbi": ([3], _graph),

@@ -12,10 +12,10 @@ from robustasr._tensor import (
     length_mask,
     resolve_lengths,
     safe_log,
-    without_subnormals,
     zero_padding,
 )
-from robustasr.adaptation.combination import Gaussian, linearize, pmc, vts
+from robustasr.adaptation.adapted import Mixtures, adapted_moments, adapted_scores
+from robustasr.adaptation.combination import Gaussian
 from robustasr.adaptation.environment import (
     Environment,
     estimate_noise,
@@ -23,16 +23,13 @@ from robustasr.adaptation.environment import (
     reestimate,
     speech_level,
 )
-from robustasr.adaptation.models import METHODS, diagonal_gaussians, flat_gaussians
+from robustasr.adaptation.models import METHODS, diagonal_gaussians
 from robustasr.adaptation.space import CepstralSpace
 from robustasr.errors import check_choice
 from robustasr.frontend.loudness import moving_average, quietest_frames
 from robustasr.hmm import GaussianHMM
-from robustasr.hmm.mixtures import component_scores, mix
 from robustasr.vq.gaussians import expand, score_coefficients
 
-_CPU_GAUSSIANS = 8192
-"""On a CPU, utterances are adapted in groups with this many Gaussians, to stay in its cache."""
 _SILENCE_PRIOR = 3.0
 """The log of how much likelier a frame is to be silence than to be in any one word state."""
 _QUIETER_COST = 1.0
@@ -94,19 +91,14 @@ class Compensator(WithConstants):
         Speech may also lie each of `quieter_db` below the level found, as in a string of words.
         """
         lengths = resolve_lengths(features, lengths)
-        group = max(1, _CPU_GAUSSIANS // model.emissions.log_weights.numel())
-        group = group if features.device.type == "cpu" else 32 * group
-        results = []
-        for part, sizes in zip(features.split(group), lengths.split(group), strict=True):
-            noise = estimate_noise(part, sizes, space, self.noise_share)
-            scores = self._scores(model, space, part, sizes, noise, quieter_db)
-            if use_known_noise:
-                known = Gaussian(*self.known_noise[:, None].expand(-1, len(part), -1))
-                other = self._scores(model, space, part, sizes, known, quieter_db)
-                gain = zero_padding(other.logsumexp(-1) - scores.logsumexp(-1), sizes).sum(1)
-                scores = torch.where(gain[:, None, None] > 0, other, scores)
-            results.append(scores)
-        return torch.cat(results) if len(results) > 1 else results[0]
+        noise = estimate_noise(features, lengths, space, self.noise_share)
+        scores = self._scores(model, space, features, lengths, noise, quieter_db)
+        if not use_known_noise:
+            return scores
+        known = Gaussian(*self.known_noise[:, None].expand(-1, len(features), -1))
+        other = self._scores(model, space, features, lengths, known, quieter_db)
+        gain = zero_padding(other.logsumexp(-1) - scores.logsumexp(-1), lengths).sum(1)
+        return torch.where(gain[:, None, None] > 0, other, scores)
 
     def estimate(
         self,
@@ -125,31 +117,21 @@ class Compensator(WithConstants):
         features = zero_padding(space.shift(features, -level[:, None]), lengths)
         noise = Gaussian(space.shift(noise.mean, -level), noise.variance)
         expanded = zero_padding(expand(features), lengths)
-        clean = flat_gaussians(diagonal_gaussians(model))
-        log_weights = model.emissions.log_weights.log_softmax(-1)
-        if self.coarse:
-            clean, log_weights = _merged(clean, log_weights), torch.zeros_like(log_weights[:, :1])
-        prior = _SILENCE_PRIOR * (model.topology.owner == model.num_models)[:, None, None]
-        channel = torch.zeros_like(level)
+        clean = _mixtures(model).merged() if self.coarse else _mixtures(model)
+        environment = Environment(noise, torch.zeros_like(level))
         if self.narrowband is not None:
-            guesses = channel, self.narrowband.expand_as(channel)
+            guesses = environment, Environment(noise, self.narrowband.expand_as(level))
             wide, narrow = (
-                _components(
-                    log_weights, vts(clean, noise, space, each, self.exponent), expanded
-                ).amax((1, 2))
+                adapted_scores(expanded, lengths, each, clean, space, self.exponent).amax(2)
                 for each in guesses
             )
-            is_narrow = zero_padding(narrow - wide, lengths).sum(1, keepdim=True) > 0
-            channel = guesses[1].where(is_narrow, channel)
-        environment = start = Environment(noise, channel)
+            is_narrow = (narrow - wide).sum(1, keepdim=True) > 0
+            environment = Environment(noise, self.narrowband.where(is_narrow, environment.channel))
+        prior = _SILENCE_PRIOR * (model.topology.owner == model.num_models)[:, None]
+        clean, start = clean._replace(log_weights=clean.log_weights + prior), environment
         for _ in range(self.iterations):
-            noisy = linearize(clean, environment.noise, space, environment.channel, self.exponent)
-            # Posteriors over all the Gaussians at once do as well as a search, and need no grammar.
-            posteriors = (_components(log_weights, noisy.gaussian(), expanded) + prior).flatten(
-                1, 2
-            )
-            sums = exact_matmul(expanded.mT, without_subnormals(posteriors.softmax(1)).mT)
-            environment = reestimate(environment, start, noisy, sums, self._precision(space), space)
+            found = adapted_moments(expanded, lengths, environment, clean, space, self.exponent)
+            environment = reestimate(environment, start, found, self._precision(space), space)
         return features, environment
 
     def _precision(self, space: CepstralSpace) -> Tensor:
@@ -169,23 +151,16 @@ class Compensator(WithConstants):
         quieter_db: Sequence[float],
     ) -> Tensor:
         features, (noise, channel) = self.estimate(model, space, features, lengths, noise)
-        clean, expanded = flat_gaussians(diagonal_gaussians(model)), expand(features)
-
-        # The levels are scored as one batch, in which the items vary fastest.
-        levels, heard, frames = 1 + len(quieter_db), noise, expanded
-        if quieter_db:
+        expanded, levels = expand(features), 1 + len(quieter_db)
+        frames, sizes, environment = expanded, lengths, Environment(noise, channel)
+        if quieter_db:  # The levels are scored as one batch, in which the items vary fastest.
             lower = space.gain(channel.new_tensor([0.0, *quieter_db]) * (math.log(10) / 10))
-            channel, frames = (
-                (channel - lower[:, None]).flatten(0, 1),
-                expanded.repeat(levels, 1, 1),
-            )
-            heard = Gaussian(*(part.repeat(levels, 1) for part in noise))
-        if self.method == "pmc":
-            noisy = pmc(clean, heard, space, channel)
-        else:
-            noisy = vts(clean, heard, space, channel, self.exponent)
-        log_weights = model.emissions.log_weights.log_softmax(-1)
-        scores, *quieter = mix(_components(log_weights, noisy, frames)).chunk(levels)
+            frames, sizes = expanded.repeat(levels, 1, 1), lengths.repeat(levels)
+            repeated = Gaussian(*(part.repeat(levels, 1) for part in noise))
+            environment = Environment(repeated, (channel - lower[:, None]).flatten(0, 1))
+        exponent = None if self.method == "pmc" else self.exponent
+        every_level = adapted_scores(frames, sizes, environment, _mixtures(model), space, exponent)
+        scores, *quieter = every_level.chunk(levels)
         for each in quieter:
             scores = scores.logaddexp(each - _QUIETER_COST)
         words = sum(model.topology.sizes)
@@ -216,14 +191,8 @@ class Compensator(WithConstants):
         return exact_matmul(expanded, score_coefficients(mean, variance, log_weight)[..., None])
 
 
-def _merged(gaussians: Gaussian, log_weights: Tensor) -> Gaussian:
-    """One Gaussian for each state, with the moments of its mixture."""
-    weights = log_weights.exp()[..., None]
-    means, variances = (part.unflatten(0, log_weights.shape) for part in gaussians)
-    mean = (weights * means).sum(1)
-    return Gaussian(mean, (weights * (variances + (means - mean[:, None]).square())).sum(1))
-
-
-def _components(log_weights: Tensor, noisy: Gaussian, expanded: Tensor) -> Tensor:
-    coefficients = score_coefficients(*noisy, log_weights.flatten())
-    return component_scores(coefficients.unflatten(1, log_weights.shape), expanded)
+def _mixtures(model: GaussianHMM) -> Mixtures:
+    gaussians = diagonal_gaussians(model)
+    return Mixtures(
+        gaussians.means, gaussians.variances, model.emissions.log_weights.log_softmax(-1)
+    )

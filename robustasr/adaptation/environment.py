@@ -66,20 +66,20 @@ def speech_level(
     return level.where(lengths > 0, 0)
 
 
-def reestimate(
-    current: Environment,
-    start: Environment,
-    model: Linearization,
-    sums: Tensor,
-    precision: Tensor,
-    space: CepstralSpace,
-) -> Environment:
-    """One Gauss-Newton step on the channel and the noise mean, and a rescaling of its variance.
+class Moments(NamedTuple):
+    """What a recording's frames say of its environment. The channel comes before the noise."""
 
-    `sums` `(batch, 2 dim + 1, G)` holds x, x^2 and one, weighted by each Gaussian's posterior.
-    `precision` `(2 coefficients,)` is that of a prior which holds the channel, then the noise
-    mean, to their values at the `start`.
-    """
+    curvature: Tensor
+    """`(batch, 2 coefficients, 2 coefficients)`, of the log-likelihood by the two cepstra."""
+    slope: Tensor
+    """`(batch, 2 coefficients)`, of the same."""
+    scatter: Tensor
+    """`(batch, 2, dim)`: how far the frames scatter about the means, and how far they should. Each
+    Gaussian counts by how much of its variance is the noise's."""
+
+
+def moments(model: Linearization, sums: Tensor) -> Moments:
+    """`sums` `(batch, 2 dim + 1, G)` has x, x^2 and one, weighted by each Gaussian's posterior."""
     blocks, size = model.mean.shape[1:3]
     first, second = sums[:, :-1].unflatten(1, (2, blocks, size)).unbind(1)
     count = sums[:, None, -1:]
@@ -89,23 +89,38 @@ def reestimate(
 
     design = torch.cat([model.jacobian, by_noise], 2)
     certainty, deviation = count * inverse, torch.addcmul(first, count, model.mean, value=-1)
-    weighted = design * certainty[:, 0, :, None]
-    curvature = exact_matmul(weighted, design.mT).sum(1) + precision.diag()
-    residual = (deviation * inverse)[:, 0, :, None]
-    moved = [current.channel - start.channel, (current.noise.mean - start.noise.mean)[:, :size]]
-    slope = (design * residual).sum((1, 3)).addcmul(precision, torch.cat(moved, 1), value=-1)
+    curvature = exact_matmul(design * certainty[:, 0, :, None], design.mT).sum(1)
+    slope = (design * (deviation * inverse)[:, 0, :, None]).sum((1, 3))
+
+    squares = torch.addcmul(second, model.mean, first + deviation, value=-1)
+    both = torch.cat([squares * inverse.square(), certainty], 1).transpose(1, 2)
+    scatter = exact_matmul(both, by_noise.square().mT).sum(1).flatten(1).unflatten(1, (2, -1))
+    return Moments(curvature, slope, scatter)
+
+
+def reestimate(
+    current: Environment,
+    start: Environment,
+    found: Moments,
+    precision: Tensor,
+    space: CepstralSpace,
+) -> Environment:
+    """One Gauss-Newton step on the channel and the noise mean, and a rescaling of its variance.
+
+    `precision` `(2 coefficients,)` is that of a prior which holds the channel, then the noise
+    mean, to their values at the `start`.
+    """
+    size, (mean, variance) = space.size, current.noise
+    moved = torch.cat([current.channel - start.channel, (mean - start.noise.mean)[:, :size]], 1)
+    curvature, slope = found.curvature + precision.diag(), found.slope - precision * moved
     step = torch.linalg.solve_ex(curvature, slope[..., None]).result[..., 0]
     # The linearisation holds only nearby, so no band may move by more than `_LONGEST_STEP`.
     reach = space.log_spectrum(step.unflatten(1, (2, size))).abs().amax((1, 2))
     step = step / (reach / _LONGEST_STEP).clamp_min(1)[:, None]
 
-    # Each variance grows by the ratio of the scatter seen to the scatter expected, over the
-    # Gaussians in proportion to how much of their variance is the noise's.
-    scatter = torch.addcmul(second, model.mean, first + deviation, value=-1)
-    both = torch.cat([scatter * inverse.square(), certainty], 1).transpose(1, 2)
-    both = exact_matmul(both, by_noise.square().mT).sum(1).flatten(1).unflatten(1, (2, -1))
-    variance = current.noise.variance
-    seen, expected = (both * variance[:, None] + _VARIANCE_PRIOR_FRAMES).unbind(1)
-    ratio = (seen / expected).clamp(1 / 3, 3)
-    mean = current.noise.mean + torch.nn.functional.pad(step[:, size:], (0, (blocks - 1) * size))
-    return Environment(Gaussian(mean, variance * ratio), current.channel + step[:, :size])
+    # Each variance grows by the ratio of the scatter seen to the scatter expected.
+    seen, expected = (found.scatter * variance[:, None] + _VARIANCE_PRIOR_FRAMES).unbind(1)
+    noise = Gaussian(
+        space.shift(mean, step[:, size:]), variance * (seen / expected).clamp(1 / 3, 3)
+    )
+    return Environment(noise, current.channel + step[:, :size])

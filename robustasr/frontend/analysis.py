@@ -50,7 +50,11 @@ def analyse(
     if (one_sided or are(Window, LaggedProducts)) and has_float64(waveforms):
         options = (chain[0].estimator, chain[0].lag_zero_weight) if one_sided else ("", 1.0)
         return framed_lags(waveforms, chain[-2].weights, size, hop, chain[-1].max_lag, *options)
-    *estimate, level = _at_unit_level(stages, frame(waveforms, size, hop))
+    if isinstance(first := chain[0], OneSidedAutocorrelation):
+        lags, level = framed_one_sided(waveforms, size, hop, first.estimator, first.lag_zero_weight)
+        estimate = in_blocks(lambda block: _parts(_through(chain[1:], block)), lags)
+    else:
+        *estimate, level = _at_unit_level(stages, frame(waveforms, size, hop))
     return AllPole(*estimate) if len(estimate) > 1 else estimate[0], level
 
 
@@ -84,11 +88,32 @@ def framed_lags(
     return sums, level
 
 
+@operation("c", differentiable=True)
+def framed_one_sided(
+    waveforms: Tensor, size: int, hop: int, estimator: str, lag_zero_weight: float
+) -> tuple[Tensor, Tensor]:
+    """`analyse` for `OneSidedAutocorrelation` alone."""
+    lags, level = _at_unit_level(
+        lambda x: one_sided_autocorrelation(x, estimator, lag_zero_weight),
+        frame(waveforms, size, hop),
+    )
+    return lags, level
+
+
+def _through(stages: list[nn.Module], values: Any) -> Estimate:
+    for stage in stages:
+        values = stage(values)
+    return values
+
+
+def _parts(estimate: Estimate) -> list[Tensor]:
+    return [*estimate] if isinstance(estimate, AllPole) else [estimate]
+
+
 def _at_unit_level(function: Callable[[Tensor], Estimate], frames: Tensor) -> list[Tensor]:
     def results(block: Tensor) -> list[Tensor]:
         scaled, level = normalize_level(block)
-        estimate = function(scaled)
-        return [*estimate, level] if isinstance(estimate, AllPole) else [estimate, level]
+        return [*_parts(function(scaled)), level]
 
     return in_blocks(results, frames)
 

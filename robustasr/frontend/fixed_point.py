@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from robustasr._kernels.dispatch import operation
 from robustasr._tensor import on_host
 from robustasr.frontend.prediction import AllPole, all_pole_spectrum, levinson
 from robustasr.frontend.spectrum import floored, spectrum_to_autocorrelation
@@ -85,10 +86,16 @@ def _step(
     coefficients, gain = prediction.coefficients.to(power.dtype), prediction.error.to(power.dtype)
     speech = all_pole_spectrum(coefficients, gain, 2 * (power.shape[-1] - 1))
     least = gain * (_first_noise_ratio(speech.detach()) if first else _LEAST_NOISE)
+    noise, distortion, filtered = fit_noise(power, speech, least)
+    return FixedPointEstimate(coefficients, gain, noise, distortion), filtered
+
+
+@operation("c")
+def fit_noise(power: Tensor, speech: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The best noise level for each frame's model, its distortion, and the filtered spectrum."""
     noise = _search_noise(power, speech, least)
     ratio = power / (speech + noise[:, None])
-    distortion = _integral(ratio - ratio.log() - 1)
-    return FixedPointEstimate(coefficients, gain, noise, distortion), ratio * speech
+    return noise, _integral(ratio - ratio.log() - 1), ratio * speech
 
 
 def _integral(values: Tensor) -> Tensor:

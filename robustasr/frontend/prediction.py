@@ -121,8 +121,14 @@ def all_pole_spectrum(coefficients: Tensor, gain: Tensor, fft_size: int) -> Tens
     Returns:
         `(..., fft_size // 2 + 1)`.
     """
+    return gain[..., None] * inverse_power(coefficients, fft_size)
+
+
+@operation("c", differentiable=True)
+def inverse_power(coefficients: Tensor, fft_size: int) -> Tensor:
+    """`all_pole_spectrum` for a gain of one."""
     polynomial = nn.functional.pad(coefficients, (1, 0), value=1.0)
-    return gain[..., None] / plus_tiny(power_spectrum(polynomial, fft_size), 1e-14)
+    return plus_tiny(power_spectrum(polynomial, fft_size), 1e-14).reciprocal()
 
 
 def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
@@ -137,9 +143,16 @@ def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
     Returns:
         The `coefficients` `(..., p)` and the `gain` `(...)`. The filter need not be stable.
     """
-    rows = precise(lags[..., 1:]).unfold(-1, order + 1, 1).flip(-1)
-    if rows.dtype != torch.float64:
-        return AllPole(*least_squares(rows))
+    sequences = precise(lags[..., 1:])
+    if sequences.dtype != torch.float64:
+        return AllPole(*least_squares(sequences.unfold(-1, order + 1, 1).flip(-1)))
+    return AllPole(*least_squares_predictor(sequences, order))
+
+
+@operation("c", differentiable=True)
+def least_squares_predictor(sequences: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    """The predictor of `(..., size)` sequences by the covariance method, and its squared error."""
+    rows = sequences.unfold(-1, order + 1, 1).flip(-1)
     gram = exact_matmul(rows.mT, rows)
     # The ridge only decides the rank-deficient cases: silence, a constant, a pure tone.
     ridge = plus_tiny(1e-13 * gram.diagonal(dim1=-2, dim2=-1).sum(-1), 1e-30)
@@ -147,7 +160,7 @@ def modified_yule_walker(lags: Tensor, order: int) -> AllPole:
     system = gram[..., 1:, 1:] + ridge[..., None, None] * identity
     coefficients = torch.linalg.solve_ex(system, -gram[..., 1:, :1]).result[..., 0]
     error = gram[..., 0, 0] + (gram[..., 0, 1:] * coefficients).sum(-1)
-    return AllPole(coefficients, torch.maximum(error, ridge))
+    return coefficients, torch.maximum(error, ridge)
 
 
 class Levinson(nn.Module):

@@ -37,17 +37,6 @@ static void transform(Lanes *restrict re, Lanes *restrict im, const float *restr
     Lanes even_re = re[a] + re[b], even_im = im[a] - im[b];      \
     TURNED(odd, im[a] + im[b], re[b] - re[a], k)
 
-/* Rows of `width` numbers for the frames of a group. `from` is readable a vector beyond. */
-INLINE void store(const Group *group, const Lanes *from, int64_t width, float *rows) {
-    for (int64_t i = 0; i < width; i += LANES) {
-        Lanes block[LANES];
-        for (int k = 0; k < LANES; k++) block[k] = from[i + k];
-        transpose(block);
-        for (int64_t k = 0; k < group->used; k++)
-            store_some(rows + k * width + i, width - i, block[k]);
-    }
-}
-
 /* The gradient of the windowed samples, from that of the `power`. Each forward step is reversed. */
 INLINE void pull_back(const Lanes *re, const Lanes *im, const Lanes *power, const int64_t *place,
                       const float *turn, int64_t n, Lanes *to_re, Lanes *to_im) {

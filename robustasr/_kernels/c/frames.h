@@ -51,6 +51,17 @@ INLINE Group load(const float *waveforms, Framing framing, int64_t first, int64_
     return group;
 }
 
+/* Rows of `width` numbers for the frames of a group. `from` is readable a vector beyond. */
+INLINE void store(const Group *group, const Lanes *from, int64_t width, float *rows) {
+    for (int64_t i = 0; i < width; i += LANES) {
+        Lanes block[LANES];
+        for (int k = 0; k < LANES; k++) block[k] = from[i + k];
+        transpose(block);
+        for (int64_t k = 0; k < group->used; k++)
+            store_some(rows + k * width + i, width - i, block[k]);
+    }
+}
+
 INLINE void store_levels(const Group *group, float *levels) {
     for (int64_t k = 0; k < group->used; k++)
         levels[group->first + k] = group->peak[k] < SILENT_PEAK ? 0.0f : 2 * logf(group->peak[k]);

@@ -80,3 +80,23 @@ KERNEL(void, framed_lags, const float *waveforms, int64_t rows, int64_t samples,
         }
     }
 }
+
+/* `framed_one_sided`. `weights` multiply the `width` lags, and `scratch` is zeros,
+ * (threads, 2, room, LANES), with the `room` of `framed_lags`. */
+KERNEL(void, framed_one_sided, const float *waveforms, int64_t rows, int64_t samples,
+       int64_t count, int64_t size, int64_t hop, int64_t terms, const float *weights, int64_t width,
+       int64_t room, float *scratch, float *lags, float *levels, int64_t threads) {
+    Framing framing = {rows, samples, count, size, hop};
+#pragma omp parallel for num_threads(threads) if (rows * count > 256)
+    for (int64_t thread = 0; thread < threads; thread++) {
+        Lanes *x = (Lanes *)scratch + thread * 2 * room, *y = x + room;
+        GROUPS(first, end, framing, 0) {
+            Group group = load(waveforms, framing, first, end, x);
+            for (int64_t i = 0; i < size; i++) x[i] *= group.scale;
+            correlate(x, x, terms, width, y);
+            for (int64_t m = 0; m < width; m++) y[m] *= weights[m];
+            store(&group, y, width, lags + first * width);
+            store_levels(&group, levels);
+        }
+    }
+}

@@ -161,3 +161,81 @@ KERNEL(void, cepstrum, const double *coefficients, int64_t count, int64_t order,
         }
     }
 }
+
+/* gram[i][j], for j <= i, is the sum of R(m - i) R(m - j) over m from `order` to `lags` - 1. */
+INLINE void fill_gram(const Row *r, int64_t lags, int64_t order, Row *gram) {
+    int64_t size = order + 1;
+    for (int64_t i = 0; i < size; i++) {
+        Row sum = {0};
+        for (int64_t m = order; m < lags; m++) {
+            EACH(n, 8) sum[n] += r[m - i][n] * r[m][n];
+        }
+        memcpy(gram[i * size], sum, sizeof sum);
+        /* One step down a diagonal gains a product at the start, and loses one at the end. */
+        for (int64_t j = 1; j <= i; j++) {
+            EACH(n, 8) gram[i * size + j][n] = gram[(i - 1) * size + j - 1][n] +
+                                               r[order - i][n] * r[order - j][n] -
+                                               r[lags - i][n] * r[lags - j][n];
+        }
+    }
+}
+
+/* `least_squares_predictor`. `scratch` is (threads, lags + (order + 1) (order + 2), 8). */
+KERNEL(void, least_squares_predictor, const double *sequences, int64_t count, int64_t lags,
+       int64_t order, double *scratch, double *coefficients, double *errors, int64_t threads) {
+    int64_t size = order + 1;
+#define GRAM(i, j) gram[(i) * size + (j)][n]
+#pragma omp parallel for num_threads(threads) if (count > 256)
+    for (int64_t thread = 0; thread < threads; thread++) {
+        Row *r = (Row *)scratch + thread * (lags + size * (size + 1)), *gram = r + lags;
+        Row *a = gram + size * size, ridge, factor;
+        EIGHTS(first, used) {
+            gather(sequences + first * lags, used, lags, lags, r);
+            fill_gram(r, lags, order, gram);
+            EACH(n, 8) ridge[n] = 1e-30;
+            for (int64_t i = 0; i < size; i++) EACH(n, 8) ridge[n] += 1e-13 * GRAM(i, i);
+            for (int64_t i = 1; i < size; i++) EACH(n, 8) GRAM(i, i) += ridge[n];
+            /* Eliminate the coefficients from the last to the first. The error is left. */
+            for (int64_t k = order; k > 0; k--)
+                for (int64_t i = 0; i < k; i++) {
+                    EACH(n, 8) factor[n] = GRAM(k, i) / GRAM(k, k);
+                    for (int64_t j = 0; j <= i; j++) EACH(n, 8) GRAM(i, j) -= factor[n] * GRAM(k, j);
+                }
+            for (int64_t k = 1; k < size; k++) {
+                EACH(n, 8) a[k][n] = -GRAM(k, 0);
+                for (int64_t j = 1; j < k; j++) EACH(n, 8) a[k][n] -= GRAM(k, j) * a[j][n];
+                EACH(n, 8) a[k][n] /= GRAM(k, k);
+            }
+            scatter(a + 1, used, order, order, coefficients + first * order);
+            for (int64_t n = 0; n < used; n++)
+                errors[first + n] = GRAM(0, 0) < ridge[n] ? ridge[n] : GRAM(0, 0);
+        }
+    }
+}
+
+/* `inverse_power`, for each type. `sinusoids` is (blocks, order, 2, BLOCK): for each BLOCK of
+ * bins and each delay from one on, the cosines and then the sines. */
+#define BLOCK 16
+#define INVERSE_POWER(Real)                                                                       \
+    KERNEL(void, inverse_power_##Real, const Real *coefficients, const Real *sinusoids,           \
+           int64_t count, int64_t order, int64_t bins, Real *spectra, int64_t threads) {          \
+        _Pragma("omp parallel for num_threads(threads) if (count > 256)")                         \
+        for (int64_t n = 0; n < count; n++)                                                       \
+            for (int64_t first = 0; first < bins; first += BLOCK) {                               \
+                typedef Real Vector __attribute__((vector_size(4 * LANES), aligned(4), may_alias)); \
+                enum { PARTS = BLOCK * sizeof(Real) / sizeof(Vector) };                           \
+                const Vector *table = (const Vector *)(sinusoids + 2 * first * order);            \
+                Vector sums[2 * PARTS] = {0};                                                     \
+                for (int64_t i = 0; i < order; i++)                                               \
+                    for (int k = 0; k < 2 * PARTS; k++)                                           \
+                        sums[k] += coefficients[n * order + i] * table[2 * PARTS * i + k];        \
+                for (int k = 0; k < PARTS; k++) {                                                 \
+                    Vector re = sums[k] + 1, im = sums[PARTS + k];                                \
+                    sums[k] = 1 / (re * re + im * im + (Real)1e-14);                              \
+                }                                                                                 \
+                if (first + BLOCK <= bins) memcpy(spectra + n * bins + first, sums, sizeof sums / 2); \
+                else memcpy(spectra + n * bins + first, sums, (bins - first) * sizeof(Real));     \
+            }                                                                                     \
+    }
+INVERSE_POWER(float)
+INVERSE_POWER(double)

@@ -4,11 +4,13 @@
 the first argument.
 """
 
+from robustasr._kernels.cpu.compensation import vts_moments, vts_scores
 from robustasr._kernels.cpu.frames import (
     framed_bands,
     framed_bands_gradient,
     framed_lags,
     framed_lags_gradient,
+    framed_one_sided,
     normalize_level,
 )
 from robustasr._kernels.cpu.graph import graph_pass, graph_viterbi
@@ -16,6 +18,9 @@ from robustasr._kernels.cpu.mixing import forward_pass, mixing_counts, viterbi_p
 from robustasr._kernels.cpu.prediction import (
     cepstrum,
     cepstrum_gradient,
+    fit_noise,
+    inverse_power,
+    least_squares_predictor,
     levinson_durbin,
     levinson_durbin_gradient,
 )
@@ -35,14 +40,18 @@ __all__ = [
     "cepstrum_gradient",
     "decision_directed",
     "first_order",
+    "fit_noise",
     "forward_pass",
     "framed_bands",
     "framed_bands_gradient",
     "framed_lags",
     "framed_lags_gradient",
+    "framed_one_sided",
     "gaussian_statistics",
     "graph_pass",
     "graph_viterbi",
+    "inverse_power",
+    "least_squares_predictor",
     "levinson_durbin",
     "levinson_durbin_gradient",
     "mixing_counts",
@@ -50,6 +59,8 @@ __all__ = [
     "normalize_level",
     "scan",
     "viterbi_pass",
+    "vts_moments",
+    "vts_scores",
     "warp_",
     "warp_pairs",
 ]

@@ -72,6 +72,32 @@ def framed_bands(
     )  # fmt: skip
 
 
+def _one_sided(
+    window: Tensor, size: int, estimator: str, lag_zero_weight: float
+) -> tuple[int, Tensor]:
+    """How many products each lag sums, and the window with the estimator's weights in it."""
+    terms = size if estimator == "biased" else size // 2
+    weights = window / terms
+    weights[0] *= lag_zero_weight
+    return terms, weights
+
+
+def framed_one_sided(
+    waveforms: Tensor, size: int, hop: int, estimator: str, lag_zero_weight: float
+) -> Any:
+    if not (_LANES <= size <= _MOST_ONE_SIDED and are_float32(waveforms)) or is_outrun():
+        return NotImplemented
+    framing, room, width = _framing(waveforms, size, hop), 2 * (size + _LANES), size // 2 + 1
+    terms, weights = _one_sided(waveforms.new_ones(width), size, estimator, lag_zero_weight)
+    lags, levels = (waveforms.new_empty(len(waveforms), framing["count"], n) for n in (width, 1))
+    call(
+        "framed_one_sided",
+        **framing, terms=terms, weights=weights, width=width, room=room, lags=lags, levels=levels,
+        scratch=waveforms.new_zeros(torch.get_num_threads(), 2, room, _LANES),
+    )  # fmt: skip
+    return lags, levels
+
+
 def framed_lags(
     waveforms: Tensor,
     window: Tensor,
@@ -85,9 +111,9 @@ def framed_lags(
     fits = size >= _LANES and not (one_sided and size > _MOST_ONE_SIDED)
     if not (fits and are_float32(waveforms)) or is_outrun():
         return NotImplemented
-    if terms := {"": 0, "biased": size, "coherence": size // 2}[one_sided]:
-        window = window / terms
-        window[0] *= lag_zero_weight
+    terms = 0
+    if one_sided:
+        terms, window = _one_sided(window, size, one_sided, lag_zero_weight)
     framing, room = _framing(waveforms, size, hop), 2 * (size + _LANES)
     sums = waveforms.new_empty(len(waveforms), framing["count"], max_lag + 1, dtype=torch.float64)
     return _run(
