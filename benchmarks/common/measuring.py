@@ -102,8 +102,11 @@ def peak_rate(device: torch.device) -> float:
 
 
 def race(entry: Race, device: torch.device, limit: float) -> list[str]:
-    """A row of the table. A peer that takes over five seconds runs once."""
-    entry.ours()
+    """A row of the table. Each side is warmed up first, since a peer may compile on its first call.
+
+    After that, a peer that takes over five seconds is timed once.
+    """
+    entry.ours(), entry.theirs()
     ours, _, our_memory = gauged(entry.ours, device)
     theirs, first, their_memory = gauged(entry.theirs, device)
     times = [[], [first]]

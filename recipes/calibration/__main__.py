@@ -163,7 +163,8 @@ def fit_spotting(trials: list[Trial]) -> Tensor:
     """Each word against every sentence of an hour's talk, and 30 other words and sounds."""
     groups = []
     for each in trials:
-        traits, words = Matcher(each.commands.embedded).traits.detach(), each.talk.shape[1]
+        words = each.talk.shape[1]
+        traits = Matcher(each.commands.embedded).traits.detach()[:words]
         in_pool, talk = _regressors(each.streamed, traits), _regressors(each.talk, traits)
         known = each.labels >= 0
         # The odds are those of a word that can be heard: in the loudest noise, many cannot.

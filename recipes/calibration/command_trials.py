@@ -144,6 +144,7 @@ def _streamed(embedded: EmbeddedWords, name: str, clips: list[Clip]) -> Tensor:
     matcher, best = Matcher(embedded), []
     for projected, frames in _PROJECTED[name]:
         match = matcher.match(matches(matcher.scores(projected), embedded.hmm.topology)[0])
+        match = match[:, : embedded.num_words]  # The rivals have no recordings.
         best += [row[:, :count].amax(1) for row, count in zip(match, frames, strict=True)]
     return torch.stack(best).clamp_min(-1)
 

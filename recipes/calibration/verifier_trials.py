@@ -18,6 +18,7 @@ from robustasr._runtime.whisper.verifying import LEAST_CONFIDENCE, Verifier, cut
 from robustasr.data import Utterance, load_corpus
 from robustasr.data.resampling import resample
 from robustasr.frontend.word_span import find_word
+from robustasr.synthesis.voices import Voice, voices_for
 from robustasr.systems.commands.verification import verifier_options
 from robustasr.systems.pretrained.checkpoint import Checkpoint
 
@@ -27,6 +28,15 @@ _WAKE_WORDS = ["alexa", "computer", "jarvis", "smart mirror"]
 _IN_SENTENCES = ["sweetener", "triple shot", "almond milk", "seventy", "repeat", "nothing"]
 _NEAR = ["hey jarvis", "ok computer", "marvis", "alexis", "smart river"]
 """Typed phrases of which the recordings of the wake words are a part or a rhyme."""
+_RHYMES = [
+    *("a letter", "Alexis", "a lecture", "elixir", "a mixer", "reflex of"),
+    *("compressor", "a tutor", "confuse her", "come sooner", "a suitor", "intruder"),
+    *("Travis", "garbage", "nervous", "jar of it", "Elvis", "car keys"),
+    *("smart terror", "art dealer", "smart miller", "hard mirror", "start dinner", "spot clearer"),
+    *("sweeter", "cheap nut", "simple shot", "triple shop", "almond silk", "almost milk"),
+    *("seventeen", "severity", "retreat", "repair", "knotting", "stuffing"),
+]
+"""Model-written. The training's own voices say them, so the spotter is very sure of many."""
 _CONDITIONS = ("clean", "clean", "clean", "room", "noise", "loud")
 _OTHER_SENTENCES = 150
 """From each corpus, beside those that hold a phrase."""
@@ -43,6 +53,14 @@ def _wake_words(source: Source) -> Iterator[tuple[Tensor, str]]:
             talk = talk[find_word(talk, RATE)[0] :][:RATE]
             samples = torch.cat([samples[:end], talk * samples[start:end].std() / talk.std()])
         yield source.degraded(samples, source.chance.choice(_CONDITIONS)), item.text
+
+
+def _rhymes(source: Source) -> Iterator[tuple[Tensor, str]]:
+    for voice in map(Voice, voices_for("en")):
+        for text in () if voice.is_slow else _RHYMES:
+            said = voice.say(voice.pronounce(text) + ".", 0, source.chance.uniform(0.9, 1.3), 1.0)
+            samples = resample(said, voice.sample_rate, RATE)
+            yield source.degraded(samples, source.chance.choice(_CONDITIONS)), "rhyme"
 
 
 def _sentences(source: Source) -> Iterator[tuple[Tensor, str]]:
@@ -62,7 +80,9 @@ def verifier_trial(data: Path, _: str, name: str) -> dict[str, list[Case]]:
     model = train(system="commands", say=_WAKE_WORDS + _IN_SENTENCES if name == "words" else _NEAR)
     checkpoint, rate = Checkpoint(verifier_options(CHECKPOINT, "en")), model.sample_rate
     verifier = Verifier(checkpoint.whisper, checkpoint.prompt(), "en", [])
-    recordings = [*_wake_words(source), *(_sentences(source) if name == "words" else ())]
+    recordings = [*_wake_words(source)]
+    if name == "words":
+        recordings += [*_sentences(source), *_rhymes(source)]
     for wide, text in recordings:
         samples, said = resample(wide, RATE, rate), set()
         for word in sorted(
@@ -71,6 +91,7 @@ def verifier_trial(data: Path, _: str, name: str) -> dict[str, list[Case]]:
             if word.text in said:
                 continue  # Only the best candidate of a phrase that is there is surely that phrase.
             truth = "talk" if name == "words" else "near miss"
+            truth = "rhyme" if text == "rhyme" else truth
             if f" {word.text} " in f" {text} ":
                 truth = "right" if text in _WAKE_WORDS else "right within a sentence"
                 said.add(word.text)

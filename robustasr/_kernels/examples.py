@@ -216,6 +216,28 @@ def _beam_search(size: Size) -> Iterator[Arguments]:
         yield _random(size.device, frames, 11).round(), *graph, weights, start, nulls, beam, most
 
 
+def _best_nodes(size: Size) -> Iterator[Arguments]:
+    for scores, states, first, targets, weights, _, *options in _beam_search(size):
+        arriving = targets.argsort(stable=True)
+        nodes = torch.arange(len(states) + 1, device=size.device)
+        first_arriving, sources = (
+            torch.searchsorted(targets[arriving], nodes),
+            nodes[:-1].repeat_interleave(3),
+        )
+        batch, endings = torch.stack([scores, scores.flip(0), -scores]), -(states % 3).float()
+        graph = states, first, targets, first_arriving, arriving, sources
+        # The arcs cost something, so that no walk meets a dead end in a circle.
+        yield (
+            batch,
+            weights - 1,
+            endings,
+            _lengths(size.device, 3, len(scores)),
+            *graph,
+            0,
+            *options,
+        )
+
+
 def _graphs(size: Size) -> Iterator[Arguments]:
     """Bands, and arcs beside them that may be repeated, forbidden or outside the graph."""
     for frames, states, batch, rows in (
@@ -290,6 +312,7 @@ EXAMPLES: dict[str, Callable[[Size], Iterator[Arguments]]] = {
     "vts_scores": _vts,
     "vts_moments": _vts,
     "beam_search": _beam_search,
+    "best_nodes": _best_nodes,
     "graph_pass": _graph_pass,
     "graph_viterbi": _graphs,
     "warp_": _warp,

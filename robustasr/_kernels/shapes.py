@@ -146,6 +146,19 @@ def _search(scores: Tensor, states: Tensor, first: Tensor, targets: Tensor, *oth
     )
 
 
+def _best_nodes(scores: Tensor, weights: Tensor, endings: Tensor, *others: Any) -> bool:
+    lengths, states, first, targets, first_arriving, arriving, sources, start, *options = others
+    nodes, arcs = states.numel(), targets.numel()
+    return (
+        _search(scores[0], states, first, targets, weights, endings, *options)
+        and 0 <= start < nodes
+        and _are_lengths(lengths, *scores.shape[:2])
+        and _are_indices("the starts of arriving arcs", first_arriving, 0, arcs, nodes + 1)
+        and _are_indices("arriving arcs", arriving, 0, arcs - 1, arcs)
+        and _has(sources, torch.long, arcs)
+    )
+
+
 def _graph(scores: Tensor, weights: Tensor, initial: Tensor, *others: Any) -> bool:
     """Arcs and states that point outside are allowed, and count for nothing."""
     final, columns, sources, targets, lengths = others[:5]
@@ -254,6 +267,7 @@ _RULES: dict[str, tuple[Sequence[int], Callable[..., bool]]] = {
     "vts_scores": ([3], _vts),
     "vts_moments": ([3], _vts),
     "beam_search": ([2], _search),
+    "best_nodes": ([3], _best_nodes),
     "graph_pass": ([3], _graph),
     "graph_viterbi": ([3], _graph),
     "warp_": ([3, 4], lambda table: True),

@@ -1,27 +1,32 @@
 """Words from the output of a network that was trained with CTC."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._batching import length_buckets
 from robustasr._runtime.calibrator import sentence
 from robustasr._runtime.language.automaton import Automaton
 from robustasr._runtime.language.spelling import bare_words
 from robustasr._runtime.results import Alternative, Result, Word
-from robustasr._tensor import resolve_lengths
+from robustasr._tensor import padding_mask, resolve_lengths
 from robustasr.decoding.ctc_tokens import CTCTokens, Spelling
 from robustasr.decoding.graph import Graph
-from robustasr.decoding.search import Search, Settings
+from robustasr.decoding.search import Path, Search, Settings
 from robustasr.errors import InputError, check_range, listed
 from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.language.grammar import check_one_language
 
 _MOST_SPELLINGS = 2**16
 """The words share about this many spellings. Each gets from 4 to 256, the shortest first."""
+_GROUP_SCORES = 2**17
+"""A batch is decoded in groups of about this many log probabilities, which bounds the memory."""
+_Said = tuple[str, int, int]
+"""A word's text, its first frame and its end."""
 
 
 class CTCDecoder:
@@ -119,39 +124,65 @@ class CTCDecoder:
             )
         if self._search is None and n_best > 1:
             raise InputError("alternatives need a grammar, phrases, a dictionary or n-grams")
-        sizes = resolve_lengths(log_probs, lengths).tolist()
-        rows = [row[:n] for row, n in zip(log_probs.detach().float().cpu(), sizes, strict=True)]
-        if spoiled := [item for item, row in enumerate(rows) if not (row < math.inf).all()]:
+        lengths = resolve_lengths(log_probs, lengths).cpu()
+        log_probs, sizes = log_probs.detach().float().cpu(), lengths.tolist()
+        is_number = (log_probs.amax(2) < math.inf) | padding_mask(lengths, log_probs.shape[1])
+        if spoiled := (~is_number.all(1)).nonzero()[:, 0].tolist():
             raise InputError(f"the log_probs of item {listed(spoiled)} hold NaN or +inf")
+        results: dict[int, Result] = {}
         with torch.device("cpu"):
-            return [self._decode(row, n_best) for row in rows]
+            for items in length_buckets(sizes, 20, _GROUP_SCORES // log_probs.shape[2]):
+                group = log_probs[items, : sizes[items[0]]]
+                results |= zip(items, self._decode(group, lengths[items], n_best), strict=True)
+        return [results[item] for item in range(len(sizes))]
 
-    def _decode(self, log_probs: Tensor, n_best: int) -> Result:
+    def _decode(self, log_probs: Tensor, lengths: Tensor, n_best: int) -> list[Result]:
+        sizes = lengths.tolist()
         if self._search is None:
-            best = log_probs.argmax(1)
-            return self._result(log_probs, best, self._tokens.words(best.tolist()))
-        if not (paths := self._search.paths(self._tokens.state_scores(log_probs), n_best)):
-            return Result("", 0.0)
-        said = [[(self._words[part.label], *part[1:]) for part in path.words()] for path in paths]
-        result = self._result(log_probs, paths[0].states[:-1], said[0])
+            best = log_probs.argmax(2)
+            rows = zip(best.tolist(), sizes, strict=True)
+            said = [self._tokens.words(row[:size]) for row, size in rows]
+            return self._results(log_probs, sizes, best, said)
+        scores = self._tokens.state_scores(log_probs, lengths)
+        found = self._search.each_paths(scores, [size + 1 for size in sizes], n_best)
+        states = np.zeros(scores.shape[:2], np.int64)
+        for row, paths in zip(states, found, strict=True):
+            if paths:
+                row[: len(paths[0].nodes)] = self._search.graph.states[paths[0].nodes]
+        said = [self._said(paths[0]) if paths else [] for paths in found]
+        results = self._results(log_probs, sizes, torch.from_numpy(states[:, :-1]), said)
+        return [self._with_meaning(*each, n_best) for each in zip(results, found, strict=True)]
+
+    def _said(self, path: Path) -> list[_Said]:
+        return [(self._words[label], start, end) for label, start, end in path.words()]
+
+    def _results(
+        self, log_probs: Tensor, sizes: list[int], states: Tensor, said: list[list[_Said]]
+    ) -> list[Result]:
+        """Give each word its times and its confidence, from the `(batch, frames)` paths."""
+        is_spoken = self._tokens.is_spoken(states).tolist()
+        evidence, results = self._tokens.evidence(log_probs, states).tolist(), []
+        for item, size in enumerate(sizes):
+            words = []
+            for text, start, end in said[item]:
+                frames = range(start, min(end, size))
+                last = next((n for n in reversed(frames) if is_spoken[item][n]), start)
+                begins, ends = (round(frame * self._seconds, 6) for frame in (start, last + 1))
+                words.append(
+                    Word(text, begins, ends, confidence(evidence[item][start : frames.stop]))
+                )
+            results.append(sentence(words))
+        return results
+
+    def _with_meaning(self, result: Result, paths: list[Path], n_best: int) -> Result:
+        """Add the grammar's tags and slots, and the alternatives if several are wanted."""
         if self._grammar is not None and result.text:
             result = replace(result, **self._grammar.meaning(result.text)._asdict())
         if n_best == 1:
             return result
         shares = torch.tensor([path.score for path in paths], dtype=torch.float64).softmax(0)
-        texts = (" ".join(word[0] for word in words) for words in said)
+        texts = (" ".join(word[0] for word in self._said(path)) for path in paths)
         return replace(result, alternatives=[*map(Alternative, texts, shares.tolist())])
-
-    def _result(
-        self, log_probs: Tensor, states: Tensor, said: Iterable[tuple[str, int, int]]
-    ) -> Result:
-        spoken, words = self._tokens.is_spoken(states).tolist(), []
-        along = self._tokens.evidence(log_probs, states)
-        for text, start, end in said:
-            last = max((n for n in range(start, min(end, len(spoken))) if spoken[n]), default=start)
-            begins, ends = (round(frame * self._seconds, 6) for frame in (start, last + 1))
-            words.append(Word(text, begins, ends, confidence(along[start:end])))
-        return sentence(words)
 
 
 def _as_tensor(name: str, values: object) -> Tensor:
@@ -163,9 +194,9 @@ def _as_tensor(name: str, values: object) -> Tensor:
         raise InputError(f"{name} must be a tensor or an array of numbers") from None
 
 
-def confidence(evidence: Sequence[float | None]) -> float:
+def confidence(evidence: Sequence[float]) -> float:
     """The geometric mean of the probabilities that `CTCTokens.evidence` gives for a word."""
-    counted = [each for each in evidence if each is not None]
+    counted = [each for each in evidence if not math.isnan(each)]
     return math.exp(min(sum(counted) / len(counted), 0)) if counted else 0.0
 
 

@@ -1,5 +1,6 @@
 """The tokens of a network that was trained with CTC, as the states that a search goes through."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import groupby, pairwise
@@ -124,20 +125,27 @@ class CTCTokens:
             return [[2 * size + token], [size + token, 2 * size + token]]
         return [[token]]
 
-    def state_scores(self, log_probs: Tensor) -> Tensor:
-        """`(frames, tokens)` to `(frames + 1, states)`. A last word can end in the added frame."""
-        ending = torch.full_like(log_probs.new_empty(1, len(self.texts)), -1e4)
-        ending[0, [self.blank, *self.spaces]] = 0
-        log_probs = torch.cat([log_probs, ending])
+    def state_scores(self, log_probs: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Turn `(..., frames, tokens)` into `(..., frames + 1, states)` scores.
+
+        A frame of silence is added after each of the `lengths`, in which a last word can end.
+        """
+        frames, silent = log_probs.shape[-2], [self.blank, *self.spaces]
+        silence = log_probs.new_full([len(self.texts)], -1e4)
+        silence[silent] = 0
+        time = torch.arange(frames + 1, device=log_probs.device)
+        is_over = time >= (frames if lengths is None else lengths[..., None])
+        log_probs = torch.where(is_over[..., None], silence, pad(log_probs, (0, 0, 0, 1)))
         if self.separator != self.blank:
-            log_probs[:, self.separator] = log_probs[:, self.spaces].amax(1)
-        pause = log_probs[:, [self.blank, *self.spaces]].amax(1, True)
+            log_probs[..., self.separator] = log_probs[..., self.spaces].amax(-1)
+        pause = log_probs[..., silent].amax(-1, True)
         # A token that is held for two frames is one token. A word that ends in the first frame
         # therefore pays for a blank in the second, or the next word could read the token again.
-        top, best = log_probs.max(1, True)
-        price = (top - log_probs[:, [self.blank]])[1:].where(best[1:] == best[:-1], 0)
-        last = log_probs.scatter_add(1, best, -pad(price.nan_to_num(0, 1e4), (0, 0, 0, 1)))
-        return torch.cat([log_probs, log_probs, last, pause], 1)
+        top, best = log_probs.max(-1, True)
+        is_held = best[..., 1:, :] == best[..., :-1, :]
+        price = (top - log_probs[..., [self.blank]])[..., 1:, :].where(is_held, 0)
+        last = log_probs.scatter_add(-1, best, -pad(price.nan_to_num(0, 1e4), (0, 0, 0, 1)))
+        return torch.cat([log_probs, log_probs, last, pause], -1)
 
     def is_spoken(self, states: Tensor) -> Tensor:
         """Whether states or tokens stand for a sound, and not for what lies between sounds."""
@@ -163,9 +171,12 @@ class CTCTokens:
                 is_open = not piece.endswith(b" ")
         return [(text.decode(errors="replace"), start, end) for text, start, end in found]
 
-    def evidence(self, log_probs: Tensor, states: Tensor) -> list[float | None]:
-        """A path's log probability at each frame in which it, or the best token, is a sound."""
+    def evidence(self, log_probs: Tensor, states: Tensor) -> Tensor:
+        """The log probability along a `(..., frames)` path of states.
+
+        It is NaN at the frames that say nothing of a word: those in which neither the path nor the
+        best token is a sound.
+        """
         tokens = (states % len(self.texts)).where(states != self.pause, self.blank)
-        counts = (self.is_spoken(states) | self.is_spoken(log_probs.argmax(1))).tolist()
-        along = log_probs.gather(1, tokens[:, None])[:, 0].tolist()
-        return [value if counted else None for value, counted in zip(along, counts, strict=True)]
+        counts = self.is_spoken(states) | self.is_spoken(log_probs.argmax(-1))
+        return log_probs.gather(-1, tokens[..., None])[..., 0].where(counts, math.nan)

@@ -111,7 +111,7 @@ def _align_piece(
     added = added.expand(margin, -1)
     states = graph.viterbi(torch.cat([added, scores, added])[None]).path[0, margin:-margin]
     columns, owner = graph.columns[0, states], torch.tensor(owners)[states]
-    evidence = tokens.evidence(log_probs, columns.where(columns < size, best))
+    evidence = tokens.evidence(log_probs, columns.where(columns < size, best)).tolist()
     frames: dict[int, list[int]] = {}
     for frame in ((columns < size) & tokens.is_spoken(columns)).nonzero()[:, 0].tolist():
         frames.setdefault(int(owner[frame]), []).append(frame)

@@ -1,6 +1,7 @@
 """Searching a graph for the word strings that fit some state scores best."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustasr._tensor import zero_padding
 from robustasr.decoding.beam import beam_search
+from robustasr.decoding.best_path import best_nodes
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.traceback import Lattice, best_paths
 from robustasr.decoding.vocabulary import SILENCE
@@ -95,21 +98,70 @@ class Search:
         With `open_end` the speech may go on past the last frame. `start` is the node before the
         first. The list is empty if no path fits.
         """
+        return self.each_paths(scores[None], [len(scores)], n_best, open_end, start)[0]
+
+    def each_paths(
+        self,
+        scores: Tensor,
+        lengths: Sequence[int],
+        n_best: int = 1,
+        open_end: bool = False,
+        start: int = 0,
+    ) -> list[list[Path]]:
+        """The `paths` of each of `(batch, frames, states)` scores."""
         scores = scores.detach().to("cpu", torch.float32).nan_to_num(-1e4, neginf=-math.inf)
-        tops = scores.amax(1, keepdim=True).clamp_min(-1e30)
+        sizes, tops = torch.tensor(lengths, device="cpu"), scores.amax(2).clamp_min(-1e30)
+        scores, shifts = (
+            scores - tops[..., None],
+            zero_padding(tops.double(), sizes).sum(1).tolist(),
+        )
         endings = self.graph.endings(self.settings.language_weight, open_end)
+        quick = self._only_best(scores, sizes, start, endings) if n_best == 1 else {}
+        found = []
+        for item, (size, shift) in enumerate(zip(lengths, shifts, strict=True)):
+            paths = quick.get(item) or self._several(scores[item, :size], start, endings, n_best)
+            found.append([path._replace(score=path.score + shift) for path in paths])
+        return found
+
+    def _widths(self, frames: int) -> list[tuple[float, int]]:
+        """The beam and the most states of each try.
+
+        All the paths that can end may have been pruned, so a second try prunes far less.
+        """
         beam, most = self.settings[2:]
         is_small = len(self.graph.states) - self.graph.nulls <= most
-        # All the paths that can end may have been pruned, so a second try prunes far less.
-        for width in [(math.inf, most)] if is_small else [(beam, most), (math.inf, 10 * most)]:
-            lattice = self._forward(scores - tops, start, *width)
-            if found := list(best_paths(self.graph, lattice, start, endings, n_best, beam)):
-                break
-        shift = float(tops.double().sum())
-        return [self._path(score + shift, nodes) for score, nodes in found]
+        widths = [(math.inf, most)] if is_small else [(beam, most), (math.inf, 10 * most)]
+        return [(beam, min(most, _MOST_TOKENS // max(frames, 1))) for beam, most in widths]
+
+    def _only_best(
+        self, scores: Tensor, lengths: Tensor, start: int, endings: np.ndarray
+    ) -> dict[int, list[Path]]:
+        """The best path of each item for which the first try finds one."""
+        graph = self.graph
+        arcs = graph.first, graph.targets, graph.first_arriving, graph.arriving, graph.sources
+        weights, ends, *arrays = map(torch.from_numpy, (self.weights, endings, graph.states, *arcs))
+        width = self._widths(scores.shape[1])[0]
+        with torch.device("cpu"):
+            found = best_nodes(scores, weights, ends, lengths, *arrays, start, graph.nulls, *width)
+        totals, nodes, entered, returns = (part.numpy() for part in found)
+        paths = {}
+        for item, size in enumerate(lengths.tolist()):
+            if totals[item] > -math.inf:
+                frames = nodes[item, :size], entered[item, :size]
+                cuts = np.flatnonzero(returns[item]).tolist()
+                paths[item] = [Path(graph, float(totals[item]), *frames, cuts)]
+        return paths
+
+    def _several(self, scores: Tensor, start: int, endings: np.ndarray, n_best: int) -> list[Path]:
+        for width in self._widths(len(scores)):
+            lattice = self._forward(scores, start, *width)
+            found = best_paths(self.graph, lattice, start, endings, n_best, self.settings.beam)
+            if paths := [self._path(score, nodes) for score, nodes in found]:
+                return paths
+        return []
 
     def _forward(self, scores: Tensor, start: int, beam: float, most: int) -> Lattice:
-        graph, most = self.graph, min(most, _MOST_TOKENS // max(len(scores), 1))
+        graph = self.graph
         initial = np.full(len(graph.states), -np.inf, np.float32)
         initial[start] = 0
         arrays = graph.states, graph.first, graph.targets, self.weights, initial

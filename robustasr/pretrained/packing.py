@@ -2,40 +2,63 @@
 
 import re
 from collections.abc import Callable
-from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
 
+Product = Callable[[Tensor], Tensor]
+
 
 class PackedLinear(nn.Module):
-    """A linear layer for inference in float32 on a CPU.
+    """A linear layer for inference in float32 on a CPU, which keeps only its packed weights."""
 
-    With few rows, reading the weights takes most of the time. So they are kept in 16 bits if they
-    were trained that way, as Whisper's were; the sums are in 32 bits all the same.
-    """
-
-    def __init__(self, linear: nn.Linear, few_rows: bool) -> None:
+    def __init__(self, product: Product) -> None:
         super().__init__()
-        weight, bias = linear.weight.detach(), linear.bias
-        self.apply_weights: Callable[[Tensor], Tensor]
-        with suppress(AttributeError, RuntimeError):  # Only builds for x86 have it.
-            if few_rows and torch.equal(weight, weight.half().float()):
-                halves = torch.ops.quantized.linear_prepack_fp16(weight, bias)
-                self.apply_weights = lambda x: torch.ops.quantized.linear_dynamic_fp16(x, halves)
-                return
-        ops = torch.ops.mkldnn
-        packed = ops._reorder_linear_weight(weight, 8)
-        self.apply_weights = lambda x: ops._linear_pointwise(x, packed, bias, "none", [], "")
+        self.product = product
 
     def forward(self, values: Tensor) -> Tensor:
-        return self.apply_weights(values)
+        return self.product(values)
 
 
 def pack_linear_layers(network: nn.Module, few_rows: str) -> None:
-    """Replace them in place. Those whose names match the pattern `few_rows` are packed for that."""
-    if not torch.backends.mkldnn.is_available():
-        return
+    """Replace the linear layers in place, wherever this build of PyTorch can pack them.
+
+    The layers whose names match the pattern `few_rows` get little input at a time, so reading their
+    weights takes most of their time. Those weights are kept in 16 bits if they were trained that
+    way, as Whisper's were. The sums are in 32 bits all the same.
+    """
     for name, layer in list(network.named_modules()):
-        if isinstance(layer, nn.Linear):
-            network.set_submodule(name, PackedLinear(layer, bool(re.fullmatch(few_rows, name))))
+        if not isinstance(layer, nn.Linear):
+            continue
+        has_few_rows = re.fullmatch(few_rows, name)
+        in_halves = has_few_rows and torch.equal(layer.weight, layer.weight.half().float())
+        for pack in (_in_halves, _in_blocks) if in_halves else (_in_blocks,):
+            if product := _tried(pack, layer):
+                network.set_submodule(name, PackedLinear(product))
+                break
+
+
+@torch.no_grad()
+def _tried(pack: Callable[[Tensor, Tensor | None], Product], layer: nn.Linear) -> Product | None:
+    """The packed product, provided that it runs and gives what the layer gives.
+
+    The operators are private to PyTorch. A build may lack them, and a release may change them.
+    """
+    probe = torch.arange(2 * layer.in_features).to(layer.weight).cos().view(1, 2, -1)
+    try:
+        product = pack(layer.weight.detach(), layer.bias)
+        found, expected = product(probe), layer(probe)
+        is_close = (found - expected).abs().max() <= 1e-4 * expected.abs().max()
+        return product if found.shape == expected.shape and is_close else None
+    except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+        return None
+
+
+def _in_halves(weight: Tensor, bias: Tensor | None) -> Product:
+    packed = torch.ops.quantized.linear_prepack_fp16(weight, bias)
+    return lambda values: torch.ops.quantized.linear_dynamic_fp16(values, packed)
+
+
+def _in_blocks(weight: Tensor, bias: Tensor | None) -> Product:
+    packed = torch.ops.mkldnn._reorder_linear_weight(weight, 8)
+    return lambda values: torch.ops.mkldnn._linear_pointwise(values, packed, bias, "none", [], "")

@@ -41,7 +41,9 @@ class ModelConfig(Options):
     adapted: bool = False
     """Whether it holds a speaker's means or a noise recording's model."""
     embedding_states: list[Annotated[int, Field(ge=2, le=200)]] = Field(default_factory=list)
-    """For each word, if the system has models on the speech embedding too."""
+    """For each word and then each rival, if the system has models on the speech embedding too."""
+    rivals: list[str] = Field(default_factory=list)
+    """Parts of typed phrases that compete with them in the spotter, and are never reported."""
     matching: Matching = Matching()
     pronunciations: dict[str, list[str]] = Field(default_factory=dict)
     """For each word that was typed, the phonemes that the voices were given."""

@@ -85,3 +85,9 @@ def rhyme(phonemes: str, chance: random.Random) -> str:
     vowel = chance.choice([each for each in _COMMON_VOWELS if each[0] not in old] or ["ə"])
     syllables[place] = " " * (" " in old) + consonant + STRESS * (STRESS in old) + vowel
     return "".join(syllables)
+
+
+def babble(chance: random.Random, count: int = 8) -> str:
+    """The phonemes of `count` random syllables, which stand for talk in any language."""
+    choices = _COMMON_CONSONANTS, (STRESS, ""), (*_COMMON_VOWELS, "ə", "ə"), ("", "", "n", "s")
+    return " ".join("".join(map(chance.choice, choices)) for _ in range(count))

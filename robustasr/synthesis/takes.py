@@ -1,10 +1,10 @@
-"""Many takes of each phrase, and of rhymes on it, as unlike each other as the voices allow."""
+"""Many takes of each phrase, as unlike each other as the voices allow; rhymes, and babble."""
 
 import math
 import random
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,12 +12,23 @@ from torch import Tensor
 from robustasr._progress import Track
 from robustasr.data.resampling import resample
 from robustasr.language import Lexicon
-from robustasr.synthesis.pronunciation import STRESS, WEAK_STRESS, accents_of, pronounce, rhyme
+from robustasr.synthesis.pronunciation import (
+    STRESS,
+    WEAK_STRESS,
+    accents_of,
+    babble,
+    pronounce,
+    rhyme,
+)
 from robustasr.synthesis.voices import Voice
 
 RATE = 16_000
+Kind = Literal["phrase", "rhyme", "babble"]
+"""A take says the phrase, the phrase with one syllable changed, or random syllables."""
 _TAKES, _RHYMES = 24, 12
-"""Of each phrase, shared among the voices."""
+"""How many takes each phrase gets of itself and of rhymes. The voices share them."""
+_BABBLES = 10
+"""How many takes of babble all the phrases get together."""
 _SLOW_SHARE, _MANY_SHARE = 0.2, 4
 """How many takes a slow voice gives, and one of many speakers, for each of an ordinary one."""
 _TRACT_RANGE = 0.1
@@ -26,14 +37,14 @@ _ENVELOPE_SECONDS = 0.0025
 
 
 class Rendering(NamedTuple):
-    """One take of a phrase, or of a rhyme on it."""
+    """One take, and the phrase that it was made for."""
 
     phrase: str
     voice: str
     speaker: int
     phonemes: str
     """Of the phrase in the voice's own accent, from which the take may differ."""
-    is_rhyme: bool
+    kind: Kind
     samples: Tensor
     """At `RATE`."""
 
@@ -42,7 +53,7 @@ class _Script(NamedTuple):
     phrase: str
     usual: str
     phonemes: str
-    is_rhyme: bool
+    kind: Kind
     speaker: int
     length: float
     variety: float
@@ -63,8 +74,13 @@ def speak(
     plans = []
     for number, (voice, share) in enumerate(zip(voices, shares, strict=True)):
         chance, part = random.Random(f"{seed} {number}"), share / sum(shares)
-        counts = max(round(part * _TAKES), 2), round(part * _RHYMES)
-        plans.append([[*_scripts(voice, each, lexicon, *counts, chance)] for each in phrases])
+        kinds: list[Kind] = ["phrase"] * max(round(part * _TAKES), 2)
+        kinds += ["rhyme"] * round(part * _RHYMES)
+        plan = [[*_scripts(voice, each, lexicon, kinds, chance)] for each in phrases]
+        plan[-1] += _scripts(
+            voice, phrases[-1], lexicon, ["babble"] * round(part * _BABBLES), chance
+        )
+        plans.append(plan)
     takes: list[Rendering] = []
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for scripts in track([*zip(*plans, strict=True)], "Speaking"):
@@ -77,17 +93,18 @@ def _scripts(
     voice: Voice,
     phrase: str,
     lexicon: Lexicon | None,
-    takes: int,
-    rhymes: int,
+    kinds: Sequence[Kind],
     chance: random.Random,
 ) -> Iterator[_Script]:
     accents = accents_of(voice)
-    speakers = chance.sample(range(voice.speakers), min(voice.speakers, takes + rhymes))
-    for number in range(takes + rhymes):
+    speakers = chance.sample(range(voice.speakers), min(voice.speakers, len(kinds)))
+    for number, kind in enumerate(kinds):
         words = pronounce(voice, phrase, lexicon, accents[number % len(accents)], number)
         place = chance.randrange(len(words))
-        if number >= takes:
+        if kind == "rhyme":
             words = [rhyme(" ".join(words), chance)]
+        elif kind == "babble":
+            words = [babble(chance)]
         elif len(words) > 1 and number % 4 == 2:
             words[place] = words[place].replace(STRESS, WEAK_STRESS)
         elif len(words) > 1 and number % 4 == 3:
@@ -96,7 +113,7 @@ def _scripts(
             phrase,
             " ".join(pronounce(voice, phrase, lexicon, voice.accent, number)),
             " ".join(words) + chance.choice("..!?,"),
-            number >= takes,
+            kind,
             speakers[number % len(speakers)],
             chance.uniform(0.9, 1.4),
             chance.uniform(0.8, 1.2),
@@ -110,7 +127,7 @@ def _perform(voice: Voice, scripts: Sequence[_Script]) -> list[Rendering]:
         samples = voice.say(each.phonemes, each.speaker, each.length, each.variety)
         samples = shift_formants(resample(samples, voice.sample_rate, RATE), RATE, each.tract)
         takes.append(
-            Rendering(each.phrase, voice.name, each.speaker, each.usual, each.is_rhyme, samples)
+            Rendering(each.phrase, voice.name, each.speaker, each.usual, each.kind, samples)
         )
     return takes
 

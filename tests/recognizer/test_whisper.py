@@ -63,6 +63,16 @@ def test_packing_rounds_no_weight(trained_in):
     assert_close(network(values), expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize("fault", [None, lambda *_: torch.zeros(1), lambda x, *_: x[..., :8] + 1])
+def test_packing_falls_back_where_an_operator_is_missing_or_changed(fault, monkeypatch):
+    network, values = torch.nn.Sequential(torch.nn.Linear(64, 8)).half().float(), torch.randn(3, 64)
+    expected = network(values)
+    monkeypatch.setattr(torch.ops.quantized, "linear_dynamic_fp16", fault, raising=False)
+    monkeypatch.setattr(torch.ops.mkldnn, "_linear_pointwise", fault, raising=False)
+    pack_linear_layers(network, few_rows=".*")
+    assert torch.equal(network(values), expected)
+
+
 def test_a_wide_beam_finds_the_best_of_all_the_sentences_scored_alone(model, say):
     sentences = [f"{a} {b}" for a in ("one", "nine") for b in ("five", "three", "zero")]
     sound = excerpt_of(say("nine three").numpy())

@@ -1,4 +1,4 @@
-/* The beam search of decoding/beam.py. */
+/* The beam search of decoding/beam.py, and the walk back of decoding/best_path.py. */
 #include <stdlib.h>
 
 #include "vector.h"
@@ -119,4 +119,88 @@ KERNEL(int, beam_search, const float *scores, const int64_t *states, const int64
     }
     free(reached.scores), free(reached.bits), free(nodes), free(waiting);
     return (int)row;
+}
+
+/* The rows of tokens that `beam_search` has filled, and the arcs by which to walk back. */
+typedef struct {
+    const int64_t *first_arriving, *arriving, *sources, *ends;
+    const float *weights;
+    const int32_t *alive;
+    float *forward;
+} Lattice;
+
+/* The token in a row from which the best arc leads to a node, and that way's score; or -1. */
+static int64_t best_source(Lattice lattice, int64_t row, int64_t node, double *top) {
+    int64_t best = -1;
+    *top = -INFINITY;
+    for (int64_t k = lattice.first_arriving[node]; k < lattice.first_arriving[node + 1]; k++) {
+        int64_t arc = lattice.arriving[k], source = lattice.sources[arc];
+        int64_t token = lattice.ends[row], count = lattice.ends[row + 1] - token;
+        for (; count > 1; count -= count / 2)
+            token += lattice.alive[token + count / 2] <= source ? count / 2 : 0;
+        if (!count || lattice.alive[token] != source) continue;
+        double score = (double)lattice.forward[token] + lattice.weights[arc];
+        if (score > *top) *top = score, best = token;
+    }
+    return best;
+}
+
+/* `_Walk.back` of decoding/best_path.py. */
+static float walk_back(Lattice lattice, const float *endings, int64_t frames, int64_t start,
+                       int64_t nulls, int64_t *nodes, _Bool *entered, _Bool *returns) {
+    int64_t token = -1, row = frames;
+    float total = -INFINITY;
+    for (int64_t last = lattice.ends[row]; last < lattice.ends[row + 1]; last++) {
+        float score = lattice.forward[last] + endings[lattice.alive[last]];
+        if (score > total) total = score, token = last;
+    }
+    while (token >= 0 && (row || lattice.alive[token] != start)) {
+        int64_t node = lattice.alive[token];
+        float own = lattice.forward[token];
+        double top;
+        if (node >= nulls) {
+            if (!row--) return -INFINITY;
+            nodes[row] = node;
+            token = best_source(lattice, row, node, &top);
+            entered[row] = token >= 0 && lattice.alive[token] < nulls;
+        } else {
+            returns[row] |= node == nulls / 2;
+            lattice.forward[token] = -INFINITY;
+            token = best_source(lattice, row, node, &top);
+            if ((float)top < own) return -INFINITY;
+        }
+    }
+    return token < 0 ? -INFINITY : total;
+}
+
+/* `best_nodes` of decoding/best_path.py. `initial` has the scores before the first frame, and the
+ * results start as zeros. Returns what `beam_search` does if that fails, and otherwise zero. */
+KERNEL(int, best_nodes, const float *scores, const int64_t *lengths, const int64_t *states,
+       const int64_t *first, const int64_t *targets, const int64_t *first_arriving,
+       const int64_t *arriving, const int64_t *sources, const float *weights, const float *initial,
+       const float *endings, const float *beam, int64_t batch, int64_t frames, int64_t width,
+       int64_t size, int64_t nulls, int64_t most, int64_t start, float *totals, int64_t *nodes,
+       _Bool *entered, _Bool *returns, int64_t threads) {
+    int failure = 0;
+#pragma omp parallel for num_threads(threads) schedule(dynamic) reduction(min : failure) if (batch > 1)
+    for (int64_t item = 0; item < batch; item++) {
+        int64_t length = lengths[item], row = 0, *ends = calloc(length + 2, sizeof(int64_t));
+        int32_t *alive = NULL;
+        float *forward = NULL;
+        for (int64_t room = 2 * (most + nulls) + 65536; row >= 0 && row <= length; room *= 2) {
+            int32_t *more_alive = realloc(alive, room * sizeof *alive);
+            float *more_forward = realloc(forward, room * sizeof *forward);
+            alive = more_alive ? more_alive : alive, forward = more_forward ? more_forward : forward;
+            if (!(ends && more_alive && more_forward)) row = -1;
+            else row = beam_search(scores + item * frames * width, states, first, targets, weights,
+                                   initial, beam, length, width, size, nulls, most, row, room, alive,
+                                   forward, ends);
+        }
+        Lattice lattice = {first_arriving, arriving, sources, ends, weights, alive, forward};
+        if (row < 0) failure = (int)row;
+        else totals[item] = walk_back(lattice, endings, length, start, nulls, nodes + item * frames,
+                                      entered + item * frames, returns + item * (frames + 1));
+        free(ends), free(alive), free(forward);
+    }
+    return failure;
 }

@@ -25,7 +25,7 @@ from robustasr._kernels.cpu.prediction import (
     levinson_durbin_gradient,
 )
 from robustasr._kernels.cpu.recursions import decision_directed, first_order
-from robustasr._kernels.cpu.search import beam_search
+from robustasr._kernels.cpu.search import beam_search, best_nodes
 from robustasr._kernels.cpu.trellis import (
     gaussian_statistics,
     mixture_sums,
@@ -36,6 +36,7 @@ from robustasr._kernels.cpu.trellis import (
 
 __all__ = [
     "beam_search",
+    "best_nodes",
     "cepstrum",
     "cepstrum_gradient",
     "decision_directed",

@@ -107,7 +107,8 @@ def viterbi_pass(
         return NotImplemented
     frames, states, batch = emissions.shape
     emissions, layout = _by_frame(emissions), _layout(emissions, 0, batch)
-    layout["scratch"] = emissions.new_empty(layout["parts"], frames, layout["padded"])
+    table = emissions.new_empty(layout["parts"], frames, layout["padded"])
+    layout["scratch"] = on_huge_pages(table)
     scores = emissions.new_full([batch], NEG_INF)
     path = lengths.new_full((frames if trace else 0, batch), -1)
     unsound = call(

@@ -1,5 +1,6 @@
 """The beam search."""
 
+import math
 from typing import Any
 
 import torch
@@ -41,3 +42,28 @@ def beam_search(
         if row > frames:
             return alive[: ends[-1]], forward[: ends[-1]], ends
         alive, forward = (part.resize_(2 * len(part)) for part in (alive, forward))
+
+
+def best_nodes(
+    scores: Tensor, weights: Tensor, endings: Tensor, lengths: Tensor, *others: Any
+) -> Any:
+    if not are_float32(scores):
+        return NotImplemented
+    *arrays, start, nulls, beam, most = others
+    names = "states", "first", "targets", "first_arriving", "arriving", "sources"
+    graph = {name: array.contiguous() for name, array in zip(names, arrays, strict=True)}
+    (batch, frames, width), initial = scores.shape, endings.new_full(endings.shape, -math.inf)
+    initial[start] = 0
+    totals, nodes = scores.new_zeros(batch), lengths.new_zeros(batch, frames)
+    entered, returns = (lengths.new_zeros(batch, frames + n, dtype=torch.bool) for n in (0, 1))
+    failure = call(
+        "best_nodes",
+        scores=scores.contiguous(), lengths=lengths.contiguous(), **graph,
+        weights=weights.contiguous(), initial=initial, endings=endings.contiguous(),
+        beam=scores.new_tensor([beam]), batch=batch, frames=frames, width=width, size=len(endings),
+        nulls=nulls, most=min(most, len(endings)), start=start, totals=totals, nodes=nodes,
+        entered=entered, returns=returns,
+    )  # fmt: skip
+    if failure == -1:
+        raise MemoryError("no memory for the search")
+    return NotImplemented if failure else (totals, nodes, entered, returns)

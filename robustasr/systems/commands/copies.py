@@ -4,6 +4,7 @@ import math
 import re
 import statistics
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,11 @@ _FEWEST, _MOST = 4, 48
 _SPEED_RANGE = 0.15
 _IN_ROOMS = 0.5
 _WITH_PAUSE, _LONGEST_PAUSE = 0.3, 0.25
+_TALK_AFTER = 0.6
+"""The share of the copies that `with_talk_after` changes. Raising it loses fewer words that talk
+follows, and makes the ends of words less distinctive."""
+_LONGEST_GAP = 0.05
+"""The most seconds between a word and the talk after it."""
 _IS_PHRASE = re.compile(r"\w[ _-]\w")
 _TAKE_WORTH = 1 / 6
 """A few voices say all the synthetic takes, so six are as varied as one more recording."""
@@ -120,3 +126,24 @@ class AugmentedClips(Clips):
         level = clip[self.margin : -self.margin].square().mean().sqrt().clamp_min(1e-20)
         floor = torch.randn(length, generator=generator) * 10 ** (-FLOOR_DB / 20)
         return 0.1 * (clip / level + floor)
+
+
+def with_talk_after(
+    copies: Tensor, lengths: Tensor, talk: Sequence[Tensor], sample_rate: int, generator: Generator
+) -> Tensor:
+    """Add a piece of one of the `talk` to the last margin of some of `(batch, samples)` copies.
+
+    A command often follows its wake word at once, and the embedding of the word's end then differs.
+    """
+    margin, joined = round(MARGIN_SECONDS * sample_rate), copies.clone()
+    for row, length in zip(joined, lengths.tolist(), strict=True):
+        chance, which, place, gap, level = torch.rand(5, generator=generator).tolist()
+        if chance >= _TALK_AFTER:
+            continue
+        source = talk[int(which * len(talk))]
+        size = margin - round(gap * _LONGEST_GAP * sample_rate)
+        # The first and the last eighth of a take may be silent.
+        start = round(len(source) / 8 + place * max(0.75 * len(source) - size, 0))
+        piece = source[start : start + size] * (0.05 + 0.07 * level) / source.std()
+        row[length - len(piece) : length] += piece
+    return joined

@@ -54,10 +54,16 @@ class EmbeddedWords(nn.Module):
     spotting: Tensor
 
     def __init__(
-        self, options: EmbeddingOptions, sample_rate: int, sizes: Sequence[int], matching: Matching
+        self,
+        options: EmbeddingOptions,
+        sample_rate: int,
+        sizes: Sequence[int],
+        matching: Matching,
+        rivals: int = 0,
     ) -> None:
+        """`sizes` has the number of states of each model. The last `rivals` models are no words."""
         super().__init__()
-        self.matching = matching
+        self.matching, self.num_words = matching, len(sizes) - rivals
         self.embedding = Embedding(sample_rate, inner_layers=True)
         emissions = VonMisesFisher(sum(sizes), DIM, options.num_mixtures, options.shrinkage)
         self.hmm = HMM(Topology(sizes, "left-to-right", 0, 1e-3), DIM, emissions)
@@ -88,7 +94,7 @@ class EmbeddedWords(nn.Module):
         matcher = Matcher(self)
         scores = matcher.scores(self.project(embeddings))
         scores, frames = stretch(scores, frames, max(self.hmm.topology.sizes))
-        match = matcher.match(matches(scores, self.hmm.topology)[0])
+        match = matcher.match(matches(scores, self.hmm.topology)[0][:, : self.num_words])
         return match.masked_fill(~length_mask(frames, match.shape[2])[:, None], -1e4)
 
     def regression(self, name: str) -> Regression:

@@ -1,6 +1,6 @@
 """What `commands` learns from: changed copies of the words, and all that is no word."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from torch import Tensor
@@ -9,13 +9,14 @@ from robustasr.data.clips import Clips, Subset
 from robustasr.data.corpus import list_recordings
 from robustasr.errors import InputError
 from robustasr.recognizer import System
+from robustasr.synthesis.takes import Kind
 from robustasr.systems.commands.copies import AugmentedClips
 from robustasr.training.examples import Examples
 from robustasr.training.request import Request
 
 
 class CommandExamples(Examples):
-    """The `background` holds anything but the words, and so do the samples of `rhymes` on them."""
+    """The copies of the words, the user's `background`, and synthetic `rhymes` and `babble`."""
 
     clips: AugmentedClips
 
@@ -25,10 +26,11 @@ class CommandExamples(Examples):
         system: System,
         request: Request,
         noises: Sequence[str | Path],
-        rhymes: Sequence[Tensor] = (),
+        takes: Mapping[Kind, Sequence[Tensor]] | None = None,
     ) -> None:
         assert system.embedding is not None
-        items, self.rhymes = clips.utterances, rhymes
+        items, takes = clips.utterances, takes or {}
+        self.rhymes, self.babble = takes.get("rhyme", ()), takes.get("babble", ())
         self.background = list_recordings(request.background)
         self.background += [item for item in items if system.is_background(item.text)]
         words = [n for n, item in enumerate(items) if not system.is_background(item.text)]

@@ -110,11 +110,11 @@ class CommandModel(WordModels):
     def build(cls, config: ModelConfig, limit: int) -> dict[str, nn.Module]:
         system, sizes = config.system, config.embedding_states or config.num_states
         assert system.embedding is not None
-        if len(sizes) != len(config.words):
+        if len(sizes) != len(config.words) + len(config.rivals):
             raise InputError("there must be a number of states for each word")
         check_size(sizes, sum(sizes) * system.embedding.num_mixtures * DIM, limit)
         rate = system.frontend.sample_rate
-        embedded = EmbeddedWords(system.embedding, rate, sizes, config.matching)
+        embedded = EmbeddedWords(system.embedding, rate, sizes, config.matching, len(config.rivals))
         modules = super().build(config, limit) | {"embedded": embedded}
         return modules | {"verifier": Checkpoint(config.verifier)} if config.verifier else modules
 
@@ -175,7 +175,7 @@ class CommandModel(WordModels):
         matcher = Matcher(self.embedded)
 
         def measure(label: int, _: int, end: int) -> dict[str, float]:
-            here = match[:, min(round(end * step) + LEAD, last)]
+            here = match[label, min(round(end * step) + LEAD, last)]
             return {"match_odds": float(matcher.log_odds(here)[label])}
 
         return frames._replace(scores=scores, measure=measure)
@@ -185,14 +185,16 @@ class CommandModel(WordModels):
         features = self.extractor(waveforms, lengths)
         gaussian, state_scores, frames = self.words_and_states(features)
         match = self.embedded(*self.extractor.condition(waveforms, lengths)[:2])
-        best, best_match = gaussian.amax(1), match.amax(1)
+        best, best_match, words = gaussian.amax(1), match.amax(1), len(self.config.words)
         gap = _GAP_SCALE * ((best[:, None] - gaussian).clamp_max(1e4) / _GAP_SCALE).log1p()
         present = length_mask(features.lengths, features.snr.shape[1])
         snr = features.snr.masked_fill(~present, 0.0).amax(1)
         gop = (zero_padding(state_scores.amax(2), frames).sum(1) - best) / frames
-        few = self.embedded.recordings.rsqrt().mean().expand_as(best)
+        few = self.embedded.recordings[:words].rsqrt().mean().expand_as(best)
         parts = torch.ones_like(best), snr.clamp(1, 40).log() - math.log(20), best_match, few
-        length = (self.embedded.hmm.topology.size[:-1].to(best) / 10).log().mean().expand_as(best)
+        length = (
+            (self.embedded.hmm.topology.size[:words].to(best) / 10).log().mean().expand_as(best)
+        )
         quality = torch.stack([*parts, gop.clamp(0, 3), length], 1)
         gaps = torch.stack([best_match[:, None] - match, gap], 1)
         return BothScores(features, state_scores, frames, gaps, match, quality)

@@ -21,7 +21,7 @@ from robustasr.recognizer.calibration import weights_in
 from robustasr.recognizer.options import Matching
 from robustasr.recognizer.storage import ModelConfig
 from robustasr.systems.commands.background import own_background
-from robustasr.systems.commands.copies import MARGIN_SECONDS
+from robustasr.systems.commands.copies import MARGIN_SECONDS, with_talk_after
 from robustasr.systems.commands.embedded import (
     BACKGROUND,
     CALIBRATION,
@@ -127,6 +127,10 @@ class CommandPreparation(WordPreparation):
     ) -> list[Tensor]:
         """The projected embeddings of the word in each copy, in noise."""
         margin, device = self.copies.margin, self.embedded.centre.device
+        if as_stream and self.examples.babble:
+            samples = with_talk_after(
+                samples, lengths, self.examples.babble, self.copies.sample_rate, generator
+            )
         if as_stream:  # The noise goes on as far as the encoder sees.
             samples = nn.functional.pad(samples, (margin, margin))
             lengths, margin = lengths + 2 * margin, 2 * margin

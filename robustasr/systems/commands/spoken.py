@@ -25,7 +25,7 @@ from robustasr.functional import dtw_pairwise
 from robustasr.language import Lexicon
 from robustasr.language.phrase_lists import phrases_in
 from robustasr.recognizer.options import System, plain_label
-from robustasr.synthesis.takes import RATE, Rendering, speak
+from robustasr.synthesis.takes import RATE, Kind, Rendering, speak
 from robustasr.synthesis.voices import Voice, voices_for
 from robustasr.synthesis.wording import warn_of_doubts, words_to_say
 from robustasr.systems.commands.background import directions
@@ -96,19 +96,19 @@ def _one_each(texts: Sequence[str]) -> Iterator[str]:
 @torch.no_grad()
 def with_takes(
     clips: Clips | None, script: Script, system: System, seed: int, track: Track
-) -> tuple[Clips, list[Tensor]]:
-    """The clips followed by the good takes of each phrase, and the samples of rhymes on them."""
+) -> tuple[Clips, dict[Kind, list[Tensor]]]:
+    """The clips followed by the good takes of each phrase, and the samples of the other takes."""
     embedded, rate = without_words(system), system.frontend.sample_rate
     voices = [Voice(name, seed) for name in script.voices]
     _warn_of_other_scripts(script, voices)
     for phrase, voice in product(script.phrases, voices[:1]):  # All voices read a text alike.
         warn_of_doubts(phrase, voice, script.lexicon or ())
-    own, rhymes = defaultdict(list), []
+    own, others = defaultdict(list), defaultdict[Kind, list[Tensor]](list)
     for take in speak(script.phrases, voices, script.lexicon, seed, track):
-        if take.is_rhyme:
-            rhymes.append(resample(take.samples, RATE, rate))
-        else:
+        if take.kind == "phrase":
             own[take.phrase].append(take)
+        else:
+            others[take.kind].append(resample(take.samples, RATE, rate))
     labels = {plain_label(item.text): item.text for item in (clips.utterances if clips else ())}
     kept: list[tuple[Utterance, Tensor]] = []
     for phrase, takes in own.items():
@@ -120,7 +120,7 @@ def with_takes(
                 _keep(take, script.folder if is_good else script.folder / ".dropped")
             item = Spoken(Path(take.voice), label, is_label=True, phonemes=take.phonemes)
             kept += [(item, waveform)] * is_good
-    return Extended(clips, kept, rate), rhymes
+    return Extended(clips, kept, rate), others
 
 
 def _warn_of_other_scripts(script: Script, voices: Sequence[Voice]) -> None:

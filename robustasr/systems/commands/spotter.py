@@ -19,6 +19,10 @@ from robustasr.recognizer.searches import Searches
 from robustasr.systems.commands.embedded import LEAD, EmbeddedWords, Matcher
 from robustasr.systems.pretrained.checkpoint import Checkpoint
 
+_RIVAL_HANDICAP = 2.0
+"""Taken off the log odds of each of the `rivals`. Raising it loses fewer phrases whose first word
+is slurred, and lets the second word alone pass more often."""
+
 
 class SpotterGraph(nn.Module):
     """From samples to the odds of each word at each frame. docs/runtime.md describes it."""
@@ -31,6 +35,8 @@ class SpotterGraph(nn.Module):
         past = torch.zeros_like(no_past(embedded.hmm.topology))
         self.zeros = self.embeddings.new_memory() | {"scores": past}
         """The state before a recording."""
+        models = torch.arange(len(embedded.recordings), device=past.device)
+        self.handicaps = _RIVAL_HANDICAP * (models >= embedded.num_words).to(past)
 
     def layout(self, words: list[str], wanted: list[str], threshold: float, rate: int) -> Layout:
         own = self.embeddings
@@ -59,7 +65,7 @@ class SpotterGraph(nn.Module):
         # A word's first state lies before the word, and none lies before the first output.
         starts = starts.maximum(self.embeddings.idle - done.long()) + LEAD - 1
         lengths = (frames[past:, None] - starts).clamp_min(1)
-        return self.matcher.log_odds(self.matcher.match(mean)), lengths
+        return self.matcher.log_odds(self.matcher.match(mean)) - self.handicaps, lengths
 
     def steps(self) -> Step:
         """The graph with a new state, for one recording."""
@@ -106,4 +112,4 @@ class SpottingDecoder(WordDecoder):
         """The graph that spots the words, and what its driver must know."""
         words, rate = self.config.words, self.config.system.frontend.sample_rate
         graph, wanted = SpotterGraph(self.embedded), [words[n] for n in self.priors] or words
-        return graph, graph.layout(words, wanted, self.threshold, rate)
+        return graph, graph.layout([*words, *self.config.rivals], wanted, self.threshold, rate)

@@ -1,5 +1,6 @@
 """Training `commands` on recordings, on typed phrases, or on both."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +9,11 @@ from robustasr.data.clips import Clips
 from robustasr.data.corpus import list_recordings
 from robustasr.data.utterance import Corpus
 from robustasr.errors import InputError
-from robustasr.recognizer import Recognizer
+from robustasr.recognizer import Recognizer, load_system
 from robustasr.synthesis.voices import Voice
 from robustasr.systems.commands.examples import CommandExamples
 from robustasr.systems.commands.preparation import CommandPreparation
+from robustasr.systems.commands.rivals import rivals_of, with_rivals
 from robustasr.systems.commands.spoken import Script, with_takes
 from robustasr.systems.commands.verification import verifier_options, warn_of_unheard, with_verifier
 from robustasr.systems.words.training import WordTraining
@@ -44,8 +46,25 @@ class CommandTraining(WordTraining):
             request = replace(request, language=language)
         items, noises = (corpus.part("train"), corpus.noises) if corpus else ([], [])
         recorded = self.read(items, request) if items else None
-        clips, rhymes = with_takes(recorded, script, system, request.seed, request.track)
-        return self.fit(CommandExamples(clips, system, request, noises, rhymes), request)
+        clips, others = with_takes(recorded, script, system, request.seed, request.track)
+        recognizer = self.fit(CommandExamples(clips, system, request, noises, others), request)
+        rivals = rivals_of(script.phrases, recognizer.words)
+        if rivals := [rival for rival in rivals if not system.is_background(rival)]:
+            script = script._replace(phrases=rivals, folder=None)
+            return with_rivals(recognizer, self._fit_rivals(recognizer, script, request))
+        return recognizer
+
+    def _fit_rivals(self, recognizer: Recognizer, script: Script, request: Request) -> Recognizer:
+        """A recogniser of the script's phrases, with no more components than the other one has."""
+        assert recognizer.system.embedding is not None
+        mixtures = {"embedding.num_mixtures": recognizer.system.embedding.num_mixtures}
+        system, plain = load_system(self.system, mixtures), Request(request.seed, request.device)
+        # Whatever is doubtful in a rival has been said of its phrase already.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            clips, others = with_takes(None, script, system, request.seed, request.track)
+            return CommandTraining(system).fit(
+                CommandExamples(clips, system, plain, (), others), plain
+            )
 
     def fit(self, examples: Examples, request: Request) -> Recognizer:
         if not request.verify:
