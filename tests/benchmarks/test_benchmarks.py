@@ -40,6 +40,7 @@ BRIEFLY = {
     "typed": ("DATA --parts words", "arabic-digits"),
     "unheard": ("DATA", "| PocketSphinx |"),
     "wake_words": ("DATA --validation --trained both", "hours of background"),
+    "whole_jobs": (f"DATA {ROOT} --only mfcc --repeats 1", "3,000 of 3,000"),
 }
 """The arguments of each script, and something that it prints once it has measured."""
 PEERS = {"compiling": "triton", "launches": "triton", "speed": "dynamax", "spotting": "lwake"}
