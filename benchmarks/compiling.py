@@ -20,7 +20,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from robustasr._kernels import gpu
+from robustasr._kernels import examples, gpu
 from robustasr._kernels.examples import EXAMPLES, Size
 from robustasr.evaluation.tables import markdown
 
@@ -68,7 +68,8 @@ def binaries(sizes: Iterable[int] = ROWS) -> list[Binary]:
         return torch.empty(shape, device=device)
 
     with ExitStack() as stack:
-        stack.enter_context(mock.patch("robustasr._kernels.examples._random", random))
+        for module in (examples.frames, examples.graphs, examples.models, examples.warping):
+            stack.enter_context(mock.patch.object(module, "seeded", random))
         for module in {sys.modules[getattr(gpu, name).__module__] for name in gpu.__all__}:
             stack.enter_context(mock.patch.object(module, "launch", note))
         for rows in sizes:

@@ -90,8 +90,9 @@ GATES = {
         "verified",
         1,
         ["logit spotter", "log1p gop", "llr"],
-        {"right": 1, "right within a sentence": 0.3, "talk": 2.5, "near miss": 0.4},
+        {"right": 1, "right within a sentence": 0.3, "talk": 4, "near miss": 0.25, "rhyme": 0.15},
         [],
+        [["log1p gop", "llr"]],  # However sure the spotter is, Whisper must hear the phrase too.
     ),
 }
 """The terms were chosen one at a time, each for how far it lowered the loss on these trials."""

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
@@ -32,8 +33,15 @@ class Finding(NamedTuple):
     tensor_ms: float | None = None
 
 
+def import_operations() -> None:
+    """Fill `OPERATIONS`, by importing every package that defines one."""
+    for module in ("functional", "enhancement", "adaptation", "decoding.search"):
+        import_module(f"robustasr.{module}")
+
+
 def checkup(device: torch.device) -> Iterator[Finding]:
-    """A finding for each kernel of the operations that have been imported."""
+    """A finding for each kernel, and for each form of the transitions that it takes."""
+    import_operations()
     backend = backend_for(device)
     for name, operation in sorted(OPERATIONS.items()):
         if backend not in operation.backends or (backend == "c" and not library.builds()):

@@ -2,7 +2,6 @@
 
 import platform
 from argparse import ArgumentParser, Namespace
-from importlib import import_module
 
 from robustasr import __version__
 from robustasr._kernels import library
@@ -30,8 +29,6 @@ def run(args: Namespace, session: Session) -> None:
 
     from robustasr._kernels.checkup import checkup
 
-    for module in ("functional", "enhancement", "decoding.beam"):  # These define the operations.
-        import_module(f"robustasr.{module}")
     facts = {"robustasr": __version__, "python": platform.python_version()}
     facts |= {"system": platform.platform()} | {name: _version(name) for name in _PACKAGES}
     facts["cpu"] = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"

@@ -138,11 +138,24 @@ class Search:
     ) -> dict[int, list[Path]]:
         """The best path of each item for which the first try finds one."""
         graph = self.graph
-        arcs = graph.first, graph.targets, graph.first_arriving, graph.arriving, graph.sources
-        weights, ends, *arrays = map(torch.from_numpy, (self.weights, endings, graph.states, *arcs))
-        width = self._widths(scores.shape[1])[0]
+        as_tensor, (beam, most) = torch.from_numpy, self._widths(scores.shape[1])[0]
         with torch.device("cpu"):
-            found = best_nodes(scores, weights, ends, lengths, *arrays, start, graph.nulls, *width)
+            found = best_nodes(
+                scores,
+                as_tensor(self.weights),
+                as_tensor(endings),
+                lengths,
+                as_tensor(graph.states),
+                as_tensor(graph.first),
+                as_tensor(graph.targets),
+                as_tensor(graph.first_arriving),
+                as_tensor(graph.arriving),
+                as_tensor(graph.sources),
+                start,
+                graph.nulls,
+                beam,
+                most,
+            )
         totals, nodes, entered, returns = (part.numpy() for part in found)
         paths = {}
         for item, size in enumerate(lengths.tolist()):

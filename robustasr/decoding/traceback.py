@@ -60,7 +60,7 @@ def best_paths(
 
     # A partial path is its loss, its row, a serial number, its token, its words and its nodes.
     serial, heap = count(), list[tuple[float, int, int, int, int, Any]]()
-    for place in np.argsort(-totals, kind="stable")[: 1 if most == 1 else None].tolist():
+    for place in np.argsort(-totals, kind="stable").tolist():
         if totals[place] > -math.inf:
             loss = best - float(totals[place])
             heappush(heap, (loss, len(ends) - 2, next(serial), last.start + place, 0, None))
@@ -85,8 +85,7 @@ def best_paths(
             said = words
             if places[node] == 0 and alive[source] != node and labels[variants[node]] != SILENCE:
                 said = strings.setdefault((labels[variants[node]], words), len(strings) + 1)
-            if most > 1 or not more:
-                heappush(heap, (loss + more, before, next(serial), source, said, (node, later)))
+            heappush(heap, (loss + more, before, next(serial), source, said, (node, later)))
 
 
 def _plain(array: np.ndarray) -> Any:

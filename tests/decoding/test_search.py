@@ -69,6 +69,21 @@ def test_the_n_best_are_those_of_exact_viterbi_on_every_string(kind, options, ba
         assert [path.score for path in found] == pytest.approx([totals[s] for s in best], abs=1e-3)
 
 
+@pytest.mark.parametrize("rule", ["(a | b) [c]", "([a] [b])* c*", "(<NULL> | a)* ([b] | [c])+"])
+def test_the_best_path_of_a_batch_is_the_first_of_each_items_n_best(rule, backend):
+    """The optional words in a loop are circles of null nodes that cost nothing."""
+    bank = make_bank(silence_states=2)
+    own = search(bank, Grammar(f"public <s> = {rule};").automaton(WORDS), Settings())
+    scores, lengths = 3 * torch.randn(6, 30, bank.topology.num_states), [30, 29, 17, 8, 3, 1]
+    for paths, item, length in zip(own.each_paths(scores, lengths), scores, lengths, strict=True):
+        expected = own.paths(item[:length], n_best=3)[:1]
+        assert [path.words() for path in paths] == [path.words() for path in expected]
+        assert [path.states.tolist() for path in paths] == [p.states.tolist() for p in expected]
+        assert [path.score for path in paths] == pytest.approx(
+            [p.score for p in expected], abs=1e-3
+        )
+
+
 def test_a_wide_beam_is_exact_and_a_narrow_one_is_not(backend):
     bank = make_bank([3] * 40, silence_states=1)
     scores, loop = 3 * torch.randn(60, 121), Automaton.loop(40)

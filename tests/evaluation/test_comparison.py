@@ -14,7 +14,16 @@ import torch
 
 import robustasr
 from robustasr import InputError, Recognizer
-from robustasr.evaluation import Condition, Score, compare, evaluate, grid, write_report
+from robustasr.evaluation import (
+    Condition,
+    Score,
+    compare,
+    degradation,
+    evaluate,
+    experiments,
+    grid,
+    write_report,
+)
 from robustasr.evaluation.tables import pivot
 from robustasr.recognizer import load_system
 from robustasr.training.procedure import Training
@@ -40,6 +49,18 @@ def trainings(monkeypatch):
 
     monkeypatch.setattr(Training, "fit", noted)
     return done
+
+
+def test_a_recording_gets_each_noise_once_for_all_systems_and_snrs(small, monkeypatch):
+    made, ingredients = [], degradation.ingredients
+    monkeypatch.setattr(degradation, "ingredients", lambda *a: made.append(a) or ingredients(*a))
+    conditions = grid(["white", "car"], [5, -5])
+    shared = compare(SYSTEMS, small, conditions)
+    assert len(made) == 2 * len(small.test)
+    monkeypatch.setattr(experiments, "_KEPT_BYTES_FOR_SEVERAL", 0)
+    afresh = compare(SYSTEMS, small, conditions)
+    assert len(made) == (2 + 8) * len(small.test)
+    assert [score.hypotheses for score in shared] == [score.hypotheses for score in afresh]
 
 
 def test_several_seeds_are_the_runs_of_each_seed_in_turn(small):

@@ -15,13 +15,12 @@ from collections import Counter
 import numpy as np
 import torch
 
-import robustasr.decoding.beam
-import robustasr.enhancement
-import robustasr.functional  # noqa: F401
 from robustasr._kernels import cpu, dispatch, library
+from robustasr._kernels.checkup import import_operations
 from robustasr._kernels.examples import EXAMPLES, Size
 from robustasr._kernels.trials import trial
 
+import_operations()
 INDICES = [-(2**62), -(2**31), -2, -1, 0, 1, 2**31, 2**32 + 1, 2**62]
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 
-import robustasr.recognizer  # noqa: F401 (It imports every operation.)
 from robustasr._kernels import library
+from robustasr._kernels.checkup import import_operations
 from robustasr._kernels.cpu import calling
 from robustasr._kernels.dispatch import OPERATIONS, TOLERANCE
 from robustasr._kernels.examples import EXAMPLES, Size
@@ -43,6 +43,7 @@ int main(int count, char **given) {
     reason=f"needs {COMPILER}, qemu-aarch64 and the kernels of this machine",
 )
 def test_the_kernels_agree_with_their_definitions_on_arm(tmp_path, monkeypatch):
+    import_operations()
     monkeypatch.chdir(Path(__file__).parents[2])
     baseline, program = runpy.run_path("setup.py")["kernels"][0], tmp_path / "caller"
     (tmp_path / "caller.c").write_text(CALLER)

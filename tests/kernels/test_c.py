@@ -22,6 +22,11 @@ from robustasr import functional as RF
 from robustasr._kernels import cpu, dispatch, library
 from robustasr._kernels.checkup import checkup
 from robustasr._kernels.cpu import calling
+from robustasr.adaptation.adapted import Mixtures, adapted_moments, adapted_scores
+from robustasr.adaptation.combination import Gaussian
+from robustasr.adaptation.environment import Environment
+from robustasr.adaptation.space import cepstral_space
+from robustasr.vq.gaussians import expand
 
 pytestmark = pytest.mark.skipif(not library.builds(), reason="the kernels are not built")
 ROOT = Path(__file__).parents[2]
@@ -59,6 +64,47 @@ def test_front_ends(name, frame_ms, order, shape):
     )
     waveforms[0, :590] = 0
     assert_close(*both(lambda: front(waveforms)), atol=1e-3, rtol=1e-3)
+
+
+@given(
+    name=st.sampled_from(["lp-fb-c", "osa-lp-fb-c", "smc-c", "lsmywe-c", "fixed-point-c"]),
+    frame_ms=st.floats(20, 60),
+    order=st.integers(2, 17),
+    shape=st.tuples(st.integers(1, 3), st.integers(600, 4000)),
+)
+def test_the_costlier_predictive_front_ends(name, frame_ms, order, shape):
+    """Rounding may decide a halving of `fixed-point-c`, so a rare frame is allowed to differ."""
+    front = frontend.build(name, frame_ms=frame_ms, order=order, energy="c0")
+    waveforms = torch.randn(shape)
+    waveforms[0, :590] = 0
+    for found, expected in zip(*both(lambda: front(waveforms)[0]), strict=True):
+        agrees = torch.isclose(found, expected, atol=2e-3, rtol=2e-3).all(2)
+        assert agrees.float().mean() >= (0.9 if name == "fixed-point-c" else 1)
+
+
+@given(
+    states=st.integers(1, 40),
+    mixtures=st.integers(1, 5),
+    deltas=st.sampled_from([{}, {"delta_ms": 50}, {"delta_ms": 50, "delta_delta_ms": 50}]),
+    frames=st.integers(1, 110),
+    exponent=st.sampled_from([0.5, 1.0]),
+)
+def test_compensation(states, mixtures, deltas, frames, exponent):
+    front = frontend.build("mfcc", energy="c0", **deltas)
+    space, dim = cepstral_space(front), front.dim
+    means, spreads = torch.randn(2, states, mixtures, dim)
+    clean = Mixtures(means, (0.3 * spreads).exp(), torch.randn(states, mixtures).log_softmax(1))
+    noise = Gaussian(torch.randn(3, dim), torch.rand(3, dim) + 0.5)
+    environment = Environment(noise, 0.3 * torch.randn(3, space.size))
+    expanded, lengths = expand(torch.randn(3, frames, dim)), torch.tensor([frames, frames // 2, 0])
+
+    def results():
+        inputs = expanded, lengths, environment, clean, space, exponent
+        return adapted_scores(*inputs), *adapted_moments(*inputs)
+
+    for found, expected in zip(*both(results), strict=True):
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_close(ours, theirs, atol=1e-4 * float(theirs.abs().max()), rtol=0)
 
 
 @given(

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from robustasr import InputError, frontend, hmm
 from robustasr import functional as RF
 from robustasr._kernels import cpu, library, trials
+from robustasr._kernels.checkup import import_operations
 from robustasr._kernels.dispatch import OPERATIONS, Operation
 from robustasr._kernels.examples import EXAMPLES, Size
 from robustasr.cli import main
@@ -24,6 +25,7 @@ WITH_GRADIENTS = {
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_each_operator_is_registered_as_it_behaves(name):
+    import_operations()
     args = next(EXAMPLES[name](Size(torch.device("cpu"))))
     if name in WITH_GRADIENTS:
         args = (args[0].clone().requires_grad_(), *args[1:])

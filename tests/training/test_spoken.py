@@ -14,13 +14,16 @@ import torch
 
 import robustasr
 from robustasr import InputError, Recognizer
+from robustasr._runtime.exported import Spotter
 from robustasr.data.clips import Clips, Extended
+from robustasr.data.resampling import resample
 from robustasr.data.utterance import Spoken
 from robustasr.language import Lexicon
 from robustasr.recognizer import load_system
 from robustasr.synthesis import pronunciation, takes, voices
 from robustasr.systems.commands import spoken
-from robustasr.systems.commands.copies import AugmentedClips
+from robustasr.systems.commands.copies import MARGIN_SECONDS, AugmentedClips, with_talk_after
+from robustasr.systems.commands.rivals import rivals_of
 
 QUICK = ["--set", "embedding.examples=32", "--set", "model.iterations=2"]
 TWO = voices.DEFAULT_VOICES[:2]
@@ -36,6 +39,7 @@ def voice():
 def few_takes(monkeypatch, voice):
     monkeypatch.setattr(takes, "_TAKES", 8)
     monkeypatch.setattr(takes, "_RHYMES", 2)
+    monkeypatch.setattr(takes, "_BABBLES", 2)
 
 
 @pytest.mark.slow
@@ -71,6 +75,39 @@ def test_recordings_and_takes_of_a_word_train_together(few_takes, small):
     assert model.embedded.recordings.tolist() == pytest.approx([2 + 8 / 6, 8 / 6], abs=0.4)
 
 
+@pytest.mark.parametrize(
+    ("phrase", "rivals"),
+    [("hey jarvis", ["jarvis"]), ("lights on", []), ("hey Seven", []), ("oh my goodness", [])],
+)
+def test_a_second_word_that_is_most_of_its_phrase_and_no_word_yet_is_a_rival(phrase, rivals):
+    assert rivals_of([phrase, phrase.upper()], [phrase, "seven"]) == rivals
+
+
+@pytest.mark.slow
+def test_most_of_a_phrase_does_not_wake_it(few_takes, voice, tmp_path):
+    system = load_system("commands", {"embedding.examples": 32, "model.iterations": 2})
+    robustasr.train(system=system, say=["hey computer"], voices=TWO).save(tmp_path / "model")
+    model = Recognizer.load(tmp_path / "model")
+    assert (model.words, model.config.rivals) == (["hey computer"], ["computer"])
+    model.export(tmp_path / "wake.onnx")
+    for text, expected in (("hey computer", ["hey computer"]), ("computer", [])):
+        said = voice.say(voice.pronounce(text) + ".", 0, 1.1, 1.0)
+        audio = torch.nn.functional.pad(resample(said, voice.sample_rate, 8000), (4000, 4000))
+        small = Spotter(tmp_path / "wake.onnx")
+        assert [word.text for word in model.spot(audio)] == expected
+        assert [word.text for word in small.push(audio.numpy()) + small.flush()] == expected
+        assert model.recognize(audio, threshold=0)[0].text == "hey computer"
+
+
+def test_talk_follows_some_copies_and_leaves_their_words_alone():
+    margin, lengths = round(MARGIN_SECONDS * 8000), torch.tensor([9000, 12_000] * 20)
+    talk, generator = [torch.randn(16_000)], torch.Generator().manual_seed(0)
+    added = with_talk_after(torch.zeros(40, 12_000), lengths, talk, 8000, generator)
+    assert 15 < added.any(1).sum() < 33
+    for row, length in zip(added, lengths, strict=True):
+        assert not row[: length - margin].any() and not row[length:].any()
+
+
 def test_a_few_recordings_weigh_as_much_as_many_takes(small, speech):
     real = Clips(small.train[:1] * 3, 8000)
     clips = Extended(real, [(Spoken(Path("voice"), real.utterances[0].text), speech)] * 24, 8000)
@@ -81,7 +118,7 @@ def test_a_few_recordings_weigh_as_much_as_many_takes(small, speech):
 def with_takes(monkeypatch, tmp_path, recordings):
     """The takes that are kept, if each voice says these recordings."""
     said = [
-        takes.Rendering("a/word", name, 0, "", False, item.read(takes.RATE))
+        takes.Rendering("a/word", name, 0, "", "phrase", item.read(takes.RATE))
         for name, own in recordings.items()
         for item in own
     ]
@@ -146,7 +183,8 @@ def test_a_language_gets_different_people_and_prefers_many_speakers(tmp_path, mo
 
 def test_takes_differ_in_accent_stress_pauses_and_speaker(voice, monkeypatch):
     monkeypatch.setattr(voice, "speakers", 50)
-    scripts = [*takes._scripts(voice, "smart_car", None, 12, 4, random.Random(0))]
+    kinds = ["phrase"] * 12 + ["rhyme"] * 4
+    scripts = [*takes._scripts(voice, "smart_car", None, kinds, random.Random(0))]
     said, rhymes = ([each.phonemes[:-1] for each in part] for part in (scripts[:12], scripts[12:]))
     assert {"ɹ" in each for each in said} == {"," in each for each in said} == {True, False}
     assert {each.count(pronunciation.STRESS) for each in said} == {1, 2}

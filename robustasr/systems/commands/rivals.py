@@ -21,7 +21,7 @@ def rivals_of(phrases: Sequence[str], words: Sequence[str]) -> list[str]:
 
     A first word gets no model. It ends sooner, so it would be given before the phrase could be.
     """
-    known, found = {plain_label(word) for word in words}, {}
+    known, found = {plain_label(word) for word in words}, dict[str, str]()
     for parts in map(str.split, phrases):
         letters = [sum(map(str.isalnum, part)) for part in parts]
         if len(parts) == 2 and letters[1] >= _LEAST_SHARE * sum(letters):

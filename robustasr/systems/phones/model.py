@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from robustasr._constants import with_values
 from robustasr._registry import register_built_in
 from robustasr.adaptation import Compensator, cepstral_space
+from robustasr.decoding.isolated import ScoredWords
 from robustasr.decoding.search import Search
 from robustasr.decoding.vocabulary import Vocabulary
 from robustasr.errors import InputError
@@ -84,9 +85,10 @@ class PhoneModels(WordModels):
     def vocabulary(self) -> Vocabulary:
         return vocabulary_of(self.phones, self.topology)
 
-    def words_and_states(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
+    def words_and_states(self, features: Features) -> ScoredWords:
         scores, viterbi = self.state_scores(features), self.config.system.decoding.viterbi
-        return spelled_scores(self.model, self.vocabulary(), scores, features.lengths, viterbi)
+        parts = spelled_scores(self.model, self.vocabulary(), scores, features.lengths, viterbi)
+        return ScoredWords(*parts)
 
     def searches(self) -> Searches:
         return _PhoneSearches(self)
