@@ -90,7 +90,7 @@ GATES = {
         "verified",
         1,
         ["logit spotter", "log1p gop", "llr"],
-        {"right": 1, "right within a sentence": 0.3, "talk": 4, "near miss": 0.25, "rhyme": 0.15},
+        {"right": 1, "right within a sentence": 0.3, "talk": 6, "near miss": 0.25, "rhyme": 0.2},
         [],
         [["log1p gop", "llr"]],  # However sure the spotter is, Whisper must hear the phrase too.
     ),
