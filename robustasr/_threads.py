@@ -1,15 +1,22 @@
-"""Keeping small work on one thread."""
+"""Keeping small work on one thread, and sharing many small jobs among the cores."""
 
 import ctypes
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
+_MOST_WORKERS = 4
+"""More threads than this would mostly wait for Python's lock."""
+Job = TypeVar("Job")
+Answer = TypeVar("Answer")
 _usual = threading.local()
 """The `count` that a thread had before `one_thread`."""
 
@@ -54,6 +61,30 @@ def usual_threads() -> Iterator[None]:
     """Undo `one_thread`, for a network whose operators are long."""
     with _threads(count) if (count := getattr(_usual, "count", None)) else nullcontext():
         yield
+
+
+def side_by_side(work: Callable[[Job], Answer], jobs: Iterable[Job]) -> Iterator[Answer]:
+    """Like `map`, on as many threads as PyTorch usually has. Each job runs in `one_thread`.
+
+    Small jobs gain more from that than from sharing each operator, and their rounding does not
+    depend on the number of cores. Only a few jobs are taken from `jobs` ahead of time.
+    """
+
+    def alone(job: Job) -> Answer:
+        with one_thread():
+            return work(job)
+
+    workers = min(getattr(_usual, "count", None) or torch.get_num_threads(), _MOST_WORKERS)
+    if workers == 1:
+        yield from map(alone, jobs)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        begun = deque[Future[Answer]]()
+        for job in jobs:
+            begun.append(pool.submit(alone, job))
+            if len(begun) > 2 * workers:
+                yield begun.popleft().result()
+        yield from (each.result() for each in begun)
 
 
 @contextmanager

@@ -11,6 +11,8 @@ MIN_RATE, MAX_RATE = 1000, 768_000
 MOST_CHANNELS = 8
 _OPPOSED = -0.7
 """The correlation with the loudest channel below which another counts as inverted."""
+_FEW_PEAKS = 8
+"""This many samples may lie at the extremes of a recording that is not clipped at all."""
 HEAVY_CLIPPING = 0.1
 """The `clipped_share` from which words are lost. That of a pure tone is 0.06."""
 
@@ -96,10 +98,13 @@ def clipped_share(samples: np.ndarray) -> float:
     top, bottom = (float(samples.max()), float(samples.min())) if samples.size else (0.0, 0.0)
     if not 0.02 < (span := top - bottom) < np.inf:
         return 0.0
-    loud = samples[np.abs(samples - samples.mean()) >= 0.05 * span]
     limit = 0.95 if max(top, -bottom) < 2 else np.inf
-    flat = (loud >= min(top - 0.002 * span, limit)) | (loud <= max(bottom + 0.002 * span, -limit))
-    return float(flat.mean()) if flat.sum() > 8 else 0.0
+    ceiling, floor = min(top - 0.002 * span, limit), max(bottom + 0.002 * span, -limit)
+    is_flat = (samples >= ceiling) | (samples <= floor)
+    if np.count_nonzero(is_flat) <= _FEW_PEAKS:
+        return 0.0
+    is_flat = is_flat[np.abs(samples - samples.mean()) >= 0.05 * span]
+    return float(is_flat.mean()) if is_flat.sum() > _FEW_PEAKS else 0.0
 
 
 def clipping_advice(name: object) -> str:

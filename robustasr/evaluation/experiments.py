@@ -1,73 +1,33 @@
 """Testing a recogniser under conditions."""
 
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
 
-from robustasr._batching import length_buckets, pad_batch
 from robustasr._progress import Track, untracked
 from robustasr._runtime.language.labelling import keys
 from robustasr._runtime.language.spelling import Spellings, key, split_words
 from robustasr._runtime.samples import ClippingWarning
 from robustasr.data.clips import Clips, OnError, Subset, report
 from robustasr.data.corpus import CorpusLike, Source, list_recordings, load_corpus
-from robustasr.data.resampling import resample
 from robustasr.data.utterance import Utterance, useful_rate
 from robustasr.errors import InputError, listed
 from robustasr.evaluation.conditions import Condition
 from robustasr.evaluation.degradation import Degradation, KeptAudio
 from robustasr.evaluation.detection import Rejection, false_alarms, spotting, without_words
+from robustasr.evaluation.recognition import TimedRecognition, degraded_clip
 from robustasr.evaluation.scores import Score
 from robustasr.recognizer import Recognizer, Result, System
 from robustasr.recognizer.decoders import Task
 from robustasr.training.procedure import training_of
 
-_BATCH_SECONDS = 150
 _KEPT_BYTES, _KEPT_BYTES_FOR_SEVERAL = 2**26, 2**28
 """How much audio is kept to be mixed again at the next SNR, if one system is tested or several.
 Raising these spares a large test set some work."""
-Answer = TypeVar("Answer")
-
-
-def _heard(recognizer: Recognizer, clips: Clips, degrade: Degradation, index: int) -> Tensor:
-    return resample(degrade.of_clip(clips, index), clips.sample_rate, recognizer.sample_rate)
-
-
-def _in_batches(
-    answer: Callable[[Tensor, Tensor], Sequence[Answer]],
-    recognizer: Recognizer,
-    clips: Clips,
-    degrade: Degradation,
-) -> list[Answer]:
-    """What a function of waveforms and lengths answers for each clip."""
-    margins = round(2 * degrade.condition.pad * clips.sample_rate)
-    lengths, answers = [length + margins for length in clips.lengths], dict[int, Answer]()
-    for bucket in length_buckets(lengths, 20, _BATCH_SECONDS * clips.sample_rate):
-        batch = pad_batch([_heard(recognizer, clips, degrade, index) for index in bucket])
-        answers |= zip(bucket, answer(*batch), strict=True)
-    return [answers[index] for index in range(len(clips))]
-
-
-class _Timed:
-    """A function of audio, with the processor time that it has taken and the samples it has had."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.seconds, self.samples = function, 0.0, 0
-
-    def __call__(self, *audio: Tensor) -> Any:
-        """`audio` is one recording, or a batch and its lengths."""
-        start = time.process_time()
-        result = self.function(*audio)
-        self.seconds += time.process_time() - start
-        self.samples += int(audio[1].sum()) if len(audio) > 1 else len(audio[0])
-        return result
 
 
 def _speller(recognizer: Recognizer, connected: bool) -> Callable[[str], str]:
@@ -121,15 +81,7 @@ def score(
     spelled, is_loop = _speller(recognizer, connected), connected and recognizer.grammar is None
     threshold = recognizer.decoder(Task.STRING if is_loop else Task.WORD).threshold
 
-    timed = _Timed(
-        partial(recognizer.transcribe if is_loop else recognizer.recognize, threshold=0.0)
-    )
-
-    def hear(clips: Clips) -> list[Result]:
-        if not is_loop:
-            return _in_batches(timed, recognizer, clips, degrade)
-        strings = (_heard(recognizer, clips, degrade, index) for index in range(len(clips)))
-        return [timed(string) for string in strings]
+    hear = TimedRecognition(recognizer, degrade, is_loop)
 
     def answer(result: Result, item: Utterance, least: float) -> str:
         if is_loop:
@@ -158,7 +110,7 @@ def score(
         seeds=(degrade.seed,),
         recordings=[_name(item) for item in clips.utterances],
         speakers=[item.speaker for item in clips.utterances],
-        real_time_factor=timed.seconds * recognizer.sample_rate / max(timed.samples, 1),
+        real_time_factor=hear.real_time_factor,
     )
     if impostors is None:
         return found
@@ -270,7 +222,7 @@ class TestSet:
         ):
             degrade = degrade.against_loudest()
             tests = (
-                (_heard(recognizer, self.clips, degrade, index), text)
+                (degraded_clip(recognizer, self.clips, degrade, index), text)
                 for index, text in enumerate(each.references)
             )
             threshold = recognizer.decoder(Task.SPOT).threshold

@@ -23,11 +23,13 @@ _PERIOD = 65521
 def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Cut each item to the span of its `(batch, time)` mask; also its length and start."""
     size = keep.shape[1]
-    time = torch.arange(size, device=keep.device)
+    time = torch.arange(size, device=keep.device, dtype=torch.int32)
     start = keep.byte().argmax(1)
     lengths = ((time + 1) * keep).amax(1) - start
     if on_host(keep):
         time = time[: max(int(lengths.max()), 1)]
+        if not start.any():  # The usual case for noisy audio, and far cheaper than gathering.
+            return zero_padding(sequences[:, : len(time)], lengths), lengths, start
     index = (start[:, None] + time).clamp_max(size - 1)
     index = index.view(*index.shape, *[1] * (sequences.ndim - 2)).expand(
         -1, -1, *sequences.shape[2:]
