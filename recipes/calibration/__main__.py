@@ -146,9 +146,11 @@ def fit_presence(trials: list[Trial], trust: Tensor) -> Tensor:
     for each in trials:
         each.commands.embedded.trust.copy_(trust)
         with torch.no_grad():
-            guesses = [g for both in each.heard for g in each.commands.weigh(both)]
-        terms = [[log_odds({term: 1}, g.measures) for term in TERMS["presence"]] for g in guesses]
-        is_right = torch.stack([guess.scores.argmax() for guess in guesses]) == each.labels
+            scored_items = [g for both in each.heard for g in each.commands.weigh(both)]
+        terms = [
+            [log_odds({term: 1}, g.measures) for term in TERMS["presence"]] for g in scored_items
+        ]
+        is_right = torch.stack([item.scores.argmax() for item in scored_items]) == each.labels
         rows = torch.tensor(terms)
         groups += [(rows[is_right], True, 1.0), (rows[each.labels < 0], False, 1.0)]
     return logistic(groups)

@@ -9,7 +9,7 @@ import numpy as np
 from .errors import InputError, check_range
 from .files import LISTENER, VERIFIED_SPOTTER, ExportedFile, new_session
 from .samples import MAX_RATE, MIN_RATE
-from .spotting import Layout, Spotting, Step
+from .spotting import Layout, SpotterDriver, Step
 from .stream import BaseStream, Finder
 
 if TYPE_CHECKING:
@@ -82,6 +82,6 @@ class Spotter(BaseStream):
         self.sample_rate = layout.sample_rate if sample_rate is None else sample_rate
         threshold = layout.threshold if threshold is None else threshold
         check_range("threshold", threshold, 0, 1)
-        spotting = Spotting(opened.steps(), layout)
+        spotting = SpotterDriver(opened.steps(), layout)
         finder: Finder = opened.verifier.after(spotting) if opened.verifier else spotting
         super().__init__(finder, self.sample_rate, layout.sample_rate, threshold)

@@ -7,7 +7,7 @@ import numpy as np
 from .samples import Downmix
 
 
-class Format(NamedTuple):
+class PcmFormat(NamedTuple):
     """Of little-endian samples, which are unsigned only if they have one byte."""
 
     rate: int
@@ -30,10 +30,10 @@ class Format(NamedTuple):
         return values.reshape(-1, self.channels).astype(np.float32)
 
 
-class Decoder:
+class PcmDecoder:
     """Turns consecutive pieces, which may end within a sample, into mono."""
 
-    def __init__(self, form: Format) -> None:
+    def __init__(self, form: PcmFormat) -> None:
         self.form, self._downmix, self._rest = form, Downmix(), b""
 
     def __call__(self, data: bytes) -> np.ndarray:

@@ -8,7 +8,7 @@ import sys
 
 from .errors import InputError
 from .live import Blocks, LiveAudio
-from .pcm import Decoder, Format
+from .pcm import PcmDecoder, PcmFormat
 from .samples import check_rate
 
 UNKNOWN_SIZE = 0x7F000000
@@ -33,7 +33,7 @@ def open_pipe(raw_rate: int | None) -> LiveAudio:
     elif raw_rate is None:
         raise InputError(f"{_NAME}: is not WAV; for raw 16-bit PCM, give --raw-rate")
     else:
-        form, size = Format(raw_rate), math.inf
+        form, size = PcmFormat(raw_rate), math.inf
     check_rate(_NAME, form.rate)
     return LiveAudio(_blocks(form, size, head), form.rate, _NAME, paced=False)
 
@@ -53,7 +53,7 @@ def _exactly(count: int) -> bytes:
     return data
 
 
-def _wav_header() -> tuple[Format, float]:
+def _wav_header() -> tuple[PcmFormat, float]:
     description = b""
     while len(chunk := _exactly(8)) == 8:
         name, size = struct.unpack("<4sI", chunk)
@@ -63,7 +63,7 @@ def _wav_header() -> tuple[Format, float]:
                 kind = int.from_bytes(description[24:26], "little")
             if not channels or bits not in {_PCM: (8, 16, 24, 32), _FLOAT: (32, 64)}.get(kind, ()):
                 raise InputError(f"{_NAME}: the WAV stream must hold integer or floating-point PCM")
-            form = Format(rate, channels, bits // 8, kind == _FLOAT)
+            form = PcmFormat(rate, channels, bits // 8, kind == _FLOAT)
             return form, size if 0 < size < UNKNOWN_SIZE else math.inf
         if size > _MOST_HEADER_BYTES:
             break
@@ -72,8 +72,8 @@ def _wav_header() -> tuple[Format, float]:
     raise InputError(f"{_NAME}: the WAV header is damaged or cut short")
 
 
-def _blocks(form: Format, left: float, head: bytes) -> Blocks:
-    decode = Decoder(form)
+def _blocks(form: PcmFormat, left: float, head: bytes) -> Blocks:
+    decode = PcmDecoder(form)
     yield decode(head)
     while left and (data := _some(int(min(2**16, left)))):
         left -= len(data)

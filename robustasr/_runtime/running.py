@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from .live import LiveAudio
-    from .service import Transcriber, Waker
+    from .service import SentenceModel, Waker
 
 
 def add_input(parser: ArgumentParser) -> None:
@@ -106,11 +106,11 @@ def address_to_serve(uri: str) -> tuple[str, int]:
     raise InputError(f"--uri {uri}: must have the form tcp://HOST:PORT")
 
 
-def exported_offer(path: Path, threshold: float | None, free_text: bool) -> "Waker | Transcriber":
+def exported_offer(path: Path, threshold: float | None, free_text: bool) -> "Waker | SentenceModel":
     """An exported file of either kind, to be served."""
     from .exported import Exported, Spotter
     from .files import LISTENER, ExportedFile
-    from .service import Transcriber, Waker
+    from .service import SentenceModel, Waker
 
     file = ExportedFile.read(path)
     if file.format != LISTENER:
@@ -125,11 +125,11 @@ def exported_offer(path: Path, threshold: float | None, free_text: bool) -> "Wak
         result = listener.recognize(samples)
         return result.text or result.free_text or ""
 
-    return Transcriber(path.stem, model.language, model.sample_rate, transcribe)
+    return SentenceModel(path.stem, model.language, model.sample_rate, transcribe)
 
 
 def serve(
-    offers: Sequence["Waker | Transcriber"],
+    offers: Sequence["Waker | SentenceModel"],
     args: Namespace,
     address: tuple[str, int],
     say: Callable[[str], None],
@@ -137,13 +137,13 @@ def serve(
     """Offer the models with the command line's options, until Ctrl-C or a polite kill."""
     import asyncio
 
-    from .server import Limits, Server
-    from .service import Service, Transcriber, Waker
+    from .server import Server, ServerLimits
+    from .service import SentenceModel, Service, Waker
 
     wakers = [each for each in offers if isinstance(each, Waker)]
-    transcribers = [each for each in offers if isinstance(each, Transcriber)]
+    transcribers = [each for each in offers if isinstance(each, SentenceModel)]
     if args.free_text and not transcribers:
         raise InputError("--free-text needs a model of the system whisper")
     service = Service(wakers, transcribers, args.language)
     with stop_requests() as stop:
-        asyncio.run(Server(service, say, Limits()).run(*address, stop))
+        asyncio.run(Server(service, say, ServerLimits()).run(*address, stop))

@@ -19,7 +19,7 @@ _WAITING_EVENTS = 2
 _POLL_SECONDS = 0.1
 
 
-class Limits(NamedTuple):
+class ServerLimits(NamedTuple):
     """Beyond any of these, a connection gets an error and is closed."""
 
     connections: int = 64
@@ -38,7 +38,7 @@ class _Oversized(Exception):
 class _Bounded:
     """A reader that refuses a part of a message by its stated size, before it reads any of it."""
 
-    def __init__(self, reader: asyncio.StreamReader, limits: Limits) -> None:
+    def __init__(self, reader: asyncio.StreamReader, limits: ServerLimits) -> None:
         self.reader, self.limits, self.line = reader, limits, b""
 
     async def readline(self) -> bytes:
@@ -99,7 +99,7 @@ class _Turns:
 class Server:
     """Reads and writes on one thread, and leaves the audio to others, so it always answers."""
 
-    def __init__(self, service: Service, say: Callable[[str], None], limits: Limits) -> None:
+    def __init__(self, service: Service, say: Callable[[str], None], limits: ServerLimits) -> None:
         self.service, self.say, self.limits = service, say, limits
         self.connections: set[asyncio.Task[Any]] = set()
         self.quick = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))

@@ -12,7 +12,7 @@ from wyoming.wake import Detection, NotDetected
 
 from . import __version__
 from .errors import InputError, listed
-from .pcm import Decoder, Format
+from .pcm import PcmDecoder, PcmFormat
 from .resampling import Resampler
 from .samples import check_rate
 from .stream import BaseStream
@@ -30,7 +30,7 @@ class Waker(NamedTuple):
     """A new one, at a sample rate."""
 
 
-class Transcriber(NamedTuple):
+class SentenceModel(NamedTuple):
     """A model of sentences."""
 
     name: str
@@ -43,7 +43,7 @@ class Service:
     """The models on offer. Each wake word is one to a client, and has its text for a name."""
 
     def __init__(
-        self, wakers: Sequence[Waker], transcribers: Sequence[Transcriber], language: str
+        self, wakers: Sequence[Waker], transcribers: Sequence[SentenceModel], language: str
     ) -> None:
         self.wakers, self.transcribers = wakers, transcribers
         self.words = [word for each in wakers for word in each.words]
@@ -128,7 +128,7 @@ class Conversation:
 
     def _reset(self) -> None:
         self.task: _Waking | _Sentence | None = None
-        self.decoder: Decoder | None = None
+        self.decoder: PcmDecoder | None = None
         self.heard, self.timestamp, self.spread = 0, 0, np.zeros(2)
 
     def is_slow(self, event: Event) -> bool:
@@ -147,7 +147,7 @@ class Conversation:
     def _chunk(self, event: Event) -> list[Event]:
         form, data = _format(event.data), self.request.data
         if self.decoder is None:
-            self.decoder = Decoder(form)
+            self.decoder = PcmDecoder(form)
             if self.request.type == "detect":
                 self.task = _Waking(self.service, data.get("names"), form.rate)
             else:
@@ -163,7 +163,7 @@ class Conversation:
         assert self.task is not None
         return self._detections(self.task.push(samples) or [])
 
-    def _unsigned(self, audio: bytes, form: Format) -> bytes:
+    def _unsigned(self, audio: bytes, form: PcmFormat) -> bytes:
         """Clients send single bytes with a sign or without. Sound lies near its zero."""
         if form.width > 1:
             return audio
@@ -189,11 +189,11 @@ class Conversation:
         return answers
 
 
-def _format(data: dict[str, Any]) -> Format:
+def _format(data: dict[str, Any]) -> PcmFormat:
     rate, channels, width = (data.get(name) for name in ("rate", "channels", "width"))
     if not (isinstance(rate, int) and isinstance(channels, int) and isinstance(width, int)):
         raise InputError("audio needs a rate, a width and channels, as whole numbers")
     check_rate("the audio", rate)
     if not (1 <= width <= 4 and 1 <= channels <= MAX_CHANNELS):
         raise InputError(f"audio may have a width of 1 to 4, and 1 to {MAX_CHANNELS} channels")
-    return Format(rate, channels, width)
+    return PcmFormat(rate, channels, width)

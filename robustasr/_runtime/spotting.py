@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     """Output n is that of words which end at frame n less this, from the recording's start."""
 
 
-class Spotting:
+class SpotterDriver:
     """The wanted words in the consecutive pieces of one recording, however doubtful."""
 
     def __init__(self, step: Step, layout: Layout) -> None:

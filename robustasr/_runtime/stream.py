@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .errors import InputError, check_range
-from .pcm import Decoder, Format
+from .pcm import PcmDecoder, PcmFormat
 from .resampling import Resampler
 from .samples import MAX_RATE, MIN_RATE, Downmix, finite, mono, warn_of_clipping
 from .words import Word
@@ -42,7 +42,7 @@ class BaseStream:
         """Pieces are gathered until there are this many samples."""
         self._pieces: list[np.ndarray] = []
         self._gathered, self._ended, self._clipped = 0, False, False
-        self._downmix, self._decoder = Downmix(), Decoder(Format(sample_rate))
+        self._downmix, self._decoder = Downmix(), PcmDecoder(PcmFormat(sample_rate))
 
     def push(self, samples: Any) -> list[Word]:
         """Take the next piece of audio, which may have any length.

@@ -12,7 +12,7 @@ from robustasr.cli.session import Session
 if TYPE_CHECKING:
     import numpy as np
 
-    from robustasr._runtime.service import Transcriber, Waker
+    from robustasr._runtime.service import SentenceModel, Waker
     from robustasr.recognizer import Recognizer
 
 
@@ -40,7 +40,7 @@ def run(args: Namespace, session: Session) -> None:
     running.serve(offers, args, address, session.say)
 
 
-def _offer(path: Path, args: Namespace, session: Session) -> "Waker | Transcriber":
+def _offer(path: Path, args: Namespace, session: Session) -> "Waker | SentenceModel":
     from robustasr._runtime.service import Waker
     from robustasr.recognizer import Recognizer
 
@@ -51,10 +51,10 @@ def _offer(path: Path, args: Namespace, session: Session) -> "Waker | Transcribe
     return Waker(model.words, partial(model.stream, threshold=args.threshold))
 
 
-def _transcriber(model: "Recognizer", name: str, args: Namespace) -> "Transcriber":
+def _transcriber(model: "Recognizer", name: str, args: Namespace) -> "SentenceModel":
     import numpy as np
 
-    from robustasr._runtime.service import Transcriber
+    from robustasr._runtime.service import SentenceModel
 
     def transcribe(samples: "np.ndarray") -> str:
         options = {"threshold": args.threshold, "free_text": args.free_text}
@@ -67,4 +67,4 @@ def _transcriber(model: "Recognizer", name: str, args: Namespace) -> "Transcribe
     # Whatever must be fetched or compiled, or cannot work, shows now and not to the first client.
     transcribe(np.random.default_rng(0).normal(0, 0.01, model.sample_rate).astype(np.float32))
     language = model.acoustic_model.facts().get("language", args.language)
-    return Transcriber(name, language, model.sample_rate, transcribe)
+    return SentenceModel(name, language, model.sample_rate, transcribe)

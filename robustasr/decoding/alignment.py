@@ -48,8 +48,8 @@ def force(
     The recording comes in consecutive `blocks`. Only a few numbers are kept of each frame.
     """
     forced_parts, free_parts = list[Path](), list[Path]()
-    rows, clocks, silence = [], [], transcript.graph.vocabulary.silence
-    for (scores, snr, clock, _), settled in _windows(blocks):
+    rows, frame_timings, silence = [], [], transcript.graph.vocabulary.silence
+    for (scores, snr, frame_timing, _), settled in _windows(blocks):
         for search, parts in ((transcript, forced_parts), (anything, free_parts)):
             start, open_end = int(parts[-1].nodes[-1]) if parts else 0, settled < len(scores)
             if not (found := search.paths(scores, 1, open_end, start)):
@@ -62,12 +62,12 @@ def force(
         scores, states = scores[:settled], forced_parts[-1].states
         loss = _along(scores, free_parts[-1].states) - _along(scores, states)
         rows.append(np.vstack([loss, PathMeasures.by_frame(silence, scores, states, snr)]))
-        clocks.append(clock)
+        frame_timings.append(frame_timing)
     loss, *by_frame = np.hstack(rows)
     measure = PathMeasures(np.stack(by_frame))
     # Scores differ in scale between systems and noises, and the ratio of these two does not.
     blind = measure.spread - measure.gop + loss
-    path, clock = _joined(forced_parts), clocks[0]
+    path, frame_timing = _joined(forced_parts), frame_timings[0]
     forced, free = path.words(), _joined(free_parts).words()
 
     def is_heard(part: Segment) -> bool:
@@ -82,26 +82,28 @@ def force(
         told[part.start : part.end] = True
     left_out = [part for part in free if costs(part) and not told[(part.start + part.end) // 2]]
     left_out = [
-        p for p in left_out if clock.seconds(p.end) - clock.seconds(p.start) > _LEAST_SECONDS
+        p
+        for p in left_out
+        if frame_timing.seconds(p.end) - frame_timing.seconds(p.start) > _LEAST_SECONDS
     ]
     inaudible = [part for part in forced if not is_heard(part)]
     phones = path.phones()
     spans = [Segment(number, *phone[1:]) for number, phone in enumerate(phones)]
     return Alignment(
-        measure.spans(forced, words, clock),
-        measure.spans(spans, [phone[0] for phone in phones], clock),
-        *(measure.spans(parts, words, clock) for parts in (inaudible, misfits, left_out)),
+        measure.spans(forced, words, frame_timing),
+        measure.spans(spans, [phone[0] for phone in phones], frame_timing),
+        *(measure.spans(parts, words, frame_timing) for parts in (inaudible, misfits, left_out)),
     )
 
 
 def _windows(blocks: Iterable[Frames]) -> Iterator[tuple[Frames, int]]:
     """Overlapping windows on the host, and how many frames of each lie before the next."""
     held, step = None, WINDOW - _LOOKAHEAD
-    for scores, snr, clock, _ in blocks:
+    for scores, snr, frame_timing, _ in blocks:
         scores, snr = scores.cpu(), snr[: len(scores)].cpu()
         if held is not None:
             scores, snr = torch.cat([held.scores, scores]), torch.cat([held.snr, snr])
-        held = Frames(scores, snr, clock if held is None else held.clock)
+        held = Frames(scores, snr, frame_timing if held is None else held.frame_timing)
         while len(held.scores) > WINDOW:
             yield held._replace(scores=held.scores[:WINDOW]), step
             held = held._replace(scores=held.scores[step:], snr=held.snr[step:])

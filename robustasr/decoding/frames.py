@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class Clock(NamedTuple):
+class FrameTiming(NamedTuple):
     """Frames of `size` samples every `hop`, at `rate`, the first of them at `offset` seconds."""
 
     rate: int
@@ -32,6 +32,6 @@ class Frames(NamedTuple):
     """`(frames, states)` log emission scores."""
     snr: Tensor
     """`(frames,)` decibels above the noise."""
-    clock: Clock
+    frame_timing: FrameTiming
     measure: Callable[[int, int, int], dict[str, float]] | None = None
     """The model's own measures of a word, from its label, its first frame and its end."""

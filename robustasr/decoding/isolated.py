@@ -9,12 +9,12 @@ from torch import Tensor
 
 from robustasr._runtime.results import Alternative, Hypothesis, Span
 from robustasr._tensor import NEVER, take_frames
-from robustasr.decoding.frames import Clock
+from robustasr.decoding.frames import FrameTiming
 from robustasr.decoding.measures import CONTEXT_FRAMES, PathMeasures
 from robustasr.hmm.bank import Bank
 
 
-class Guess(NamedTuple):
+class WordScores(NamedTuple):
     """What is known of a recording that should hold one word."""
 
     scores: Tensor
@@ -57,8 +57,8 @@ def place(
     frames: Tensor,
     snr: Tensor,
     voicing: Tensor | None,
-    clocks: Sequence[Clock],
-) -> list[Guess]:
+    frame_timings: Sequence[FrameTiming],
+) -> list[WordScores]:
     """Find where each recording's best word lies, and measure how well it fits there.
 
     Args:
@@ -67,7 +67,7 @@ def place(
         frames: `(batch,)`, how many frames each recording had before any were repeated.
         snr: `(batch, frames)` decibels above the noise, without repeats.
         voicing: `(batch, frames, 2)` without repeats, or None to leave out its measures.
-        clocks: The timing of each recording's frames.
+        frame_timings: The timing of each recording's frames.
     """
     labels = scored.words.nan_to_num(NEVER, neginf=NEVER).argmax(1)
     paths = _paths(bank, scored.states, scored.lengths, labels)
@@ -99,10 +99,14 @@ def place(
     found, scores = [], scored.words.cpu()
     spans = (np.stack([starts, ends], 1) * frames.numpy(force=True)[:, None]) / lengths[:, None]
     for item, (start, end) in enumerate(spans.tolist()):
-        measures, clock = {"pace": float(paces[item])}, clocks[item]
+        measures, frame_timing = {"pace": float(paces[item])}, frame_timings[item]
         for part in parts:
             measures |= part[item]
-        found.append(Guess(scores[item], clock.seconds(start), clock.seconds(end), measures))
+        found.append(
+            WordScores(
+                scores[item], frame_timing.seconds(start), frame_timing.seconds(end), measures
+            )
+        )
     return found
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from robustasr._runtime.results import Span
 from robustasr._tensor import on_host
-from robustasr.decoding.frames import Clock
+from robustasr.decoding.frames import FrameTiming
 
 OF_VOICING = "voiced_llr", "voicing", "mean_rise"
 """The names of the measures that `PathMeasures.of_voicing` gives."""
@@ -164,14 +164,17 @@ class PathMeasures:
         )
 
     def spans(
-        self, segments: Iterable[tuple[int, int, int]], words: Sequence[str], clock: Clock
+        self,
+        segments: Iterable[tuple[int, int, int]],
+        words: Sequence[str],
+        frame_timing: FrameTiming,
     ) -> list[Span]:
         """Turn the label, first frame and end of each word into its text, times and measures."""
         if not (segments := list(segments)):
             return []
         _, starts, ends = np.array(segments).T
         return [
-            Span(words[label], clock.seconds(start), clock.seconds(end), measures)
+            Span(words[label], frame_timing.seconds(start), frame_timing.seconds(end), measures)
             for (label, start, end), measures in zip(
                 segments, self.of_words(starts, ends), strict=True
             )

@@ -66,7 +66,7 @@ def _cut(
     for own, first, last in zip(groups, starts, ends[1:], strict=False):
         parts = [(int(vocabulary.labels[variant]), start, end) for variant, start, end in own]
         spans, (_, word_starts, word_ends) = (
-            measure.spans(parts, words, frames.clock),
+            measure.spans(parts, words, frames.frame_timing),
             np.array(parts).T,
         )
         (shared,) = measure.of_sentences(np.array([first]), np.array([last]))

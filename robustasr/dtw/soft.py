@@ -40,7 +40,7 @@ def soft_alignment(table: Tensor, gradient: Tensor, n: Tensor, m: Tensor, gamma:
     return expected[1:, 1:].clone(memory_format=torch.contiguous_format)
 
 
-def _taped(costs: Tensor, n: Tensor, m: Tensor, gamma: float) -> Tensor:
+def _by_autograd(costs: Tensor, n: Tensor, m: Tensor, gamma: float) -> Tensor:
     """`soft_warp` in plain tensor code, for `torch.func` and second derivatives."""
     rows, columns, _ = costs.shape
     row = torch.arange(rows, device=costs.device)
@@ -68,7 +68,7 @@ def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
 def _gradient(ctx: Any, gradient: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
     (costs, n, m, table), expected = ctx.saved_tensors, None
     if gradient is not None and torch.is_grad_enabled():  # A second derivative may follow.
-        (expected,) = torch.func.vjp(lambda x: _taped(x, n, m, ctx.gamma), costs)[1](gradient)
+        (expected,) = torch.func.vjp(lambda x: _by_autograd(x, n, m, ctx.gamma), costs)[1](gradient)
     elif gradient is not None:
         expected = soft_alignment(table, gradient, n, m, ctx.gamma)
     return expected, None, None, None
@@ -113,7 +113,7 @@ def soft_dtw(
         if band is not None:
             costs = costs.masked_fill(outside_band(costs, n, m, band, slanted), math.inf)
         arguments = costs, n.clamp_min(1), m.clamp_min(1), gamma
-        return _taped(*arguments) if is_transformed() else soft_warp(*arguments)[0]
+        return _by_autograd(*arguments) if is_transformed() else soft_warp(*arguments)[0]
 
     total = distance(x, y, x_lengths, y_lengths)
     if divergence:

@@ -143,8 +143,8 @@ class Frontend(nn.Module):
         waveforms = at_least_float32(promoted(waveforms, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
         # Frames on the padding are dropped in the end, but a NaN in them would spoil gradients.
-        taped = torch.is_grad_enabled() and (waveforms.requires_grad or self.config.learnable)
-        if lengths is not None and taped:
+        by_autograd = torch.is_grad_enabled() and (waveforms.requires_grad or self.config.learnable)
+        if lengths is not None and by_autograd:
             waveforms = zero_padding(waveforms, samples)
         waveforms = self.preemphasis(waveforms)
         frames, counts = self.framing(waveforms, samples)

@@ -71,7 +71,7 @@ class TrainingSet(NamedTuple):
         data = self.features, self.lengths, self.labels[:, 0], self.known
         states = by_clustering(topology, *data, restart, seed)
         present = length_mask(self.lengths, states.shape[1])
-        emissions.meet_clusters(self.features[present], states[present])
+        emissions.start_from_clusters(self.features[present], states[present])
         return states
 
     def batches(self, prepare: Callable[..., Batch], first: Tensor | None = None) -> list[Batch]:

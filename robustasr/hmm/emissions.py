@@ -107,7 +107,7 @@ class Emissions(nn.Module, ABC):
         """How many numbers training chooses freely."""
         return sum(parameter.numel() for parameter in self.parameters())
 
-    def meet_clusters(self, frames: Tensor, states: Tensor) -> None:
+    def start_from_clusters(self, frames: Tensor, states: Tensor) -> None:
         """Learn from the `(frames,)` clusters that an ergodic model is about to start from."""
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:

@@ -90,7 +90,7 @@ class _Run(NamedTuple):
         return total.where(self.lengths > 0, NEG_INF)
 
 
-def taped_log_likelihood(scores: Tensor, *others: Tensor) -> Tensor:
+def autograd_log_likelihood(scores: Tensor, *others: Tensor) -> Tensor:
     """The first result of `graph_pass`, with derivatives of every order."""
     run = _Run.of(scores, *others)
     *_, last = run.forward()
@@ -196,7 +196,7 @@ def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Ten
     *inputs, score, occupancy, uses = ctx.saved_tensors
     gradient = gradient.masked_fill(score == NEG_INF, 0.0)  # Even if the loss made a NaN of it.
     if torch.is_grad_enabled():  # A second derivative may follow.
-        pull = torch.func.vjp(lambda *x: taped_log_likelihood(*x, *inputs[4:]), *inputs[:4])[1]
+        pull = torch.func.vjp(lambda *x: autograd_log_likelihood(*x, *inputs[4:]), *inputs[:4])[1]
         return *pull(gradient), *[None] * 6
     count = any(ctx.needs_input_grad[1:4])
     if not ctx.smooth or count > ctx.count:

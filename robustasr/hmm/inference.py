@@ -17,8 +17,8 @@ from robustasr._tensor import (
     zero_padding,
 )
 from robustasr.errors import InputError
+from robustasr.hmm.autograd import best_path, smooth
 from robustasr.hmm.forbidden import Forbidding, is_allowed, log_distributions, strictly
-from robustasr.hmm.taped import best_path, smooth
 from robustasr.hmm.transitions import Dense, from_matrix
 from robustasr.hmm.trellis import Network, Trellis
 
@@ -90,7 +90,7 @@ def forward_backward(
 def _step_by_step(
     emissions: Tensor, matrix: Tensor, initial: Tensor, final: Tensor
 ) -> tuple[Tensor, list[Dense], Tensor, Tensor]:
-    """The scores as `taped` takes them."""
+    """The scores as `by_autograd` takes them."""
     frames = emissions.shape[1]
     scores = precise(emissions) if needs_float64(frames, "dense") else emissions
     by_time = (

@@ -165,7 +165,7 @@ class GaussianMixtures(Emissions, Forbidding):
     def free_parameters(self) -> int:
         return super().free_parameters() - len(self.log_weights)
 
-    def meet_clusters(self, frames: Tensor, states: Tensor) -> None:
+    def start_from_clusters(self, frames: Tensor, states: Tensor) -> None:
         # A floor that followed the spread between far states would hide that within them.
         gaussians, known, size = self.gaussians, ~frames.isnan(), len(self.log_weights)
         frames = precise(frames).nan_to_num(0.0)

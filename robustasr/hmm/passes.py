@@ -13,8 +13,8 @@ from torch import Tensor
 from robustasr._kernels.dispatch import backend_for, operation, set_gradient
 from robustasr._kernels.memory import on_huge_pages
 from robustasr._tensor import NEG_INF, empty_by_item, needs_float64, on_host, precise
+from robustasr.hmm.autograd import smooth as autograd_smooth
 from robustasr.hmm.scan import scan, trace_back
-from robustasr.hmm.taped import smooth as taped_smooth
 from robustasr.hmm.transitions import from_parts
 
 
@@ -126,13 +126,13 @@ def viterbi_pass(
     return score, path.masked_fill((time >= lengths) | (score == NEG_INF), -1)
 
 
-def taped_forward_pass(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
+def autograd_forward_pass(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
     """`forward_pass`, with derivatives of every order in all its results."""
     *network, lengths, form, offsets, smooth = others
     working = _working(emissions, form)
     weights, initial, final = (part.to(working) for part in network)
     steps = [from_parts(weights, form, offsets)] * (len(emissions) - 1)
-    score, forward, posteriors = taped_smooth(working, steps, initial, final, lengths, smooth)
+    score, forward, posteriors = autograd_smooth(working, steps, initial, final, lengths, smooth)
     return score.to(emissions), forward, posteriors.to(emissions)
 
 
@@ -152,7 +152,7 @@ def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Ten
     if torch.is_grad_enabled():  # A second derivative may follow.
 
         def again(*scores: Tensor) -> Tensor:
-            return taped_forward_pass(*scores, lengths, ctx.form, ctx.offsets, False)[0]
+            return autograd_forward_pass(*scores, lengths, ctx.form, ctx.offsets, False)[0]
 
         return *torch.func.vjp(again, emissions, weights, initial, final)[1](gradient), *[None] * 4
     if not ctx.smooth:

@@ -16,7 +16,7 @@ from robustasr._tensor import (
     zero_padding,
 )
 from robustasr.errors import InputError
-from robustasr.hmm.graph_passes import graph_pass, graph_viterbi, taped_log_likelihood
+from robustasr.hmm.graph_passes import autograd_log_likelihood, graph_pass, graph_viterbi
 from robustasr.hmm.inference import BestPath, Posteriors
 
 
@@ -181,12 +181,12 @@ class StateGraph(NamedTuple):
 
     def _summed(self, scores: Tensor, lengths: Tensor | None, smooth: bool) -> Posteriors:
         arguments = self._arguments(scores, lengths)
-        taped, lengths = is_transformed(), arguments[-1]
-        smooth = smooth or (not taped and _wants_gradient(arguments[:4]))
-        given = [part.detach() for part in arguments] if taped else arguments
+        by_autograd, lengths = is_transformed(), arguments[-1]
+        smooth = smooth or (not by_autograd and _wants_gradient(arguments[:4]))
+        given = [part.detach() for part in arguments] if by_autograd else arguments
         options: Any = *given, smooth, _wants_gradient(given[1:4])
         total, shares, _ = graph_pass(*options)
-        total = taped_log_likelihood(*arguments) if taped else total
+        total = autograd_log_likelihood(*arguments) if by_autograd else total
         total = total + _nan_if_spoiled(*arguments)
         if smooth and (not on_host(total) or total.isnan().any()):
             shares = zero_padding(shares.where(~total.isnan()[:, None, None], torch.nan), lengths)

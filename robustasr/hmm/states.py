@@ -154,7 +154,7 @@ class StateBank(Bank):
             scores = (scores - gain).masked_fill(gain == NEG_INF, NEG_INF).clamp_min(NEVER)
             total = precise(gain) + (0 if previous is None else previous.log_likelihood)
             arcs = arcs.map(lambda weights: weights.clamp_min(NEVER))
-            entering = arcs.taped_step((scores + ending).logsumexp(0), False)
+            entering = arcs.autograd_step((scores + ending).logsumexp(0), False)
             prediction = torch.cat([entering[None], scores[:-1] + going_on]).flatten(0, 1)
             prediction = prediction.masked_fill(prediction < NEVER / 2, NEG_INF)
             shares = scores.exp().sum(0).T[:, None]

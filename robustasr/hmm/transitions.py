@@ -49,7 +49,7 @@ class Transitions(ABC):
     def step(self, scores: Tensor, best: bool) -> Tensor:
         """For each state, the log-sum (or the `best`) over its predecessors of score plus arc."""
 
-    def taped_step(self, scores: Tensor, best: bool) -> Tensor:
+    def autograd_step(self, scores: Tensor, best: bool) -> Tensor:
         """`step` on finite scores and weights, in code that can be differentiated at will."""
         arcs = self._arcs(scores)
         return arcs.amax(0) if best else arcs.logsumexp(0)
@@ -149,7 +149,7 @@ class Looped(Banded):
             return torch.maximum(within, leaving.amax(-2, keepdim=True) + self.weights[-1])
         return torch.logaddexp(within, leaving.logsumexp(-2, keepdim=True) + self.weights[-1])
 
-    def taped_step(self, scores: Tensor, best: bool) -> Tensor:
+    def autograd_step(self, scores: Tensor, best: bool) -> Tensor:
         leaving = scores + self.weights[-2]
         hub = (leaving.amax(0) if best else leaving.logsumexp(0)) + self.weights[-1]
         arcs = torch.cat([self._arcs(scores), hub[None]])
@@ -231,9 +231,9 @@ class Mixing(Dense):
         top = peak(scores)
         return self._spread((scores - top).exp_()).log_().add_(top)
 
-    def taped_step(self, scores: Tensor, best: bool) -> Tensor:
+    def autograd_step(self, scores: Tensor, best: bool) -> Tensor:
         if best:
-            return super().taped_step(scores, best)
+            return super().autograd_step(scores, best)
         top = scores.detach().amax(0)
         return self._spread((scores - top).exp()).log() + top
 

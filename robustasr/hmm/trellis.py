@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from robustasr._tensor import NEG_INF, at_least_float32, is_transformed
-from robustasr.hmm.passes import forward_pass, last_frames, taped_forward_pass, viterbi_pass
+from robustasr.hmm.passes import autograd_forward_pass, forward_pass, last_frames, viterbi_pass
 from robustasr.hmm.scan import trace_back
 from robustasr.hmm.transitions import Transitions
 
@@ -40,22 +40,22 @@ class Trellis(NamedTuple):
     def log_likelihood(self) -> Tensor:
         """`(batch,)`, with a gradient."""
         if is_transformed():
-            return taped_forward_pass(*self._arguments(taped=True, more=False))[0]
+            return autograd_forward_pass(*self._arguments(by_autograd=True, more=False))[0]
         # A gradient needs the posteriors, which a mixing model gets most cheaply in the same pass.
         arcs, *ends = self.network
-        taped = any(part.requires_grad for part in (self.emissions, arcs.weights, *ends))
-        more = arcs.mixing and taped and torch.is_grad_enabled()
-        return forward_pass(*self._arguments(taped=True, more=more))[0]
+        by_autograd = any(part.requires_grad for part in (self.emissions, arcs.weights, *ends))
+        more = arcs.mixing and by_autograd and torch.is_grad_enabled()
+        return forward_pass(*self._arguments(by_autograd=True, more=more))[0]
 
     def smooth(self, differentiable: bool = False) -> Smoothed:
         """The posteriors carry a gradient only if they are to be `differentiable`."""
-        run = taped_forward_pass if differentiable or is_transformed() else forward_pass
-        score, forward, posteriors = run(*self._arguments(taped=True, more=True))
+        run = autograd_forward_pass if differentiable or is_transformed() else forward_pass
+        score, forward, posteriors = run(*self._arguments(by_autograd=True, more=True))
         return Smoothed(score, forward, posteriors if differentiable else posteriors.detach())
 
     def sample(self, count: int, generator: Generator | None) -> Tensor:
         """`(frames, count x batch)` paths drawn from the posterior; -1 where there is none."""
-        score, forward, _ = forward_pass(*self._arguments(taped=False, more=False))
+        score, forward, _ = forward_pass(*self._arguments(by_autograd=False, more=False))
         arcs, final = self.network.transitions.tile(count), self.network.final.to(forward)
         end = last_frames(forward, self.lengths)
         scores = forward.scatter_add(0, end, final.expand(end.shape)).repeat(1, 1, count)
@@ -79,15 +79,15 @@ class Trellis(NamedTuple):
 
     def best_score(self) -> Tensor:
         """The `(batch,)` score of the best path, without a gradient."""
-        return viterbi_pass(*self._arguments(taped=False, more=False))[0]
+        return viterbi_pass(*self._arguments(by_autograd=False, more=False))[0]
 
     def best_path(self) -> tuple[Tensor, Tensor]:
         """That score, and the `(frames, batch)` states; -1 on padding and if there is no path."""
-        return viterbi_pass(*self._arguments(taped=False, more=True))
+        return viterbi_pass(*self._arguments(by_autograd=False, more=True))
 
-    def _arguments(self, taped: bool, more: bool) -> tuple[Any, ...]:
+    def _arguments(self, by_autograd: bool, more: bool) -> tuple[Any, ...]:
         """Of a pass, which gives `more` than the score if asked."""
         emissions, (arcs, initial, final) = at_least_float32(self.emissions), self.network
         scores = [part.to(emissions) for part in (emissions, arcs.weights, initial, final)]
-        scores = scores if taped else [part.detach() for part in scores]
+        scores = scores if by_autograd else [part.detach() for part in scores]
         return *scores, self.lengths, arcs.form, list(arcs.offsets), more

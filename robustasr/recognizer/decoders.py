@@ -17,7 +17,7 @@ from robustasr._runtime.stream import Finder
 from robustasr._waveforms import as_array
 from robustasr.data.utterance import MAX_UTTERANCE_SECONDS
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.isolated import Guess
+from robustasr.decoding.isolated import WordScores
 from robustasr.decoding.measures import OF_VOICING
 from robustasr.decoding.search import Search
 from robustasr.decoding.strings import best_sentences, best_string
@@ -111,15 +111,17 @@ class Decoder(ABC):
 
 
 class WordDecoder(Decoder):
-    """Scores every word at once, on the model's device, by a kind's method `guess`."""
+    """Scores every word at once, on the model's device, by a kind's method `best_words`."""
 
-    def __init__(self, guess: Callable[[Tensor, Tensor], list[Guess]], searches: Searches) -> None:
+    def __init__(
+        self, best_words: Callable[[Tensor, Tensor], list[WordScores]], searches: Searches
+    ) -> None:
         super().__init__(searches, "word")
-        self.guess, self.priors = guess, searches.choices
+        self.best_words, self.priors = best_words, searches.choices
 
     def utterances(self, waveforms: Tensor, lengths: Tensor, n_best: int) -> list[Hypothesis]:
-        guesses = self.guess(waveforms, lengths)
-        return [guess.hypothesis(self.config.words, n_best, self.priors) for guess in guesses]
+        scored_items = self.best_words(waveforms, lengths)
+        return [item.hypothesis(self.config.words, n_best, self.priors) for item in scored_items]
 
 
 class GraphDecoder(Decoder):
@@ -152,7 +154,9 @@ class GraphDecoder(Decoder):
         frames = self.model.frames(waveform, offset, trim)
         if not self.calibrator.weighs(*OF_VOICING):
             return frames, None
-        clock, size = frames.clock, len(frames.scores)
-        samples, sizes = clock.from_first_frame(waveform, offset), torch.tensor([size])
-        found = voicing(samples[None], sizes.to(samples.device), size, clock.rate, clock.hop)
+        frame_timing, size = frames.frame_timing, len(frames.scores)
+        samples, sizes = frame_timing.from_first_frame(waveform, offset), torch.tensor([size])
+        found = voicing(
+            samples[None], sizes.to(samples.device), size, frame_timing.rate, frame_timing.hop
+        )
         return frames, found[0].numpy(force=True)

@@ -12,8 +12,8 @@ from robustasr._batching import pad_batch
 from robustasr._registry import label
 from robustasr._runtime.calibrator import Calibration
 from robustasr._tensor import has_data
-from robustasr.decoding.frames import Clock
-from robustasr.decoding.isolated import Guess
+from robustasr.decoding.frames import FrameTiming
+from robustasr.decoding.isolated import WordScores
 from robustasr.errors import InputError
 from robustasr.frontend.normalization import Moments
 from robustasr.recognizer.acoustic import AcousticModel
@@ -109,22 +109,32 @@ class Trainable(AcousticModel):
         """The `word_scores` of `(batch, samples)`."""
         return self.word_scores(self.extractor(waveforms, lengths))
 
-    def guess(self, waveforms: Tensor, lengths: Tensor) -> list[Guess]:
+    def best_words(self, waveforms: Tensor, lengths: Tensor) -> list[WordScores]:
         """The scores, place and measures of the one word in each of `(batch, samples)`."""
         features = self.extractor(waveforms, lengths)
-        scores, clocks = self.word_scores(features), map(self.clock, features.offset.tolist())
+        scores, frame_timings = (
+            self.word_scores(features),
+            map(self.frame_timing, features.offset.tolist()),
+        )
         return [
-            Guess(row, clock.seconds(0), clock.seconds(len(snr)), {"snr": float(snr.max())})
-            for row, clock, snr in zip(scores, clocks, features.each_snr(), strict=True)
+            WordScores(
+                row,
+                frame_timing.seconds(0),
+                frame_timing.seconds(len(snr)),
+                {"snr": float(snr.max())},
+            )
+            for row, frame_timing, snr in zip(
+                scores, frame_timings, features.each_snr(), strict=True
+            )
         ]
 
     def word_decoder(self, searches: Searches) -> Decoder:
-        return WordDecoder(self.guess, searches)
+        return WordDecoder(self.best_words, searches)
 
-    def clock(self, offset: float) -> Clock:
+    def frame_timing(self, offset: float) -> FrameTiming:
         """The times of the frames of a recording whose first `offset` seconds were cut off."""
         frontend = self.config.system.frontend
-        return Clock(frontend.sample_rate, frontend.frame_size, frontend.hop_size, offset)
+        return FrameTiming(frontend.sample_rate, frontend.frame_size, frontend.hop_size, offset)
 
     # The members below serve `robustasr.adapt`.
 

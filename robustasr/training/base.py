@@ -33,7 +33,7 @@ class RecognizerModule(LightningModule):
         super().__init__()
         self.system = system
 
-    def meet(self, data: CorpusDataModule) -> None:
+    def prepare_for(self, data: CorpusDataModule) -> None:
         """Make whatever depends on the data, unless that has been done."""
 
     def setup(self, stage: str) -> None:
@@ -48,7 +48,7 @@ class RecognizerModule(LightningModule):
             if not hasattr(self, "recognizer"):
                 raise InputError("give this module a CorpusDataModule, or the trainer one")
             return
-        self.meet(data)
+        self.prepare_for(data)
         # Labels are places in the corpus's own vocabulary, so another one would mislabel it all.
         theirs, ours = data.examples.words, self.recognizer.words
         if training_of(self.system).adds_words:
@@ -82,7 +82,7 @@ class RecognizerModule(LightningModule):
             raise InputError("the checkpoint belongs to another system or corpus; move it away")
 
     @classmethod
-    def around(cls, recognizer: Recognizer, **options: Any) -> Self:
+    def from_recognizer(cls, recognizer: Recognizer, **options: Any) -> Self:
         """A module that holds this recogniser, and has met no data."""
         module = cls(recognizer.system, **options)
         module.recognizer = recognizer
@@ -105,7 +105,9 @@ class RecognizerModule(LightningModule):
         own = {name.removeprefix(prefix): x for name, x in tensors if name.startswith(prefix)}
         recognizer.to(own["speech_mean"]).load_state_dict(own)
         options = {k: v for k, v in kwargs.items() if k not in ("strict", "weights_only")}
-        module = cls.around(recognizer, **checkpoint["robustasr"].get("options", {}) | options)
+        module = cls.from_recognizer(
+            recognizer, **checkpoint["robustasr"].get("options", {}) | options
+        )
         module.on_load_checkpoint(checkpoint)
         return module
 

@@ -31,9 +31,9 @@ class BaumWelch(RecognizerModule):
         self.history = History()
         self.statistics: Statistics = {}
         if data is not None:
-            self.meet(data)
+            self.prepare_for(data)
 
-    def meet(self, data: CorpusDataModule) -> None:
+    def prepare_for(self, data: CorpusDataModule) -> None:
         if self.preparation is not None:
             return
         system, training = self.system, training_of(self.system)

@@ -40,7 +40,7 @@ class MMI(RecognizerModule):
         self.criterion = training_of(model.system).criterion(model)
 
     @classmethod
-    def around(cls, recognizer: Recognizer, **options: Any) -> Self:
+    def from_recognizer(cls, recognizer: Recognizer, **options: Any) -> Self:
         return cls(recognizer, **options)
 
     def options(self) -> dict[str, Any]:

@@ -51,10 +51,10 @@ class NeuralHybrid(MMI):
         self.learning_rate, self.sharpness, self.weight_decay = options["learning_rate"], 0.2, 0.1
         self.steps, self.on_error, self.criterion = options["steps"], on_error, Criterion()
         if data is not None:
-            self.meet(data)
+            self.prepare_for(data)
 
     @classmethod
-    def around(cls, recognizer: Recognizer, **options: Any) -> Self:
+    def from_recognizer(cls, recognizer: Recognizer, **options: Any) -> Self:
         module = cls(recognizer.system, **options)
         module.recognizer = recognizer
         return module
@@ -62,7 +62,7 @@ class NeuralHybrid(MMI):
     def options(self) -> dict[str, Any]:
         return {}
 
-    def meet(self, data: CorpusDataModule) -> None:
+    def prepare_for(self, data: CorpusDataModule) -> None:
         if hasattr(self, "aligner"):
             return
         request = Request(on_error=self.on_error)

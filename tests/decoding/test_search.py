@@ -10,7 +10,7 @@ import torch
 from robustasr import hmm
 from robustasr._runtime.language.automaton import Automaton
 from robustasr.decoding import alignment
-from robustasr.decoding.frames import Clock, Frames
+from robustasr.decoding.frames import Frames, FrameTiming
 from robustasr.decoding.graph import Graph
 from robustasr.decoding.search import Search, Settings
 from robustasr.decoding.vocabulary import Variant, Vocabulary
@@ -134,7 +134,7 @@ def test_alignment_in_windows_equals_one_search_and_holds_one_window(monkeypatch
     monkeypatch.setattr(alignment, "WINDOW", 100)
     monkeypatch.setattr(alignment, "_LOOKAHEAD", 40)
     monkeypatch.setattr(Search, "paths", lambda s, x, *a: sizes.append(len(x)) or paths(s, x, *a))
-    blocks = (Frames(part, part[:, 0] + 30, Clock(1, 1, 1)) for part in scores.split(37))
+    blocks = (Frames(part, part[:, 0] + 30, FrameTiming(1, 1, 1)) for part in scores.split(37))
     found = alignment.force(*searches, WORDS, blocks)
     assert [(word.start, word.end) for word in found.words] == wanted
     assert max(sizes) == 100
@@ -146,6 +146,6 @@ def test_a_sound_that_the_transcript_lacks_is_named_unless_it_is_brief(frames, n
     states = torch.tensor([0, 1, 7, 5, 6, 7]).repeat_interleave(frames)
     scores = 9.0 * torch.nn.functional.one_hot(states, 8) + 3 * (torch.arange(8) == 7)
     searches = [search(bank, a, Settings()) for a in (Automaton.sequence([0]), Automaton.loop(3))]
-    heard = Frames(scores, torch.full((len(scores),), 30.0), Clock(100, 1, 1))
+    heard = Frames(scores, torch.full((len(scores),), 30.0), FrameTiming(100, 1, 1))
     found = alignment.force(*searches, WORDS, [heard])
     assert [word.text for word in found.left_out] == named

@@ -13,7 +13,7 @@ from robustasr._runtime.whisper.attention import (
     timed_words,
     token_starts,
 )
-from robustasr._runtime.whisper.token_search import BeamSearch, Found, Limits, run_searches
+from robustasr._runtime.whisper.token_search import BeamSearch, Found, SearchLimits, run_searches
 from robustasr._runtime.whisper.tokens import Alphabet, TokenAutomaton
 from robustasr.language import Grammar
 from robustasr.recognizer.decoders import Task
@@ -52,7 +52,7 @@ def test_a_wide_beam_equals_scoring_every_sentence(seed):
         row = sum(parts, ())
         steps = [(score(row[:n]), token) for n, token in enumerate((*row, -1))]
         expected[" ".join(words[n] for n in row)] = sum(float(s[t] - s.max()) for s, t in steps)
-    found = search(score, automaton, Limits(100, math.inf))
+    found = search(score, automaton, SearchLimits(100, math.inf))
     assert found == pytest.approx(expected, abs=0.05)  # Each word pays 0.01 to break ties.
 
 
@@ -65,7 +65,7 @@ def test_a_sentence_falls_short_of_a_beginning_that_the_model_prefers(said, shor
         return {0: scores}
 
     automaton = automaton_of("go left", Alphabet([b" go", b" left"]))
-    run_searches(step, [[search := BeamSearch(automaton, Limits(5, 10), 9)]])
+    run_searches(step, [[search := BeamSearch(automaton, SearchLimits(5, 10), 9)]])
     (found,) = search.results()
     assert found.shortfall == pytest.approx(shortfall, abs=0.05)
 
@@ -90,7 +90,7 @@ def dictate(trained):
                 scores[0] = 0
             return scores
 
-        found = search(score, automaton_of(rule, alphabet, language), Limits(5, 10))
+        found = search(score, automaton_of(rule, alphabet, language), SearchLimits(5, 10))
         return next((text for text, score in found.items() if score > -20), None)
 
     return dictate

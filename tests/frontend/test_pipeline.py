@@ -42,20 +42,22 @@ def test_level_leaves_the_coefficients_unchanged(name, speech, backend):
     name=st.sampled_from(frontend.NAMES),
     lengths=st.lists(st.integers(0, 1500), min_size=1, max_size=4),
     padding=st.sampled_from([0.0, 1e9, torch.nan]),
-    taped=st.booleans(),
+    by_autograd=st.booleans(),
 )
-def test_features_depend_on_neither_padding_nor_neighbours(speech, name, lengths, padding, taped):
+def test_features_depend_on_neither_padding_nor_neighbours(
+    speech, name, lengths, padding, by_autograd
+):
     front = frontend.build(name, preemphasis=0.9, **FULL).double()
     batch = torch.full((len(lengths), 1500), padding, dtype=torch.float64)
     for item, length in enumerate(lengths):
         batch[item, :length] = speech[200 * item :][:length] * 100.0**item
-    features, frames = front(batch.requires_grad_(taped), torch.tensor(lengths))
+    features, frames = front(batch.requires_grad_(by_autograd), torch.tensor(lengths))
     for item, length in enumerate(lengths):
         alone, count = front(batch[item : item + 1, :length])
         assert frames[item] == count == max((length - 240) // 80 + 1, 0)
         assert_close(features[item, : frames[item]], alone[0], atol=1e-5, rtol=1e-5)
         assert not features[item, frames[item] :].any()
-    if taped:
+    if by_autograd:
         assert torch.autograd.grad(features.sum(), batch)[0].isfinite().all()
 
 

@@ -41,8 +41,10 @@ def test_second_derivatives_and_the_gradient_of_posteriors(kind):
     assert_close(
         *(torch.autograd.grad(total(*inputs), inputs, create_graph=g) for g in (True, False))
     )
-    plain, taped = (RF.forward_backward(*inputs, LENGTHS, differentiable=d) for d in (False, True))
-    assert_close(plain, taped)
+    plain, by_autograd = (
+        RF.forward_backward(*inputs, LENGTHS, differentiable=d) for d in (False, True)
+    )
+    assert_close(plain, by_autograd)
     assert not plain.posteriors.requires_grad
     assert gradcheck(lambda *x: RF.forward_backward(*x, LENGTHS, differentiable=True)[1], inputs)
 

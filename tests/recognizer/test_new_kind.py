@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from robustasr import Recognizer, register
-from robustasr.decoding.frames import Clock, Frames
+from robustasr.decoding.frames import Frames, FrameTiming
 from robustasr.hmm.topology import Topology
 from robustasr.language import Grammar
 from robustasr.recognizer import load_system
@@ -34,7 +34,7 @@ class Tunes(AcousticModel):
         decibels = 20 * (torch.fft.rfft(padded.view(-1, 80)).abs() + 0.1).log10() + 20
         notes = decibels[:, [hertz // 100 for tune in TUNES.values() for hertz in tune]]
         scores = torch.cat([notes, torch.full((len(notes), 1), 15.0)], 1) / 10
-        return Frames(scores, notes.amax(1), Clock(8000, 80, 80, offset))
+        return Frames(scores, notes.amax(1), FrameTiming(8000, 80, 80, offset))
 
 
 @pytest.fixture

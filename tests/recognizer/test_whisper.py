@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from robustasr import Recognizer, train
 from robustasr._runtime.whisper.attention import spoken_words
 from robustasr._runtime.whisper.excerpt import excerpt_of
-from robustasr._runtime.whisper.token_search import BeamSearch, Limits, run_searches
+from robustasr._runtime.whisper.token_search import BeamSearch, SearchLimits, run_searches
 from robustasr._runtime.whisper.tokens import Alphabet, TokenAutomaton
 from robustasr._runtime.whisper.transcribing import Transcriber
 from robustasr.evaluation import Condition, compare
@@ -86,7 +86,7 @@ def test_a_wide_beam_finds_the_best_of_all_the_sentences_scored_alone(model, say
         )
         with torch.no_grad():
             step = model.checkpoint.whisper.scorer([sound.samples], model.checkpoint.prompt())
-            run_searches(step, [[search := BeamSearch(automaton, Limits(100, 200), 3)]])
+            run_searches(step, [[search := BeamSearch(automaton, SearchLimits(100, 200), 3)]])
         found = search.results()
         return {" ".join(w for w, *_ in spoken_words(f, automaton)): f.score for f in found}
 

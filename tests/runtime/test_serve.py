@@ -21,8 +21,8 @@ from wyoming.event import Event, async_read_event
 from wyoming.info import Describe, Info
 from wyoming.wake import Detect
 
-from robustasr._runtime.server import Limits, Server
-from robustasr._runtime.service import Service, Transcriber, Waker
+from robustasr._runtime.server import Server, ServerLimits
+from robustasr._runtime.service import SentenceModel, Service, Waker
 from robustasr.data.resampling import resample
 
 HOST = "127.0.0.1"
@@ -31,7 +31,7 @@ HOST = "127.0.0.1"
 @contextmanager
 def serving(wakers=(), transcribers=(), **limits):
     said, stop = queue.Queue(), threading.Event()
-    server = Server(Service(wakers, transcribers, "en"), said.put, Limits(**limits))
+    server = Server(Service(wakers, transcribers, "en"), said.put, ServerLimits(**limits))
     thread = threading.Thread(target=asyncio.run, args=[server.run(HOST, 0, stop)])
     thread.start()
     try:
@@ -120,7 +120,7 @@ def test_describe_and_wake_words_do_not_wait_for_a_sentence(waker, talk):
             release.set()
             return meanwhile, Transcript.from_event(await client.read_event())
 
-    with serving([waker], [Transcriber("slow", "en", 8000, transcribe)]) as port:
+    with serving([waker], [SentenceModel("slow", "en", 8000, transcribe)]) as port:
         meanwhile, transcript = asyncio.run(ask(port))
     assert (names(meanwhile), transcript.text) == (["info", "info", *talk[1]], "4000 samples")
 
@@ -156,20 +156,20 @@ def test_a_live_client_goes_before_those_that_have_closed():
                 release.set()
                 await live.read_event()
 
-    with serving([], [Transcriber("slow", "en", 8000, transcribe)]) as port:
+    with serving([], [SentenceModel("slow", "en", 8000, transcribe)]) as port:
         asyncio.run(ask(port))
     assert order[:2] == [100, 900]
 
 
 def test_a_second_model_of_one_language_gets_a_warning():
-    models = [Transcriber(name, code, 8000, str) for name, code in (("a", "en"), ("b", "en-GB"))]
+    models = [SentenceModel(name, code, 8000, str) for name, code in (("a", "en"), ("b", "en-GB"))]
     with pytest.warns(UserWarning, match="will never reach b"):
         Service([], models, "en")
 
 
 def test_a_model_is_chosen_by_name_or_language_and_a_sentence_has_a_limit(talk):
     models = [
-        Transcriber(name, name[:2], 8000, lambda _, n=name: n) for name in ("english", "deutsch")
+        SentenceModel(name, name[:2], 8000, lambda _, n=name: n) for name in ("english", "deutsch")
     ]
     requests = Transcribe(), Transcribe(language="de-AT"), Transcribe("english", "de")
     with serving([], models) as port:

@@ -22,7 +22,7 @@ _MOST_MARKS = 2
 """Of punctuation in a row."""
 
 
-class Limits(NamedTuple):
+class SearchLimits(NamedTuple):
     """How much is searched."""
 
     width: int
@@ -119,7 +119,11 @@ class BeamSearch:
     """
 
     def __init__(
-        self, automaton: TokenAutomaton, limits: Limits, most_tokens: int, lead: Sequence[int] = ()
+        self,
+        automaton: TokenAutomaton,
+        limits: SearchLimits,
+        most_tokens: int,
+        lead: Sequence[int] = (),
     ) -> None:
         self.lead = lead
         self.automaton, self.limits, self.most_tokens = automaton, limits, most_tokens

@@ -15,7 +15,7 @@ from .attention import spoken_words, timed_words, token_starts
 from .differences import Difference, Reading, differences, ignored_tokens, runs_on
 from .excerpt import Excerpt, excerpt_of
 from .network import Network
-from .token_search import BeamSearch, Found, FreeSearch, Limits, run_searches
+from .token_search import BeamSearch, Found, FreeSearch, SearchLimits, run_searches
 from .tokens import TokenAutomaton
 
 _PRIOR_WEIGHT = 0.2
@@ -80,7 +80,9 @@ class Transcriber:
         last word came before is decoded once more, with the whole window. So is a recording of
         which nothing is found, or whose free reading runs on.
         """
-        limits = Limits(max(self.options.rows, n_best), self.options.beam * n_best, unfinished)
+        limits = SearchLimits(
+            max(self.options.rows, n_best), self.options.beam * n_best, unfinished
+        )
         found = self._search(sounds, n_best, limits, False)
         for item, each in enumerate(found):
             words = [word.text for word in each.words]
@@ -95,7 +97,7 @@ class Transcriber:
         self,
         sounds: Sequence[Excerpt],
         n_best: int,
-        limits: Limits,
+        limits: SearchLimits,
         whole_window: bool,
         lead: Sequence[int] = (),
     ) -> list[Hypothesis]:

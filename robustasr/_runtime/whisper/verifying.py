@@ -11,11 +11,11 @@ from ..calibrator import Calibrator, Regression
 from ..language.grammar import BaseGrammar
 from ..language.lists import spoken_form
 from ..resampling import Resampler
-from ..spotting import Spotting
+from ..spotting import SpotterDriver
 from ..words import Word
 from .excerpt import excerpt_of
 from .network import RATE, Network, TokenScorer
-from .token_search import BeamSearch, FreeSearch, Limits, run_searches
+from .token_search import BeamSearch, FreeSearch, SearchLimits, run_searches
 from .tokens import TokenAutomaton
 
 LEAST_CONFIDENCE = 0.002
@@ -26,7 +26,7 @@ _KEPT_SECONDS = 20
 """No candidate begins further back."""
 _MOST_WORDS_BEFORE, _MOST_TOKENS_BEFORE = 2, 4
 """How much of Whisper's free reading may stand before the phrase."""
-_LIMITS = Limits(width=3, beam=10.0)
+_LIMITS = SearchLimits(width=3, beam=10.0)
 
 
 class Verifier:
@@ -50,7 +50,7 @@ class Verifier:
         self.calibrator = Calibrator(regressions)
         self.automaton = cache(self._automaton_of)
 
-    def after(self, spotting: Spotting) -> "Verifying":
+    def after(self, spotting: SpotterDriver) -> "Verifying":
         """The finder that judges each word of a spotter."""
         return Verifying(spotting, self)
 
@@ -109,7 +109,7 @@ class Verifier:
 class Verifying:
     """A finder that gives the spotter's words the confidence of both opinions together."""
 
-    def __init__(self, spotting: Spotting, verifier: Verifier) -> None:
+    def __init__(self, spotting: SpotterDriver, verifier: Verifier) -> None:
         self.spotting, self.verifier, self.rate = spotting, verifier, spotting.layout.sample_rate
         self.partial, self.wanted = spotting.partial, spotting.wanted
         self.kept, self.dropped = np.zeros(0, np.float32), 0

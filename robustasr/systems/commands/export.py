@@ -14,7 +14,7 @@ import torch
 from robustasr._onnx_files import buzz, check_installed, with_metadata
 from robustasr._runtime.exported import Exported
 from robustasr._runtime.files import SPOTTER, VERIFIED_SPOTTER, ExportedFile
-from robustasr._runtime.spotting import Layout, Spotting, Step
+from robustasr._runtime.spotting import Layout, SpotterDriver, Step
 from robustasr._runtime.whisper.verifying import Verifier
 from robustasr.data.files import write_atomically
 from robustasr.errors import InputError
@@ -93,7 +93,7 @@ def check(exported: Step, original: Step, layout: Layout, name: object) -> None:
         differences.append(np.c_[abs(ours[0] - theirs[0]).max(1), (ours[1] != theirs[1]).mean(1)])
         return ours
 
-    spotting, size = Spotting(both, layout), layout.frame_samples
+    spotting, size = SpotterDriver(both, layout), layout.frame_samples
     ends = size * (layout.first_frames + np.cumsum([0, 1, 1, 2, 3, 120]))
     *pieces, last = np.split(buzz(int(ends[-1]) + 10 * size + 7, layout.sample_rate), ends)
     for piece in pieces:

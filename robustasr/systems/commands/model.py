@@ -12,7 +12,7 @@ from robustasr._registry import register_built_in
 from robustasr._runtime.calibrator import Calibration
 from robustasr._tensor import length_mask, zero_padding
 from robustasr.decoding.frames import Frames
-from robustasr.decoding.isolated import Guess, ScoredWords
+from robustasr.decoding.isolated import ScoredWords, WordScores
 from robustasr.errors import InputError
 from robustasr.recognizer.calibration import regressions
 from robustasr.recognizer.decoders import Decoder, Task
@@ -128,7 +128,7 @@ class CommandModel(WordModels):
         return super().decoder(searches, task, insertion_penalty)
 
     def word_decoder(self, searches: Searches) -> SpottingDecoder:
-        return SpottingDecoder(self.guess, self.embedded, self.verifier, searches)
+        return SpottingDecoder(self.best_words, self.embedded, self.verifier, searches)
 
     @property
     def is_spotter(self) -> bool:
@@ -162,7 +162,10 @@ class CommandModel(WordModels):
         frames, topology = super().frames(waveform, offset, trim), self.topology
         match = self.embedded.by_end(*self.extractor.condition(waveform[None], None, trim)[:2])[0]
         match = nn.functional.max_pool1d(match.clamp_min(-1), 2 * _SLACK + 1, 1, _SLACK)
-        step, last = self.clock(0).hop / self.clock(0).rate / FRAME_SECONDS, match.shape[1] - 1
+        step, last = (
+            self.frame_timing(0).hop / self.frame_timing(0).rate / FRAME_SECONDS,
+            match.shape[1] - 1,
+        )
         labels = topology.owner[: sum(topology.sizes)]
         place = torch.arange(len(labels), device=labels.device) - topology.first[labels]
         length = 2 * self.embedded.hmm.topology.size[labels] - LEAD - 2
@@ -203,16 +206,18 @@ class CommandModel(WordModels):
         both = self.both_scores(waveforms, lengths)
         return fuse(both.gaps, both.quality, self.embedded.trust)
 
-    def guess(self, waveforms: Tensor, lengths: Tensor) -> list[Guess]:
+    def best_words(self, waveforms: Tensor, lengths: Tensor) -> list[WordScores]:
         return self.weigh(self.both_scores(waveforms, lengths))
 
-    def weigh(self, both: BothScores) -> list[Guess]:
+    def weigh(self, both: BothScores) -> list[WordScores]:
         """Fuse the scores, and measure each best word by both parts."""
         scores = fuse(both.gaps, both.quality, self.embedded.trust)
-        guesses = self.place(both.features, ScoredWords(scores, both.state_scores, both.lengths))
+        scored_items = self.place(
+            both.features, ScoredWords(scores, both.state_scores, both.lengths)
+        )
         items, labels = torch.arange(len(scores), device=scores.device), scores.argmax(1)
         found = match_measures(both.match[items, labels], Matcher(self.embedded).traits[labels])
         found["disagreement"] = both.gaps[items, 1, labels]
-        for guess, row in zip(guesses, torch.stack([*found.values()], 1).tolist(), strict=True):
-            guess.measures.update(zip(found, row, strict=True))
-        return guesses
+        for item, row in zip(scored_items, torch.stack([*found.values()], 1).tolist(), strict=True):
+            item.measures.update(zip(found, row, strict=True))
+        return scored_items

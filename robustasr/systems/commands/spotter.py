@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from robustasr._runtime.calibrator import Regression
-from robustasr._runtime.spotting import Layout, Spotting, Step
+from robustasr._runtime.spotting import Layout, SpotterDriver, Step
 from robustasr._runtime.stream import Finder
 from robustasr._runtime.whisper.verifying import Verifier
-from robustasr.decoding.isolated import Guess
+from robustasr.decoding.isolated import WordScores
 from robustasr.decoding.spotting import NO_PATH, later_matches, no_past
 from robustasr.frontend.embedding_stream import EmbeddingStream
 from robustasr.frontend.encoder import Memory
@@ -85,20 +85,20 @@ class SpottingDecoder(WordDecoder):
 
     def __init__(
         self,
-        guess: Callable[[Tensor, Tensor], list[Guess]],
+        best_words: Callable[[Tensor, Tensor], list[WordScores]],
         embedded: EmbeddedWords,
         checkpoint: Checkpoint | None,
         searches: Searches,
     ) -> None:
         self.embedded, self.checkpoint = embedded, checkpoint
-        super().__init__(guess, searches)
+        super().__init__(best_words, searches)
 
     def regressions(self, use: str) -> list[Regression]:
         return [self.embedded.regression("presence"), *super().regressions(use)]
 
     def finder(self, threshold: float) -> Finder:
         graph, layout = self.spotter()
-        spotting, verifier = Spotting(graph.steps(), layout), self.verifier()
+        spotting, verifier = SpotterDriver(graph.steps(), layout), self.verifier()
         return verifier.after(spotting) if verifier else spotting
 
     def verifier(self) -> Verifier | None:

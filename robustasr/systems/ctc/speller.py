@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from robustasr._runtime.language.writing import readings
 from robustasr._runtime.results import Span
 from robustasr.decoding.ctc_tokens import CTCTokens, Spelling
-from robustasr.decoding.frames import Clock, Frames
+from robustasr.decoding.frames import Frames, FrameTiming
 from robustasr.decoding.measures import PathMeasures
 from robustasr.frontend import Frontend
 from robustasr.frontend.detection import detect
@@ -48,14 +48,14 @@ class Speller:
         energies, frames = self.bands(waveform[None].to(network.like))
         snr = detect(energies, frames, 45.0)[1][0]
         places = torch.arange(len(scores), device=snr.device) * network.hop // (RATE // 100)
-        clock = Clock(RATE, network.size, network.hop, offset)
-        return Frames(scores, snr[places.clamp_max(len(snr) - 1)], clock)
+        frame_timing = FrameTiming(RATE, network.size, network.hop, offset)
+        return Frames(scores, snr[places.clamp_max(len(snr) - 1)], frame_timing)
 
     def spelled(self, waveform: Tensor, offset: float = 0.0) -> list[Span]:
         """The words that the best token of each frame spells, in small letters."""
-        scores, snr, clock, _ = self.frames(waveform, offset)
+        scores, snr, frame_timing, _ = self.frames(waveform, offset)
         states = scores[:, : len(self.tokens.texts)].argmax(1)
         said = self.tokens.words(states.tolist())
         measures = PathMeasures.along([self.tokens.pause], scores, states, snr)
         parts = ((number, *word[1:]) for number, word in enumerate(said))
-        return measures.spans(parts, [word[0].lower() for word in said], clock)
+        return measures.spans(parts, [word[0].lower() for word in said], frame_timing)

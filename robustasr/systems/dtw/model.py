@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robustasr._registry import register_built_in
 from robustasr.adaptation.silence import background_mean
-from robustasr.decoding.isolated import Guess
+from robustasr.decoding.isolated import WordScores
 from robustasr.dtw import DTW, Templates
 from robustasr.frontend import FrontendConfig
 from robustasr.recognizer.extractor import Extractor, Features
@@ -77,13 +77,13 @@ class TemplateModel(Trainable):
             return self.model(values, lengths)
         return self.model.with_margins(values, lengths, self._background(features))
 
-    def guess(self, waveforms: Tensor, lengths: Tensor) -> list[Guess]:
+    def best_words(self, waveforms: Tensor, lengths: Tensor) -> list[WordScores]:
         """The scores are distances, which become log probabilities by their ratio to the least."""
         return [
             each._replace(
                 scores=_SHARPNESS * each.scores / each.scores.amax().abs().clamp_min(1e-10)
             )
-            for each in super().guess(waveforms, lengths)
+            for each in super().best_words(waveforms, lengths)
         ]
 
     def _background(self, features: Features) -> Tensor:

@@ -16,8 +16,8 @@ from robustasr.adaptation import Compensator, Gaussian, adapt_model, cepstral_sp
 from robustasr.adaptation.environment import noise_model
 from robustasr.adaptation.regression import Observations
 from robustasr.adaptation.silence import with_adapted_silence
-from robustasr.decoding.frames import Clock, Frames
-from robustasr.decoding.isolated import Guess, ScoredWords, place
+from robustasr.decoding.frames import Frames, FrameTiming
+from robustasr.decoding.isolated import ScoredWords, WordScores, place
 from robustasr.decoding.measures import OF_VOICING
 from robustasr.errors import InputError
 from robustasr.frontend.normalization import Moments
@@ -142,7 +142,7 @@ class WordModels(Trainable):
     def frames(self, waveform: Tensor, offset: float = 0.0, trim: bool = True) -> Frames:
         features = self.extractor(waveform[None], trim=trim)
         scores = self.state_scores(features, strings=True)[0, : int(features.lengths)]
-        return Frames(scores, features.snr[0], self.clock(offset + float(features.offset)))
+        return Frames(scores, features.snr[0], self.frame_timing(offset + float(features.offset)))
 
     def word_scores(self, features: Features) -> Tensor:
         return self.words_and_states(features).words
@@ -154,7 +154,7 @@ class WordModels(Trainable):
         scores, lengths = stretch(scores, features.lengths, max(self.config.num_states))
         return ScoredWords(self.model.word_scores(scores, lengths, viterbi), scores, lengths)
 
-    def guess(self, waveforms: Tensor, lengths: Tensor) -> list[Guess]:
+    def best_words(self, waveforms: Tensor, lengths: Tensor) -> list[WordScores]:
         features = self.extractor(waveforms, lengths)
         rows = None
         if Calibrator(self.config.calibration["word"]).weighs(*OF_VOICING):
@@ -163,14 +163,17 @@ class WordModels(Trainable):
 
     def place(
         self, features: Features, scored: ScoredWords, waveforms: Sequence[Tensor] | None = None
-    ) -> list[Guess]:
+    ) -> list[WordScores]:
         """Find and measure each item's best word. With `waveforms`, its voicing is measured too."""
-        clocks, voiced = [self.clock(offset) for offset in features.offset.tolist()], None
+        frame_timings, voiced = (
+            [self.frame_timing(offset) for offset in features.offset.tolist()],
+            None,
+        )
         if waveforms:
-            samples, _ = pad_batch([*map(Clock.from_first_frame, clocks, waveforms)])
-            timing = features.snr.shape[1], clocks[0].rate, clocks[0].hop
+            samples, _ = pad_batch([*map(FrameTiming.from_first_frame, frame_timings, waveforms)])
+            timing = features.snr.shape[1], frame_timings[0].rate, frame_timings[0].hop
             voiced = voicing(samples, features.lengths, *timing)
-        return place(self.model, scored, features.lengths, features.snr, voiced, clocks)
+        return place(self.model, scored, features.lengths, features.snr, voiced, frame_timings)
 
     @property
     def finds_level(self) -> bool:

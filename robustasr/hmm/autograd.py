@@ -36,7 +36,7 @@ def _forward(
     first, *later = emissions.clamp_min(NEVER).unbind()
     rows = [_rescaled(first + initial.clamp_min(NEVER))]
     for emission, step in zip(later, _finite(steps), strict=True):
-        rows.append(_rescaled(step.taped_step(rows[-1][0], best) + emission))
+        rows.append(_rescaled(step.autograd_step(rows[-1][0], best) + emission))
     forward, shifts = map(torch.stack, zip(*rows, strict=True))
     return forward, shifts
 
@@ -72,7 +72,7 @@ def smooth(
     rows = [final := final.clamp_min(NEVER).expand_as(ending)]
     later = zip(emissions.clamp_min(NEVER)[1:], _finite(steps, backward=True), strict=True)
     for time, (emission, step) in reversed(list(enumerate(later))):
-        before = step.taped_step(_rescaled(rows[-1] + emission)[0], False)
+        before = step.autograd_step(_rescaled(rows[-1] + emission)[0], False)
         rows.append(before.where(time < lengths - 1, final))
     times = torch.arange(len(forward), device=forward.device)[:, None]
     absent = (times >= lengths) | (score == NEG_INF)
