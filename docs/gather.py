@@ -16,6 +16,7 @@ INTERFACE = "tests/interface.txt"
 FOLDER = ROOT / "build/manual"
 """The `docs_dir` of mkdocs.yml."""
 FILES = ("README.md", "docs/*.md", "docs/*/*.*", "LICENSE", INTERFACE, "benchmarks/README.md")
+FILES += ("CONTRIBUTING.md",)
 FILES += tuple(f"recipes/*/*.{suffix}" for suffix in ("md", "png", "csv"))
 PROPERTIES = {"start", "transitions", "weights", "means", "covariances", "probabilities"}
 PROPERTIES |= {"words", "sample_rate", "dim", "accuracy", "interval", "grammar", "text"}
