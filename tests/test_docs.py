@@ -51,15 +51,9 @@ def users_files(small, speech, model_file, cli):
     Path("transcripts.csv").write_text("file,text\nlong.wav,seven seven\n")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
-)
-def test_examples_run_and_give_what_they_say(page, users_files, cli, capsys, request):
+def run_page(page, cli, capsys):
+    """Runs the examples of one page in turn, in one namespace and in the working folder."""
     names = {}
-    if page.stem == "own-parts":
-        request.getfixturevalue("own_registry")
-    if page.stem == "whisper":
-        pytest.importorskip("transformers")
     for language, text, stated in blocks(page):
         capsys.readouterr()
         if file := re.match(r"# (\w+\.py)\n", text):
@@ -81,6 +75,17 @@ def test_examples_run_and_give_what_they_say(page, users_files, cli, capsys, req
                 assert (program, result.status) == ("robustasr", 0), result.err
                 printed += result.out
             assert_prints(printed, stated or "...")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_examples_run_and_give_what_they_say(page, users_files, cli, capsys, request):
+    if page.stem == "own-parts":
+        request.getfixturevalue("own_registry")
+    if page.stem == "whisper":
+        pytest.importorskip("transformers")
+    run_page(page, cli, capsys)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
