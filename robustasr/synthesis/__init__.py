@@ -1,3 +1,6 @@
-"""Typed phrases spoken by Piper's voices, to train on. Piper is GPL, and is loaded only here."""
+"""Synthetic speech of typed phrases, to train on, made with Piper's voices.
+
+Piper is under the GPL, and only this package loads it.
+"""
 
 __all__: list[str] = []

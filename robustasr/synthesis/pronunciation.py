@@ -11,15 +11,17 @@ from robustasr.synthesis.voices import Voice
 from robustasr.synthesis.wording import words_to_say
 
 STRESS, WEAK_STRESS = "\u02c8", "\u02cc"
+"""The IPA's marks of primary and of secondary stress."""
 _ACCENTS = (
     ("en-us", "en", "en-us-nyc", "en-gb-x-rp", "en-gb-scotland", "en-029"),
     ("es", "es-419"),
     ("fr", "fr-be", "fr-ch"),
     ("pt", "pt-br"),
 )
-"""Those of espeak-ng, for each language that has several."""
+"""The names of espeak-ng's accents, in one group for each language that has several."""
 _PLAIN = str.maketrans({"ɚ": "əɹ", "ᵻ": "ɪ", "ɾ": "d", "ʉ": "u", ":": "ː"})
-"""A voice has learned only the symbols of its own accent; these stand in for English's others."""
+"""Replaces the symbols that only some English accents use with common ones, because a voice has
+learned only the symbols of its own accent."""
 _ARPABET = dict(
     pair.split("=")
     for pair in re.findall(
@@ -29,9 +31,14 @@ _ARPABET = dict(
         "NG=ŋ P=p R=ɹ S=s SH=ʃ T=t TH=θ V=v W=w Y=j Z=z ZH=ʒ",
     )
 )
+"""The IPA for each ARPAbet phone. A key that ends in 0 is the unstressed form of a vowel."""
 _VOWELS = "aeiouyæøœɐɑɒɔəɘɚɛɜɞɤɨɪɯɵɶʉʊʌʏᵻ"
+"""The IPA's vowel symbols."""
 _SYLLABLE = re.compile(rf"[^{_VOWELS}]*[{_VOWELS}]+[ː\u0303]*(?:[^{_VOWELS}]+$)?")
+"""Matches one syllable: any consonants, then vowels with their marks of length or nasality. The
+last syllable also takes the final consonants."""
 _COMMON_CONSONANTS, _COMMON_VOWELS = "ptkbdmnslfv", ("a", "ɛ", "iː", "ɔː", "uː")
+"""The sounds from which the syllables of rhymes and of babble are made."""
 
 
 def accents_of(voice: Voice) -> tuple[str, ...]:
@@ -43,7 +50,19 @@ def accents_of(voice: Voice) -> tuple[str, ...]:
 def pronounce(
     voice: Voice, phrase: str, lexicon: Lexicon | None, accent: str, way: int = 0
 ) -> list[str]:
-    """The phonemes of each word. `way` picks among the pronunciations that the `lexicon` has."""
+    """The IPA phonemes of each word of a phrase.
+
+    Args:
+        voice: The voice that will say the phrase.
+        phrase: The text as it was typed.
+        lexicon: Pronunciations that override espeak-ng's.
+        accent: The accent of espeak-ng in which to read the words that the lexicon lacks.
+        way: Which of a word's pronunciations in the lexicon to take, modulo their number.
+
+    Raises:
+        InputError: If the phrase holds nothing to say, the lexicon uses a phoneme that the voice
+            lacks, or Piper cannot read the language.
+    """
     known: Container[str] = lexicon or ()
     words: list[str] = []
     for listed, run in groupby(words_to_say(phrase, known), known.__contains__):
@@ -58,12 +77,13 @@ def pronounce(
             words += (phonemes.translate(_PLAIN) if is_foreign else phonemes).split()
     if not words:
         raise InputError(f"{phrase!r}: {voice.name} finds nothing to say in it")
-    # espeak-ng gives words such as "on" and "go" half a stress, and the voices then swallow them.
+    # espeak-ng gives words such as "on" and "go" only a secondary stress, with which the voices
+    # swallow them. So a word without a primary stress has its first secondary stress promoted.
     return [word if STRESS in word else word.replace(WEAK_STRESS, STRESS, 1) for word in words]
 
 
 def _as_ipa(phones: tuple[str, ...]) -> str:
-    """Phones of ARPAbet or of the IPA as one word, stressed on its first vowel if on none."""
+    """Join ARPAbet or IPA phones into an IPA word. Without a stress, its first vowel gets one."""
     if all(phone.rstrip("012") in _ARPABET for phone in phones):
         marks = {"1": STRESS, "2": WEAK_STRESS}
         phones = tuple(
@@ -77,13 +97,15 @@ def _as_ipa(phones: tuple[str, ...]) -> str:
 
 
 def rhyme(phonemes: str, chance: random.Random) -> str:
-    """The phonemes with one syllable replaced by another, which is stressed as it was."""
+    """Make a near miss by replacing one random syllable with another that has the same stress."""
     syllables = _SYLLABLE.findall(phonemes) or [phonemes]
     place = chance.randrange(len(syllables))
     old = syllables[place]
     consonant = chance.choice([each for each in _COMMON_CONSONANTS if each not in old])
     vowel = chance.choice([each for each in _COMMON_VOWELS if each[0] not in old] or ["ə"])
-    syllables[place] = " " * (" " in old) + consonant + STRESS * (STRESS in old) + vowel
+    space = " " if " " in old else ""
+    stress = STRESS if STRESS in old else ""
+    syllables[place] = space + consonant + stress + vowel
     return "".join(syllables)
 
 

@@ -1,4 +1,4 @@
-"""Many takes of each phrase, as unlike each other as the voices allow; rhymes, and babble."""
+"""Synthesising varied takes of each phrase, along with near misses (rhymes) and babble."""
 
 import math
 import random
@@ -23,17 +23,29 @@ from robustasr.synthesis.pronunciation import (
 from robustasr.synthesis.voices import Voice
 
 RATE = 16_000
+"""The sample rate of all takes, in hertz."""
 Kind = Literal["phrase", "rhyme", "babble"]
 """A take says the phrase, the phrase with one syllable changed, or random syllables."""
 _TAKES, _RHYMES = 24, 12
-"""How many takes each phrase gets of itself and of rhymes. The voices share them."""
+"""About how many takes each phrase gets: `_TAKES` of the phrase itself, and `_RHYMES` of its
+rhymes. The voices share the work. Raising them gives more varied data, and makes synthesis slower.
+"""
 _BABBLES = 10
-"""How many takes of babble all the phrases get together."""
-_SLOW_SHARE, _MANY_SHARE = 0.2, 4
-"""How many takes a slow voice gives, and one of many speakers, for each of an ordinary one."""
+"""About how many takes of babble are made in all, however many phrases there are. Raising it gives
+more varied talk to put after the words in training."""
+_SLOW_SHARE = 0.2
+"""How many takes a slow voice gives for each take of an ordinary voice. Raising it makes synthesis
+slower."""
+_MANY_SHARE = 4
+"""A voice's share of the takes grows with its number of speakers, up to this many speakers. Raising
+it gives more of the takes to voices with many speakers."""
 _TRACT_RANGE = 0.1
+"""The formants of a take are scaled by a random factor whose natural log lies within plus or minus
+this value, which is about 10 %. Raising it imitates a wider range of vocal tracts."""
 _ENVELOPE_SECONDS = 0.0025
-"""The cepstrum below this holds the vocal tract, and above it the pitch."""
+"""The quefrency, in seconds, that splits the cepstrum into the vocal tract (below) and the pitch
+(above). Raising it gives a more detailed envelope, which may take in the harmonics of a high voice.
+"""
 
 
 class Rendering(NamedTuple):
@@ -41,23 +53,32 @@ class Rendering(NamedTuple):
 
     phrase: str
     voice: str
+    """The name of the voice that said the take."""
     speaker: int
+    """The index of the speaker within that voice."""
     phonemes: str
-    """Of the phrase in the voice's own accent, from which the take may differ."""
+    """The phrase's phonemes in the voice's own accent. The take itself may say other phonemes."""
     kind: Kind
     samples: Tensor
-    """At `RATE`."""
+    """`(samples,)` at `RATE`."""
 
 
 class _Script(NamedTuple):
+    """The plan of one take, with all its random choices made."""
+
     phrase: str
     usual: str
+    """The phrase's phonemes in the voice's own accent."""
     phonemes: str
+    """The phonemes that the take says, with a final punctuation mark that varies the intonation."""
     kind: Kind
     speaker: int
     length: float
+    """The factor on the duration, for `Voice.say`."""
     variety: float
+    """The factor on the voice's random noise, for `Voice.say`."""
     tract: float
+    """The factor on the formant frequencies, for `shift_formants`."""
 
 
 def speak(
@@ -67,7 +88,18 @@ def speak(
     seed: int,
     track: Track,
 ) -> list[Rendering]:
-    """The takes of all the voices, which work side by side. They depend only on the seed."""
+    """Synthesise the takes of all the phrases, with the voices working in parallel threads.
+
+    Args:
+        phrases: The texts to say.
+        voices: The voices that share the takes.
+        lexicon: Pronunciations that override the voices' own.
+        seed: The seed of the choices of speaker, tempo, intonation and rhyme.
+        track: Reports progress, phrase by phrase.
+
+    Returns:
+        The takes and rhymes of each phrase, and the babble, which is filed under the last phrase.
+    """
     shares = [
         (_SLOW_SHARE if voice.is_slow else 1) * min(voice.speakers, _MANY_SHARE) for voice in voices
     ]
@@ -81,6 +113,7 @@ def speak(
             voice, phrases[-1], lexicon, ["babble"] * round(part * _BABBLES), chance
         )
         plans.append(plan)
+    # `plans[voice][phrase]` is a list of scripts. Each round gives one phrase to all the voices.
     takes: list[Rendering] = []
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for scripts in track([*zip(*plans, strict=True)], "Speaking"):
@@ -96,6 +129,11 @@ def _scripts(
     kinds: Sequence[Kind],
     chance: random.Random,
 ) -> Iterator[_Script]:
+    """Plan a take of a phrase for each of `kinds`, using the accents and speakers in turn.
+
+    In a phrase of several words, every fourth take weakens the stress of one word, and another
+    fourth has a comma between two words.
+    """
     accents = accents_of(voice)
     speakers = chance.sample(range(voice.speakers), min(voice.speakers, len(kinds)))
     for number, kind in enumerate(kinds):
@@ -122,6 +160,7 @@ def _scripts(
 
 
 def _perform(voice: Voice, scripts: Sequence[_Script]) -> list[Rendering]:
+    """Synthesise the planned takes with one voice."""
     takes = []
     for each in scripts:
         samples = voice.say(each.phonemes, each.speaker, each.length, each.variety)
@@ -133,16 +172,21 @@ def _perform(voice: Voice, scripts: Sequence[_Script]) -> list[Rendering]:
 
 
 def shift_formants(waveform: Tensor, sample_rate: int, factor: float) -> Tensor:
-    """`(samples,)` as a vocal tract that is `factor` times shorter would say it, at the same pitch.
+    """Multiply the formant frequencies of `(samples,)` by `factor`, and keep the pitch.
 
-    Training changes the speed of its copies, which moves the pitch and the formants together.
+    The result sounds as if the vocal tract were `factor` times shorter. This adds a variation that
+    the copies made in training lack, since a change of speed moves the pitch and the formants
+    together. `sample_rate` is in hertz.
     """
     window = torch.hann_window(size := round(0.032 * sample_rate))
     spectra = torch.stft(waveform, size, window=window, pad_mode="constant", return_complex=True)
     magnitudes, kept = spectra.abs(), round(_ENVELOPE_SECONDS * sample_rate)
     cepstra = torch.fft.irfft((magnitudes + 1e-3 * magnitudes.amax(0) + 1e-9).log(), size, 0)
+    # The spectra are (bins, frames), and the cepstra (quefrencies, frames). A cepstrum is
+    # symmetric, so the envelope's low quefrencies lie at both ends, and the middle is zeroed.
     cepstra[kept : size + 1 - kept] = 0
     envelope = torch.fft.rfft(cepstra, dim=0).real
+    # Bin k of the moved envelope is interpolated from the original envelope at k / factor.
     places = (torch.arange(len(envelope)) / factor).clamp_max(len(envelope) - 1)
     moved = envelope[places.long()].lerp(envelope[places.ceil().long()], places.frac()[:, None])
     return torch.istft(

@@ -14,14 +14,19 @@ from robustasr.errors import InputError, listed
 from robustasr.pretrained.checkpoints import download_failure, read_json
 
 DEFAULT_VOICES = ("en_US-ljspeech-medium", "en_US-john-medium", "en_GB-cori-high")
+"""The English voices that are used unless the user names others. Another language gets at most as
+many voices as there are here."""
 _REPOSITORY, _REVISION = "rhasspy/piper-voices", "787e2bde51f316fdd6727dbe37b765f37c766413"
+"""The Hugging Face repository of Piper's voices, and the commit at which they are fetched."""
 TERMS = f"https://huggingface.co/{_REPOSITORY}"
-"""Where each voice has a MODEL_CARD with its licence."""
+"""The address at which each voice has a MODEL_CARD with its licence."""
 _NOT_FOR_PHRASES = re.compile(r"-mls[-_]")
-"""Voices from Multilingual LibriSpeech. Piper's maintainer advises against them for short texts."""
+"""Matches the names of voices trained on Multilingual LibriSpeech. Piper's maintainer advises
+against them for short texts."""
 _NON_COMMERCIAL = re.compile(r"-(l2arctic|semaine|dfki)-")
-"""Other projects list these voices as not for commercial use."""
+"""Matches the names of voices that other projects list as not for commercial use."""
 _NAME = re.compile(r"(([a-z]{2,3})_[A-Z]{2})-([\w-]+)-(x_low|low|medium|high)")
+"""Splits a voice's name, such as en_US-john-medium, into locale, language, person and quality."""
 
 
 def voices_for(language: str) -> list[str]:
@@ -34,7 +39,7 @@ def voices_for(language: str) -> list[str]:
     if not own:
         codes = sorted({name.partition("_")[0] for name in known})
         raise InputError(f"Piper has no voice for {language!r}; it has {listed(codes, 100)}")
-    for unwanted in _NOT_FOR_PHRASES, _NON_COMMERCIAL:  # Such a voice is the last resort.
+    for unwanted in _NOT_FOR_PHRASES, _NON_COMMERCIAL:  # Kept only if there is no other voice.
         own = [name for name in own if not unwanted.search(name)] or own
     own.sort(key=lambda name: (known[name]["quality"] != "medium", -known[name]["num_speakers"]))
     one_of_each = [name for n, name in enumerate(own) if _person(name) not in map(_person, own[:n])]
@@ -42,11 +47,15 @@ def voices_for(language: str) -> list[str]:
 
 
 def _person(name: str) -> str:
+    """A voice's name without its quality, since one voice may come in several qualities."""
     return name.rpartition("-")[0]
 
 
 def locate(name: str | Path) -> Path:
-    """The ONNX file of a voice, with its JSON beside it. A named voice is downloaded once."""
+    """The path of a voice's ONNX file, beside which its JSON settings lie.
+
+    `name` is that path, or the name of a Piper voice, which is downloaded on first use.
+    """
     if Path(name).is_file():
         note_inputs([Path(name)])
         return Path(name)
@@ -58,6 +67,10 @@ def locate(name: str | Path) -> Path:
 
 
 def _fetch(what: str, file: str) -> Path:
+    """The path of a `file` of the voices' repository, downloaded unless it is in the cache.
+
+    `what` describes the file in the error if the download fails.
+    """
     try:
         from huggingface_hub import hf_hub_download
     except ImportError:
@@ -66,14 +79,21 @@ def _fetch(what: str, file: str) -> Path:
         return Path(hf_hub_download(_REPOSITORY, file, revision=_REVISION, local_files_only=True))
     try:
         return Path(hf_hub_download(_REPOSITORY, file, revision=_REVISION))
-    except Exception as error:  # Those of the network and of the hub have no common base.
+    except Exception as error:  # Errors of the network and of the hub share no base class.
         raise download_failure(what, error, "an .onnx file as --voices") from error
 
 
 class Voice:
-    """One model of Piper, which may have many speakers.
+    """One text-to-speech model of Piper, which may have many speakers.
 
-    What it says depends on the seed and on all that it has said before.
+    Synthesis is random: the samples depend on the seed and on all that the voice has said before.
+
+    Args:
+        name: The name of a voice, such as "en_US-john-medium", or the path of its ONNX file.
+        seed: The seed of ONNX Runtime's random numbers.
+
+    Raises:
+        InputError: If Piper is not installed, or the voice cannot be found, fetched or loaded.
     """
 
     def __init__(self, name: str | Path, seed: int = 0) -> None:
@@ -95,16 +115,18 @@ class Voice:
         try:
             config = PiperConfig.from_dict(settings)
             session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
-        except Exception as error:  # Nor have those of ONNX Runtime.
+        except Exception as error:  # ONNX Runtime's errors share no narrower base class.
             raise InputError(f"{path}: is not a voice of Piper, or is damaged") from error
         self._piper = PiperVoice(session, config)
         self.sample_rate: int = config.sample_rate
         self.speakers: int = config.num_speakers
+        """The number of speakers that the model has."""
         self.accent: str = config.espeak_voice
-        """The name that espeak-ng has for its language."""
+        """The name that espeak-ng has for the voice's language and accent, such as "en-us"."""
         self.symbols = set(config.phoneme_id_map)
+        """The phoneme symbols that the voice can say."""
         self.is_slow = settings["audio"].get("quality") == "high"
-        """Such a voice takes ten times as long as the others."""
+        """Whether the voice is of Piper's quality "high", which takes ten times as long."""
 
     def pronounce(self, text: str, accent: str | None = None) -> str:
         """The phonemes of a text, with spaces between words and no punctuation."""
@@ -116,12 +138,23 @@ class Voice:
         return " ".join(re.sub("[,.;:!?]", " ", " ".join(map("".join, sentences))).split())
 
     def check(self, phonemes: str, source: object) -> None:
-        """Refuse phonemes that it has not learned, since Piper would leave them out."""
+        """Refuse phonemes that the voice lacks, since Piper would leave them out.
+
+        The `InputError` names `source` as the place that the phonemes came from.
+        """
         if unknown := sorted(set(phonemes) - self.symbols):
             raise InputError(f"{source}: {self.name} has no sound for {listed(unknown)}")
 
     def say(self, phonemes: str, speaker: int, length: float, variety: float) -> Tensor:
-        """`(samples,)` at its own rate. `length` and `variety` are about one."""
+        """Synthesise phonemes as `(samples,)` at the voice's own `sample_rate`.
+
+        Args:
+            phonemes: IPA symbols, spaces and punctuation. Symbols that the voice lacks are skipped.
+            speaker: The index of a speaker, below `speakers`.
+            length: The factor on the duration, about one. Raising it slows the speech.
+            variety: The factor on the model's random noise, about one. Raising it makes the sound
+                and the rhythm vary more.
+        """
         from piper import SynthesisConfig
 
         style = SynthesisConfig(speaker, length, 0.8 * variety, 0.8 * variety)

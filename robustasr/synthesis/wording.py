@@ -1,4 +1,4 @@
-"""Typed phrases as a voice must be given them, so that it reads them as a person would."""
+"""Rewriting typed phrases so that a synthetic voice reads them as a person would."""
 
 import re
 import warnings
@@ -8,14 +8,17 @@ from robustasr._runtime.language.lists import spoken_form
 from robustasr.synthesis.voices import Voice
 
 _HYPHEN = re.compile(r"(?<=\w)[-\u2010-\u2013](?=\w)")
+"""Matches a hyphen or a short dash inside a word."""
 _UNCERTAIN = re.compile(r"\d{3}|\d[-:/]\d|#|^(?=[IVX]{2})X{0,3}(IX|IV|V?I{0,3})$")
-"""People read these in several ways: 911, 24/7, # and Roman numerals."""
+"""Matches what people read aloud in several ways, such as 911, 24/7, # and Roman numerals."""
 
 
 def words_to_say(phrase: str, known: Container[str]) -> list[str]:
-    """The words of a phrase, without emoji and marks. `known` ones have a dictionary's entry.
+    """Split a phrase into the words for a voice to read, without emoji and unspoken marks.
 
-    Capitals make espeak-ng spell some words out, so a phrase all in capitals gets small letters.
+    `known` holds the entries of the user's pronunciation dictionary, which are kept as they are
+    typed. A word with hyphens is split if only its parts have entries. A phrase that is all in
+    capitals is put in small letters, because capitals make espeak-ng spell some words out.
     """
     if phrase in known:
         return [phrase]
@@ -29,7 +32,7 @@ def words_to_say(phrase: str, known: Container[str]) -> list[str]:
 
 
 def warn_of_doubts(phrase: str, voice: Voice, known: Container[str]) -> None:
-    """Name each word that the voice may read otherwise than was meant."""
+    """Warn of each word that the voice may misread, unless it is `known` to the dictionary."""
     typed = [] if phrase in known else [word for word in phrase.split() if word not in known]
     for word in typed:
         if _UNCERTAIN.search(word):
