@@ -16,17 +16,25 @@ from robustasr.systems.commands.examples import CommandExamples
 from robustasr.vq import train_codebook
 
 _BACKGROUND_SECONDS = 1800
+"""About the most seconds of the user's background that are read. Raising it covers more of that
+audio, and makes training slower."""
 _FRAMES_PER_DIRECTION = 20
+"""The user's background gets one direction (k-means centroid) for this many embedding frames, up to
+`BACKGROUND` directions. Raising it gives a smaller and coarser model."""
 _CLIPS, _MOST_CLIPS = 24, 1200
-"""Of each word and of all together, that are cut into parts."""
+"""The most clips that are cut in half to make near misses: `_CLIPS` of each word, and `_MOST_CLIPS`
+of all the words together. Raising them gives more varied near misses, and takes longer."""
 _DIRECTIONS, _MOST_DIRECTIONS = 64, 2048
-"""For the near misses of each word, and of all together."""
+"""The most directions that stand for near misses: `_DIRECTIONS` for each word, and
+`_MOST_DIRECTIONS` in all. Raising them models near misses more finely, and makes every frame slower
+to score."""
 _TOO_ALIKE = 0.6
-"""A frame of a near miss with this cosine to one of a word is that word's own sound."""
+"""A frame of a near miss is dropped if its cosine to any frame of a word reaches this value, since
+it is then that word's own sound. Raising it lets sounds closer to the words count as background."""
 
 
 def directions(embedded: EmbeddedWords, waveforms: Sequence[Tensor]) -> list[Tensor]:
-    """The projected `(frames, DIM)` embeddings of each of some waveforms, at a length of one."""
+    """The `(frames, DIM)` projected embeddings of each waveform, scaled to unit length."""
     found: dict[int, Tensor] = {}
     for bucket in length_buckets([*map(len, waveforms)], 10, 2**20):
         samples, lengths = pad_batch([waveforms[index].to(embedded.centre) for index in bucket])
@@ -39,8 +47,15 @@ def directions(embedded: EmbeddedWords, waveforms: Sequence[Tensor]) -> list[Ten
 def own_background(
     embedded: EmbeddedWords, enhancer: Enhancer, examples: CommandExamples, on_error: OnError
 ) -> Tensor:
-    """`(directions, DIM)` that stand for the user's other recordings, and for near misses."""
-    nothing = embedded.background[:0]
+    """The `(directions, DIM)` k-means centroids of the user's background, then of the near misses.
+
+    Args:
+        embedded: Gives the pretrained embedding and its projection.
+        enhancer: The system's enhancer, through which all the audio passes first.
+        examples: The words, their synthetic rhymes, and the user's background recordings.
+        on_error: What to do about a background file that cannot be read.
+    """
+    nothing = embedded.background[:0]  # Lets `torch.cat` work when there are no frames.
     enhanced = map(enhancer.one, _pieces(examples, on_error))
     pieces = (directions(embedded, [piece])[0] for piece in enhanced)
     others, near = torch.cat([nothing, *pieces]), _near_misses(embedded, enhancer, examples)
@@ -57,7 +72,7 @@ def own_background(
 
 
 def _near_misses(embedded: EmbeddedWords, enhancer: Enhancer, examples: CommandExamples) -> Tensor:
-    """The frames of the words' halves and of their rhymes, apart from those that the words have."""
+    """The `(frames, DIM)` embeddings of half words and of rhymes, less the words' own sounds."""
     clips, numbers = examples.clips, defaultdict(list)
     for number, item in enumerate(clips.source.utterances):
         numbers[item.text].append(number)
@@ -65,7 +80,7 @@ def _near_misses(embedded: EmbeddedWords, enhancer: Enhancer, examples: CommandE
     words = [clips[n] for own in numbers.values() for n in own[:: -(-len(own) // most)]]
     halves = []
     for word in words:
-        # The margins hold only the floor of noise, which takes the place of the other half.
+        # A copy's margin holds only faint noise. A margin of that noise replaces the missing half.
         (first, last), floor = word.chunk(2), word[: clips.margin // 2]
         halves += [torch.cat([first, floor, floor]), torch.cat([floor, floor, last])]
     own = torch.cat(directions(embedded, [*map(enhancer.one, words)]))
@@ -74,7 +89,10 @@ def _near_misses(embedded: EmbeddedWords, enhancer: Enhancer, examples: CommandE
 
 
 def _pieces(examples: CommandExamples, on_error: OnError) -> Iterator[Tensor]:
-    """Up to `_BACKGROUND_SECONDS` of the user's background, from the files in a seeded order."""
+    """The start of each background recording, in a seeded order, up to about `_BACKGROUND_SECONDS`.
+
+    Each recording may fill an equal share of the time that is left, and at least ten seconds.
+    """
     items, rate, left = examples.background, examples.clips.sample_rate, float(_BACKGROUND_SECONDS)
     order = torch.randperm(len(items), generator=Generator().manual_seed(examples.seed))
     for number, index in enumerate(order.tolist()):

@@ -1,4 +1,4 @@
-"""What `commands` learns from: changed copies of the words, and all that is no word."""
+"""The training data of `commands`: augmented copies of the words, and sounds to ignore."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,7 +16,15 @@ from robustasr.training.request import Request
 
 
 class CommandExamples(Examples):
-    """The copies of the words, the user's `background`, and synthetic `rhymes` and `babble`."""
+    """Augmented copies of the words, together with the sounds that the model must not react to.
+
+    Args:
+        clips: The recordings and synthetic takes. Any with a label for background are set apart.
+        system: The system to train.
+        request: Gives the seed, and further recordings of background.
+        noises: The noise files that come with the corpus.
+        takes: The `(samples,)` synthetic takes of the kinds "rhyme" and "babble", if there are any.
+    """
 
     clips: AugmentedClips
 
@@ -30,12 +38,16 @@ class CommandExamples(Examples):
     ) -> None:
         assert system.embedding is not None
         items, takes = clips.utterances, takes or {}
-        self.rhymes, self.babble = takes.get("rhyme", ()), takes.get("babble", ())
+        self.rhymes = takes.get("rhyme", ())
+        """Synthetic near misses: the phrases with one syllable changed."""
+        self.babble = takes.get("babble", ())
+        """Synthetic random syllables, which stand for talk that follows a word."""
         self.background = list_recordings(request.background)
+        """The user's recordings that hold none of the words."""
         self.background += [item for item in items if system.is_background(item.text)]
         words = [n for n, item in enumerate(items) if not system.is_background(item.text)]
         if not words:
             raise InputError("the corpus holds only background, and no word to learn")
         copies = AugmentedClips(Subset(clips, words), system.embedding.examples, request.seed)
         super().__init__(copies, system, request.seed, noises, makes_own_noise=True)
-        self.margins = False  # The copies have their own.
+        self.margins = False  # The copies already have quiet margins.

@@ -23,12 +23,28 @@ from robustasr.systems.commands.spotter import SpotterGraph, SpottingDecoder
 from robustasr.systems.pretrained.checkpoint import WHISPER_NOTICE, Checkpoint
 
 _OPSET = 18
+"""The version of the ONNX operator set in the exported graph. Raising it needs a newer runtime."""
 _TOLERANCE = 0.02
-"""Of log odds. Rounding changes them by about a thousandth."""
+"""An export is refused if its log odds differ from the model's by this much. Rounding changes them
+by about a thousandth. Raising it lets larger faults pass."""
 
 
 def export(decoder: SpottingDecoder, path: Path, threshold: float | None) -> list[str]:
-    """Write the spotter, provided that it gives what the model gives, and return its words."""
+    """Write the spotter to an ONNX file, after checking that it scores as the model does.
+
+    Args:
+        decoder: Gives the spotter's graph, and its verifier if it has one.
+        path: The file to write.
+        threshold: The confidence, from 0 to 1, that the file asks of a word by default. None takes
+            the model's threshold.
+
+    Returns:
+        The words that the exported spotter reports.
+
+    Raises:
+        InputError: If the packages for exporting are missing, the exported graph differs from the
+            model, or the file cannot be written.
+    """
     check_installed()
     graph, layout = decoder.spotter()
     layout = layout if threshold is None else layout._replace(threshold=threshold)
@@ -49,7 +65,11 @@ def export(decoder: SpottingDecoder, path: Path, threshold: float | None) -> lis
 def _verifier_metadata(
     verifier: Verifier, checkpoint: Checkpoint, words: list[str]
 ) -> dict[str, Any]:
-    """Whisper's graph lies in the metadata, so that any ONNX Runtime still opens the spotter's."""
+    """The metadata that hold the verifier: Whisper's graph in base64, its prompt and its weights.
+
+    Whisper's graph goes into the metadata, so that any ONNX Runtime still opens the file as the
+    spotter's graph alone.
+    """
     graph, values = checkpoint.graph(words)
     return values | {
         "whisper": base64.b64encode(graph).decode(),
@@ -59,6 +79,7 @@ def _verifier_metadata(
 
 
 def _as_onnx(graph: SpotterGraph, layout: Layout) -> bytes:
+    """The graph as a serialised ONNX model that takes any number of frames."""
     example = (
         torch.zeros(layout.first_frames, layout.frame_samples),
         torch.tensor([0]),
@@ -85,11 +106,20 @@ def _as_onnx(graph: SpotterGraph, layout: Layout) -> bytes:
 
 
 def check(exported: Step, original: Step, layout: Layout, name: object) -> None:
-    """Refuse a graph that differs from the model on a seeded sound, in pieces of several sizes."""
+    """Raise an `InputError` if the exported graph differs from the model on a generated sound.
+
+    Args:
+        exported: Runs the exported graph, from a new state.
+        original: Runs the PyTorch graph, from a new state.
+        layout: How to feed both graphs. They get the sound in pieces of several sizes.
+        name: The file to name in the error.
+    """
     differences = []
 
-    def both(samples: np.ndarray, heard: int) -> tuple[np.ndarray, np.ndarray]:
-        ours, theirs = original(samples, heard), exported(samples, heard)
+    def both(samples: np.ndarray, valid_samples: int) -> tuple[np.ndarray, np.ndarray]:
+        ours, theirs = original(samples, valid_samples), exported(samples, valid_samples)
+        # A row for each frame, with the largest difference in log odds, and the share of the words
+        # whose lengths differ.
         differences.append(np.c_[abs(ours[0] - theirs[0]).max(1), (ours[1] != theirs[1]).mean(1)])
         return ours
 
@@ -100,7 +130,7 @@ def check(exported: Step, original: Step, layout: Layout, name: object) -> None:
         spotting.push(piece)
     spotting.finish(last)
     odds, lengths = np.concatenate(differences)[layout.idle_frames :].T
-    # Where two paths are nearly level, rounding may choose the other.
+    # Some lengths may differ: where two paths score nearly the same, rounding decides between them.
     if not (odds.max() < _TOLERANCE and lengths.mean() < 0.3):
         raise InputError(
             f"{name}: was not written, because the exported graph differs from the model "
@@ -110,7 +140,7 @@ def check(exported: Step, original: Step, layout: Layout, name: object) -> None:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporter tells of its own workings, which are nothing to a user."""
+    """Silence the exporter's logs and warnings, which concern only its own workings."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

@@ -1,4 +1,4 @@
-"""The kind `commands`: the speech embedding beside compensated Gaussians."""
+"""The kind `commands`: HMMs on a pretrained speech embedding, fused with compensated Gaussians."""
 
 import math
 from dataclasses import dataclass
@@ -34,35 +34,62 @@ from robustasr.systems.pretrained.checkpoint import Checkpoint
 from robustasr.systems.words.families import check_size
 from robustasr.systems.words.model import WordModels
 
-_WEIGHT, _PAUSE_COST = 10.0, 0.3
-"""In strings: the weight of the embedding's match, and how far silence falls behind in speech."""
+_WEIGHT = 10.0
+"""In word strings, the factor on the embedding's match (a cosine) when it is added to the
+Gaussians' state scores. Raising it trusts the embedding more."""
+_PAUSE_COST = 0.3
+"""In word strings, how far silence scores below the best word in a frame that stands out of the
+noise, on the scale of a match. Raising it makes the search less willing to take a sound for a
+pause."""
 _SLACK = 2
-"""The embedding's frames by which a word may end early or late."""
+"""In word strings, how many embedding frames (40 ms) earlier or later than expected a word may end.
+Raising it tolerates more change of tempo, and blurs the timing of the match."""
 _GAP_SCALE = 10.0
-"""Beyond a ratio of about this many nats, Gaussians overstate their case; it is compressed."""
+"""The gap between two words' Gaussian scores, in nats, beyond which the gap is compressed
+logarithmically, because the Gaussians overstate large gaps. Raising it compresses less."""
 
 
 class BothScores(NamedTuple):
-    """What the embedding and the Gaussians each make of a batch."""
+    """The scores that the embedding and the Gaussians each give a batch of isolated words."""
 
     features: Features
+    """The cepstral features that the Gaussians scored."""
     state_scores: Tensor
-    """Those of the Gaussians, with their `lengths`."""
+    """`(batch, frames, states)` log emission scores of the Gaussians."""
     lengths: Tensor
+    """`(batch,)` numbers of frames in `state_scores`, counting any that were repeated."""
     gaps: Tensor
-    """`(batch, 2, words)`: how far each word is behind the best, by embedding and Gaussians."""
+    """`(batch, 2, words)`: how far each word scores below the best word, by the embedding (row 0)
+    and by the Gaussians (row 1)."""
     match: Tensor
-    """`(batch, words)`, by the embedding."""
+    """`(batch, words)`: how well each word matches on the embedding, on the scale of a cosine."""
     quality: Tensor
-    """`(batch, 6)`: measures of a recording's quality, from which the fusion weights come.
+    """`(batch, 6)`: the measures of each recording and of the model that set the fusion weights.
 
-    They are one, the log of the decibels above the noise, the embedding's best match, how few
-    the training recordings were, how badly the Gaussians fit, and the log length of the words.
+      0. The constant one.
+      1. The log of the peak SNR in decibels, less the log of 20 dB.
+      2. The embedding's best match.
+      3. The mean over the words of 1 / sqrt(training recordings).
+      4. How far per frame the Gaussians' best word scores below the best states, in nats.
+      5. The mean over the words of log(states / 10), which stands for their length.
     """
 
 
 def fuse(gaps: Tensor, quality: Tensor, regression: Tensor) -> Tensor:
-    """`(batch, words)` log probabilities but for a constant. The log of each weight is linear."""
+    """Combine the embedding's and the Gaussians' gaps into one score for each word.
+
+    The score is minus a weighted sum of the two gaps. The log of each weight is a linear function
+    of the quality measures, so the trust in each model varies with the recording.
+
+    Args:
+        gaps: `(batch, 2, words)`, as in `BothScores`.
+        quality: `(batch, 6)`, as in `BothScores`.
+        regression: `(12,)`: six coefficients for the embedding's weight, then six for the
+            Gaussians' weight.
+
+    Returns:
+        `(batch, words)` log probabilities, up to a constant for each item.
+    """
     weights = (quality[:, None] * regression.view(2, -1)).sum(-1).clamp(-5, 6).exp()
     return -(weights[..., None] * gaps).sum(1)
 
@@ -70,14 +97,16 @@ def fuse(gaps: Tensor, quality: Tensor, regression: Tensor) -> Tensor:
 @register_built_in("kind", "commands")
 @dataclass
 class CommandModel(WordModels):
-    """Words and strings are judged by both parts, and words are spotted by the embedding alone.
+    """Recognises words and strings with the embedding and the Gaussians together.
 
-    The embedding knows other voices and rooms. The Gaussians hold out in strong noise, and have
-    the finer clock.
+    Spotting uses the embedding alone. The pretrained embedding generalises to other voices and
+    rooms. The Gaussians hold out in strong noise, and their shorter hop gives finer timing.
     """
 
     embedded: EmbeddedWords
+    """The word models on the speech embedding. The Gaussians are in the inherited `model`."""
     verifier: Checkpoint | None = None
+    """The Whisper checkpoint that verifies each spotted word, if the model has one."""
 
     base_system = "commands"
     section = "embedding"
@@ -135,7 +164,7 @@ class CommandModel(WordModels):
         return not self.config.hears_strings
 
     def export(self, searches: Searches, path: Path, threshold: float | None) -> list[str]:
-        from robustasr.systems.commands.export import export  # Listening never needs it.
+        from robustasr.systems.commands.export import export  # Not loaded for recognition.
 
         if not (self.is_spotter or searches.choices):
             return super().export(searches, path, threshold)
@@ -158,7 +187,12 @@ class CommandModel(WordModels):
         return lines
 
     def frames(self, waveform: Tensor, offset: float = 0.0, trim: bool = True) -> Frames:
-        """Each Gaussian state also scores how well its word matches if it ends when it is due."""
+        """The Gaussians' state scores of `(samples,)`, with the embedding's evidence added.
+
+        The embedding matches whole words, by the frame at which they end. Being in a Gaussian state
+        at some frame implies when the word should end, so the state gains the word's match at that
+        expected end, relative to the best word. Silence is penalised in loud frames.
+        """
         frames, topology = super().frames(waveform, offset, trim), self.topology
         match = self.embedded.by_end(*self.extractor.condition(waveform[None], None, trim)[:2])[0]
         match = nn.functional.max_pool1d(match.clamp_min(-1), 2 * _SLACK + 1, 1, _SLACK)
@@ -166,6 +200,9 @@ class CommandModel(WordModels):
             self.frame_timing(0).hop / self.frame_timing(0).rate / FRAME_SECONDS,
             match.shape[1] - 1,
         )
+        # For each Gaussian state of a word: the word's label, the state's place in the word, the
+        # word's usual length, and the time until the word is due to end. Times are in embedding
+        # frames, and `due` includes the `LEAD` frames by which `match` starts before the audio.
         labels = topology.owner[: sum(topology.sizes)]
         place = torch.arange(len(labels), device=labels.device) - topology.first[labels]
         length = 2 * self.embedded.hmm.topology.size[labels] - LEAD - 2
@@ -178,13 +215,14 @@ class CommandModel(WordModels):
         matcher = Matcher(self.embedded)
 
         def measure(label: int, _: int, end: int) -> dict[str, float]:
+            """The spotter's log odds for a word that ends at a frame of the Gaussians."""
             here = match[label, min(round(end * step) + LEAD, last)]
             return {"match_odds": float(matcher.log_odds(here)[label])}
 
         return frames._replace(scores=scores, measure=measure)
 
     def both_scores(self, waveforms: Tensor, lengths: Tensor | None) -> BothScores:
-        """Score `(batch, samples)` with both parts."""
+        """Score `(batch, samples)` isolated words with the embedding and with the Gaussians."""
         features = self.extractor(waveforms, lengths)
         gaussian, state_scores, frames = self.words_and_states(features)
         match = self.embedded(*self.extractor.condition(waveforms, lengths)[:2])
@@ -193,8 +231,8 @@ class CommandModel(WordModels):
         present = length_mask(features.lengths, features.snr.shape[1])
         snr = features.snr.masked_fill(~present, 0.0).amax(1)
         gop = (zero_padding(state_scores.amax(2), frames).sum(1) - best) / frames
-        few = self.embedded.recordings[:words].rsqrt().mean().expand_as(best)
-        parts = torch.ones_like(best), snr.clamp(1, 40).log() - math.log(20), best_match, few
+        scarcity = self.embedded.recordings[:words].rsqrt().mean().expand_as(best)
+        parts = torch.ones_like(best), snr.clamp(1, 40).log() - math.log(20), best_match, scarcity
         length = (
             (self.embedded.hmm.topology.size[:words].to(best) / 10).log().mean().expand_as(best)
         )
@@ -210,7 +248,11 @@ class CommandModel(WordModels):
         return self.weigh(self.both_scores(waveforms, lengths))
 
     def weigh(self, both: BothScores) -> list[WordScores]:
-        """Fuse the scores, and measure each best word by both parts."""
+        """Fuse the two models' scores, and take the confidence measures of each best word.
+
+        Beside the Gaussians' usual measures, a word gets the embedding's `match_measures`, and
+        `disagreement`: how far the Gaussians put it below their own best word.
+        """
         scores = fuse(both.gaps, both.quality, self.embedded.trust)
         scored_items = self.place(
             both.features, ScoredWords(scores, both.state_scores, both.lengths)

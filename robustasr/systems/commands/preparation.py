@@ -38,16 +38,27 @@ from robustasr.training.request import Request
 from robustasr.training.stage import Stage
 
 _MARGIN_FRAMES = round(MARGIN_SECONDS / FRAME_SECONDS)
+"""The margin on each side of a copy's word, in embedding frames."""
 _TRAIL = 1
-"""A model ends this many frames after its word. More would delay a stream."""
+"""A word's model ends this many embedding frames after the word. Raising it would delay the
+spotting of words in a stream."""
 _MATCHING = Matching(background_weight=0.6, sharpness=4.0)
+"""The matching options of newly trained models. A model file keeps those that it was made with."""
 
 
 class CommandPreparation(WordPreparation):
-    """The Gaussians are prepared as for `robust`, on copies without noise, which they compensate
-    for. The embedding's models get the same copies with noise, in a second stage.
+    """Prepares two stages of training: the Gaussians, and then the models on the embedding.
 
-    With `like`, the model has that configuration, and is to be filled from a checkpoint.
+    The Gaussians are prepared as for `robust`, on copies without noise, because they are
+    compensated for noise during recognition. The embedding's models get the same copies with noise
+    added.
+
+    Args:
+        system: The system to train.
+        examples: The copies of the words, and the background.
+        request: The other arguments of `train`.
+        like: The configuration stored in a training checkpoint. If it is given, the model is built
+            to that configuration, and its tensors are to be loaded from the checkpoint.
     """
 
     examples: CommandExamples
@@ -76,10 +87,15 @@ class CommandPreparation(WordPreparation):
     def for_checkpoint(self, stored: ModelConfig) -> Preparation:
         if stored.matching == _MATCHING:
             return self
-        # An earlier release sized and matched the models otherwise.
+        # The checkpoint is from an earlier release, whose models have other sizes and matching.
         return CommandPreparation(stored.system, self.examples, self.request, like=stored)
 
     def describe(self, system: System, **fields: Any) -> ModelConfig:
+        """The configuration, with the sizes of the embedding's models and the pronunciations.
+
+        This also computes the directions of the user's own background, because the configuration
+        must say how many there are.
+        """
         if self.like:
             return self.like
         embedded, on_error = without_words(system).to(self.request.device), self.request.on_error
@@ -92,6 +108,7 @@ class CommandPreparation(WordPreparation):
         ):
             seconds[item.text].append((end - start) / rate)
         frames = (statistics.median(seconds[word]) / FRAME_SECONDS for word in fields["words"])
+        # A model has one state for every two frames of its word, its lead and its trail.
         sizes = [min(round((count + LEAD + _TRAIL + 1) / 2), 200) for count in frames]
         usual = statistics.median(map(len, seconds.values()))
         changes = {
@@ -99,6 +116,7 @@ class CommandPreparation(WordPreparation):
             "own_background": len(self._own_background),
         }
         system = load_system(system, {"embedding": changes})
+        # A dictionary with values of None serves as a set that keeps its order.
         said = defaultdict[str, dict[str, None]](dict)
         for item in self.copies.source.utterances:
             if isinstance(item, Spoken):
@@ -108,7 +126,11 @@ class CommandPreparation(WordPreparation):
 
     @torch.no_grad()
     def _embed(self, batch: Waveforms) -> Batch:
-        """Half the copies as a recording of one word is heard, and half as a stream is."""
+        """Turn a batch of copies into a training batch for the models on the embedding.
+
+        About half the copies are embedded as an isolated recording is, and the rest as a stream is.
+        The random choices are seeded by the batch's contents, so every pass makes the same ones.
+        """
         device, batch = self.embedded.centre.device, batch.to("cpu")
         seed = hash((self.examples.seed, *batch.lengths.tolist(), *batch.labels[:, 0].tolist()))
         generator = Generator().manual_seed(seed % 2**63)
@@ -125,13 +147,17 @@ class CommandPreparation(WordPreparation):
     def _words(
         self, samples: Tensor, lengths: Tensor, as_stream: bool, generator: Generator
     ) -> list[Tensor]:
-        """The projected embeddings of the word in each copy, in noise."""
+        """Add noise to `(batch, samples)` copies, and embed each word as `(frames, DIM)`.
+
+        With `as_stream`, synthetic talk may follow the word, the margins are twice as long, and the
+        level normalisation looks only as far ahead as it can in a stream.
+        """
         margin, device = self.copies.margin, self.embedded.centre.device
         if as_stream and self.examples.babble:
             samples = with_talk_after(
                 samples, lengths, self.examples.babble, self.copies.sample_rate, generator
             )
-        if as_stream:  # The noise goes on as far as the encoder sees.
+        if as_stream:  # Longer margins let the noise fill all the context that the encoder sees.
             samples = nn.functional.pad(samples, (margin, margin))
             lengths, margin = lengths + 2 * margin, 2 * margin
         noisy = self.augmentation.degrade(samples, lengths, lengths - 2 * margin, generator)
@@ -140,7 +166,10 @@ class CommandPreparation(WordPreparation):
         log_mel, frames = self.embedded.embedding.log_mel(
             noisy, lengths, lookahead=LOOKAHEAD if as_stream else REACH
         )
-        silent = _MARGIN_FRAMES * (1 + as_stream)
+        # Only the frames that a word's model covers are encoded. In embedding frames:
+        #     |------- silent -------|---- word ----|------- silent -------|
+        #                   |- LEAD -|---- word ----|- _TRAIL + 1 -|
+        silent = 2 * _MARGIN_FRAMES if as_stream else _MARGIN_FRAMES
         frames = frames - 2 * silent + LEAD + _TRAIL + 1
         size = STRIDE * (int(frames.max()) - 1) + WINDOW
         embeddings = self.embedded.embedding.encoder(
@@ -151,7 +180,7 @@ class CommandPreparation(WordPreparation):
 
 
 def without_words(system: System) -> EmbeddedWords:
-    """The pretrained embedding and its projection, to hear with before there is a model."""
+    """An `EmbeddedWords` with one placeholder word, to embed audio before a model is trained."""
     options = system.embedding
     assert options is not None
     embedded = EmbeddedWords(options, system.frontend.sample_rate, [2], _MATCHING)
@@ -159,7 +188,10 @@ def without_words(system: System) -> EmbeddedWords:
 
 
 def _pretrained(embedded: EmbeddedWords, weights: str | None) -> EmbeddedWords:
-    """The module with all that does not depend on the user's words."""
+    """Load into `embedded` all that does not depend on the user's words, and return it.
+
+    `weights` is the encoder's ONNX file, or None for the usual one.
+    """
     embedded.embedding.encoder.load_pretrained(weights)
     speech = safetensors.torch.load_file(SPEECH)
     embedded.centre.copy_(speech["centre"])

@@ -12,14 +12,16 @@ from robustasr.recognizer import Recognizer
 from robustasr.recognizer.options import plain_label
 
 _LEAST_SHARE = 0.6
-"""A word becomes a rival if it has at least this share of its phrase's letters. A smaller part of
-a phrase matches too badly to need one."""
+"""The second word of a phrase becomes a rival if it has at least this share of the phrase's
+letters. A smaller part matches the phrase too badly to need a rival. Raising it makes fewer rivals.
+"""
 
 
 def rivals_of(phrases: Sequence[str], words: Sequence[str]) -> list[str]:
-    """The second word of each two-word phrase that is mostly that word, unless it is in `words`.
+    """The second word of each two-word phrase that consists mostly of that word.
 
-    A first word gets no model. It ends sooner, so it would be given before the phrase could be.
+    A word that is among the recogniser's own `words` is left out. A first word never becomes a
+    rival: it ends sooner than its phrase, so the spotter would settle on it before the phrase.
     """
     known, found = {plain_label(word) for word in words}, dict[str, str]()
     for parts in map(str.split, phrases):
@@ -30,11 +32,12 @@ def rivals_of(phrases: Sequence[str], words: Sequence[str]) -> list[str]:
 
 
 def with_rivals(recognizer: Recognizer, rivals: Recognizer) -> Recognizer:
-    """A copy whose models on the embedding are followed by those of the `rivals`."""
+    """A copy of `recognizer` whose embedding models are followed by the models of `rivals`."""
     sizes = [*recognizer.config.embedding_states, *rivals.config.embedding_states]
     joined = Recognizer(recognizer.config.changed(rivals=rivals.words, embedding_states=sizes))
     state, more = recognizer.state_dict(), rivals.state_dict()
-    # The rivals may have fewer components to a state, which are then repeated.
+    # The means are (states, components, dim). If the rivals have fewer mixture components, theirs
+    # are repeated in turn to fill the axis, as in 0, 1, 0, 1.
     means = "embedded.hmm.emissions.means"
     more[means] = more[means][:, torch.arange(state[means].shape[1]) % more[means].shape[1]]
     topology = (f"embedded.hmm.topology.{name}" for name in ("log_initial", "log_transitions"))

@@ -1,4 +1,4 @@
-"""Typed phrases as clips to train on: said by synthetic voices, and checked against each other."""
+"""Training clips for typed phrases: synthetic takes, less those that are unlike the others."""
 
 import re
 import statistics
@@ -32,21 +32,39 @@ from robustasr.systems.commands.background import directions
 from robustasr.systems.commands.embedded import FRAME_SECONDS, EmbeddedWords
 from robustasr.systems.commands.preparation import without_words
 
-MAX_PHRASES, MAX_LETTERS, MAX_VOICES = 200, 100, 24
+MAX_PHRASES = 200
+"""The most typed phrases that one training run accepts."""
+MAX_LETTERS = 100
+"""The most characters in one typed phrase."""
+MAX_VOICES = 24
+"""The most synthetic voices that one training run accepts."""
 _NEIGHBOURS = 3
-_BELOW_USUAL, _UNLIKE, _DISAGREEING = 0.2, 0.08, 0.12
-"""Of `_likeness`. A good take has 0.15 to 0.5, and another phrase under 0.15."""
+"""The number of nearest takes over which `_likeness` averages. Raising it asks a take to agree with
+more of the others."""
+_BELOW_USUAL = 0.2
+"""A take is dropped if its `_likeness` lies more than this below the median of its phrase's takes.
+Raising it keeps more takes."""
+_UNLIKE = 0.08
+"""A take is also dropped if its `_likeness` is below both this and the median. Raising it drops
+more takes."""
+_DISAGREEING = 0.12
+"""A warning names each voice whose takes of a phrase have a median `_likeness` below this. Raising
+it warns more often."""
 _QUIET = 10**-3.5
-"""A frame with less than this share of the loudest one's power is a pause."""
+"""A frame with less than this share of the loudest frame's power (35 dB below it) is a pause, and
+is left out when takes are compared. Raising it leaves out more frames."""
 
 
 class Script(NamedTuple):
-    """What is to be said, by whom, and where it is to be kept."""
+    """The phrases to synthesise, the voices that say them, and where to keep the takes."""
 
     phrases: list[str]
     voices: Sequence[str | Path]
+    """Names of Piper voices, or paths of their ONNX files."""
     lexicon: Lexicon | None
+    """Pronunciations that override the voices' own."""
     folder: Path | None
+    """Where the takes are saved for the user to listen to, or None not to save them."""
 
     @classmethod
     def checked(
@@ -58,7 +76,21 @@ class Script(NamedTuple):
         lexicon: Lexicon | str | Path | None,
         folder: str | Path | None,
     ) -> Self:
-        """From the arguments of `train`. One phrase or voice may come without a list."""
+        """Check the arguments of `train`, and make a script of them.
+
+        Args:
+            phrases: The texts to say, or just one text. Two spellings of one label count once.
+            system: The system to train, whose labels for background cannot be phrases.
+            voices: Names or files of Piper voices, or just one. If empty, `language` chooses them.
+            language: A code such as "de". None means English.
+            lexicon: A pronunciation dictionary, or its file.
+            folder: Where to save the takes.
+
+        Raises:
+            InputError: If a phrase is empty, too long or a label for background; if there are too
+                many phrases or voices; if both voices and a language are given; or if the folder,
+                the dictionary or the language cannot be used.
+        """
         chosen: dict[str, str] = {}
         for phrase in map(
             clean_text, _one_each([phrases] if isinstance(phrases, str) else phrases)
@@ -85,7 +117,7 @@ class Script(NamedTuple):
 
 
 def _one_each(texts: Sequence[str]) -> Iterator[str]:
-    """A text of several lines is a list of phrases."""
+    """The phrases one by one, where a text of several lines holds a phrase on each line."""
     for text in texts:
         lines = "\n".join(text.strip().splitlines())
         yield from (
@@ -97,7 +129,19 @@ def _one_each(texts: Sequence[str]) -> Iterator[str]:
 def with_takes(
     clips: Clips | None, script: Script, system: System, seed: int, track: Track
 ) -> tuple[Clips, dict[Kind, list[Tensor]]]:
-    """The clips followed by the good takes of each phrase, and the samples of the other takes."""
+    """Synthesise the script's phrases, and add the good takes to the user's clips.
+
+    Args:
+        clips: The user's recordings, if there are any.
+        script: What to say, and with which voices.
+        system: The system to train, which gives the sample rate and the embedding.
+        seed: The seed of all that is random in the takes.
+        track: Reports progress.
+
+    Returns:
+        The clips followed by the good takes of each phrase; and the `(samples,)` waveforms of the
+        other takes, under "rhyme" and "babble". All are at the system's sample rate.
+    """
     embedded, rate = without_words(system), system.frontend.sample_rate
     voices = [Voice(name, seed) for name in script.voices]
     _warn_of_other_scripts(script, voices)
@@ -119,12 +163,17 @@ def with_takes(
             if script.folder:
                 _keep(take, script.folder if is_good else script.folder / ".dropped")
             item = Spoken(Path(take.voice), label, is_label=True, phonemes=take.phonemes)
-            kept += [(item, waveform)] * is_good
+            if is_good:
+                kept.append((item, waveform))
     return Extended(clips, kept, rate), others
 
 
 def _warn_of_other_scripts(script: Script, voices: Sequence[Voice]) -> None:
-    """An English voice would spell out the names of such letters, and all would agree on it."""
+    """Warn if a phrase has letters outside the Latin alphabet, and all the voices are English.
+
+    An English voice reads out the names of such letters. All the voices would do so alike, so
+    comparing their takes would not reveal the mistake.
+    """
     if not all(voice.accent.lower().startswith("en") for voice in voices):
         return
     for phrase in script.phrases:
@@ -139,7 +188,14 @@ def _warn_of_other_scripts(script: Script, voices: Sequence[Voice]) -> None:
 def _likeness(
     embedded: EmbeddedWords, takes: Sequence[Rendering], waveforms: Sequence[Tensor], rate: int
 ) -> list[float]:
-    """One less each take's DTW distance from the nearest takes of the other voices."""
+    """How much each take of one phrase resembles the takes of other speakers.
+
+    The likeness is one minus the mean DTW distance, on the embedding and without pauses, to the
+    `_NEIGHBOURS` nearest takes of other speakers. If one speaker said all the takes, each is
+    compared with the rest. A good take scores 0.15 to 0.5, and another phrase under 0.15.
+
+    `waveforms` are the samples of the `takes` at `rate`, the embedding's sample rate in hertz.
+    """
     spoken, hop = [], round(FRAME_SECONDS * rate)
     for waveform, frames in zip(waveforms, directions(embedded, waveforms), strict=True):
         padded = nn.functional.pad(waveform, (0, len(frames) * hop - len(waveform)))
@@ -157,15 +213,20 @@ def _likeness(
 
 
 def _judged(takes: Sequence[Rendering], likeness: Sequence[float]) -> list[bool]:
-    """Which takes are good, which is at least half. Warns if the voices disagree."""
+    """Whether to keep each take of one phrase. At least half are kept.
+
+    Warns if more than a third are dropped, or if a voice with three or more takes is unlike the
+    other voices.
+    """
     usual, by_voice = statistics.median(likeness), defaultdict(list)
     good = [each >= min(max(usual - _BELOW_USUAL, _UNLIKE), usual) for each in likeness]
     for take, each in zip(takes, likeness, strict=True):
         by_voice[take.voice].append(each)
     odd = [v for v, own in by_voice.items() if own[2:] and statistics.median(own) < _DISAGREEING]
     if odd or 3 * good.count(False) > len(good):
+        which = f" ({listed(odd)})" if odd else ""
         warnings.warn(
-            f"the voices disagree on {takes[0].phrase!r}{f' ({listed(odd)})' * bool(odd)}, so it "
+            f"the voices disagree on {takes[0].phrase!r}{which}, so it "
             "may be missed. Keep the takes and listen to them; correct the pronunciation with a "
             "dictionary, or choose a longer phrase",
             stacklevel=2,
@@ -174,6 +235,7 @@ def _judged(takes: Sequence[Rendering], likeness: Sequence[float]) -> list[bool]
 
 
 def _keep(take: Rendering, folder: Path) -> None:
+    """Save a take in a subfolder that is named after its phrase, as far as file names allow."""
     name = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", take.phrase).strip(". ")
     name = name.encode()[:200].decode(errors="ignore")
     samples = 0.7 * take.samples / take.samples.abs().max().clamp_min(1e-9)

@@ -23,17 +23,20 @@ from robustasr.training.request import REFUSALS, Request
 
 
 class CommandTraining(WordTraining):
+    """Synthesises any typed phrases, trains both models, and adds any rivals and verifier."""
+
     takes = frozenset({"background", "say", "lexicon", "language", "verify"})
     is_partly_pretrained = True
     makes_own_noise = True
 
     def check(self, request: Request) -> None:
         super().check(request)
+        # A lexicon serves only the synthetic voices. A language serves the voices or the verifier.
         unused = ["lexicon"] if request.verify else ["lexicon", "language"]
-        for name in unused:  # These are for the voices, and the language for Whisper too.
+        for name in unused:
             if request.has(name) and not request.say:
                 raise InputError(f"without phrases to say, {self.system.name} {REFUSALS[name]}")
-        list_recordings(request.background)  # Refuses a missing one before any audio is read.
+        list_recordings(request.background)  # Refuses a missing path before any audio is read.
 
     def train(self, corpus: Corpus | None, request: Request) -> Recognizer:
         if not request.say:
@@ -42,7 +45,8 @@ class CommandTraining(WordTraining):
         script = Script.checked(request.say, system, *voices, request.keep_takes)
         if request.verify:
             language = request.language or Voice(script.voices[0]).accent
-            verifier_options(request.verify, language)  # A bad one is refused before the takes.
+            # Refuses a bad checkpoint or language before time is spent on synthesis.
+            verifier_options(request.verify, language)
             request = replace(request, language=language)
         items, noises = (corpus.part("train"), corpus.noises) if corpus else ([], [])
         recorded = self.read(items, request) if items else None
@@ -55,11 +59,15 @@ class CommandTraining(WordTraining):
         return recognizer
 
     def _fit_rivals(self, recognizer: Recognizer, script: Script, request: Request) -> Recognizer:
-        """A recogniser of the script's phrases, with no more components than the other one has."""
+        """Train a second recogniser on the rivals, which are the phrases of `script`.
+
+        Its states get no more mixture components than those of `recognizer`, so that `with_rivals`
+        can join the two.
+        """
         assert recognizer.system.embedding is not None
         mixtures = {"embedding.num_mixtures": recognizer.system.embedding.num_mixtures}
         system, plain = load_system(self.system, mixtures), Request(request.seed, request.device)
-        # Whatever is doubtful in a rival has been said of its phrase already.
+        # A rival is part of a phrase, so its warnings would repeat the warnings about that phrase.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             clips, others = with_takes(None, script, system, request.seed, request.track)
             return CommandTraining(system).fit(
