@@ -1,4 +1,4 @@
-"""The nearest template."""
+"""The kind `dtw`: recognising a word by its nearest template under dynamic time warping."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -20,17 +20,28 @@ from robustasr.recognizer.storage import ModelConfig
 from robustasr.recognizer.trainable import Trainable, joined
 
 _SHARPNESS = 20.0
-"""A template 5 % farther away than the best is e times less likely."""
+"""The factor that turns a distance, relative to the least distance, into a log probability. At 20,
+a word 5 % farther away than the best is e times less likely. Raising it makes the best word's
+probability higher."""
 
 
 class TemplateOptions(ModelOptions):
+    """The keys of the section `model` for the kind `dtw`."""
+
     num_templates: int = Field(default=2, ge=1, le=400)
+    """How many training examples of each word are kept as templates."""
     per_speaker: bool = False
+    """Whether templates are kept for each word and speaker, and not only for each word."""
     template_frontend: str | None = None
+    """The name of another front-end, which is used for the training speech alone."""
     metric: Metric = "euclidean"
+    """The distance between two frames."""
     steps: Literal["symmetric", "itakura"] = "symmetric"
+    """The steps that a warping path may take. Itakura's keep its slope between 1/2 and 2."""
     band: int | None = Field(default=None, ge=0)
+    """How many frames a path may stray from the diagonal, or None for no limit."""
     slanted: bool = False
+    """Whether the band follows the straight line between the ends of the two sequences."""
 
 
 @register_built_in("kind", "dtw")
@@ -78,7 +89,7 @@ class TemplateModel(Trainable):
         return self.model.with_margins(values, lengths, self._background(features))
 
     def best_words(self, waveforms: Tensor, lengths: Tensor) -> list[WordScores]:
-        """The scores are distances, which become log probabilities by their ratio to the least."""
+        """Score the words, with log probabilities from each distance's ratio to the least."""
         return [
             each._replace(
                 scores=_SHARPNESS * each.scores / each.scores.amax().abs().clamp_min(1e-10)
@@ -87,7 +98,10 @@ class TemplateModel(Trainable):
         ]
 
     def _background(self, features: Features) -> Tensor:
-        """The `(batch, dim)` mean of each recording's quietest frames, normalised as they are."""
+        """The `(batch, dim)` mean of each recording's quietest frames, after normalisation.
+
+        The mean is normalised as a single frame, with the statistics of its whole recording.
+        """
         mean = features.background
         if mean is None:
             mean = background_mean(features.values, features.snr, features.lengths)

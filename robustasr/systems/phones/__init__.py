@@ -1,1 +1,1 @@
-"""Words spelled out in the tied states of phone models."""
+"""Phone models: each word is a sequence of tied states, by its pronunciation."""

@@ -10,7 +10,8 @@ from robustasr.training.examples import Examples
 from robustasr.training.request import Request
 
 _AMPLE_SECONDS = 3600
-"""Phone models with more speech than this get no copies at other speeds."""
+"""A corpus with more seconds of speech than this gets no copies at other speeds. Raising it gives
+larger corpora such copies too, which makes their training slower."""
 
 
 def lexicon_of(system: System, request: Request) -> Lexicon | None:
@@ -21,7 +22,11 @@ def lexicon_of(system: System, request: Request) -> Lexicon | None:
 
 
 class PhoneExamples(Examples):
-    """Without a dictionary, the words are `spelled`, and their letters serve as phones."""
+    """Word strings to train on, with the pronunciations of their words and any language model.
+
+    The arguments are those of `Examples`, except that `request` gives the seed, the dictionary and
+    the language model. A dictionary that lacks a word of the clips raises an `InputError`.
+    """
 
     lexicon: Lexicon
 
@@ -33,10 +38,12 @@ class PhoneExamples(Examples):
         noises: Sequence[str | Path],
         band_rate: int | None,
     ) -> None:
+        # `Examples` needs the dictionary already, to keep its words with hyphens whole.
         if (lexicon := lexicon_of(system, request)) is not None:
             self.lexicon = lexicon
         super().__init__(clips, system, request.seed, noises, band_rate)
         self.spelled = lexicon is None
+        """Whether there is no dictionary, so that the letters of each word serve as its phones."""
         if self.spelled:
             self.lexicon = Lexicon.of_letters(self.words)
         else:

@@ -1,4 +1,4 @@
-"""Teaching phone models words that they were not trained on."""
+"""Adding words that phone models were not trained on to their vocabulary."""
 
 import warnings
 from collections.abc import Iterable
@@ -14,10 +14,19 @@ from robustasr.recognizer.system import validate
 def with_words(
     config: ModelConfig, texts: Iterable[str], lexicon: Lexicon | None, strict: bool = True
 ) -> ModelConfig:
-    """Add the words of some texts, as far as their pronunciations are known.
+    """The configuration with the words of some texts added, if their pronunciations are known.
 
-    The dictionary's replace the model's own. A word whose phones the model lacks is an error if
-    `strict`, and else is left out with a warning.
+    Args:
+        config: The configuration of phone models.
+        texts: The words or sentences whose words are wanted.
+        lexicon: Pronunciations, which replace the model's own for the words of `texts`. A model
+            whose units are letters spells out any new word that the lexicon lacks.
+        strict: Whether a word that needs a phone which the model lacks is an error. Otherwise the
+            word is left out, with a warning.
+
+    Raises:
+        InputError: If `strict`, and every pronunciation of a word needs a phone that the model
+            lacks.
     """
     phones = config.phones
     assert phones is not None
@@ -44,7 +53,10 @@ def with_words(
 
 
 def _words_in(texts: Iterable[str], lexicon: Lexicon | None) -> list[str]:
-    """Each word once, in its first spelling. An entry of the dictionary may have spaces."""
+    """Each word of the texts once, ignoring case, as it is first spelled.
+
+    A text with spaces counts as one word if the dictionary has an entry for all of it.
+    """
     found: dict[str, str] = {}
     for text in texts:
         is_entry = lexicon is not None and " " in text and text in lexicon

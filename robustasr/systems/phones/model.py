@@ -1,7 +1,7 @@
-"""The kind `phones`: a bank with a model of one state for each tied state.
+"""The kind `phones`: a bank of HMMs in which each tied state is a model of one state.
 
-A word is a row of those models, so every family of emissions and the compensator serve phones
-as they serve whole words.
+A word is a sequence of those models. So every family of emissions, and the compensator, works for
+phones just as it does for whole words.
 """
 
 import math
@@ -30,13 +30,17 @@ from robustasr.systems.phones.lexicon import with_words
 from robustasr.systems.phones.spelling import spelled_scores, vocabulary_of
 from robustasr.systems.words.model import WordModels
 
-_TELEPHONE_HZ, _LOST = 4000, 10.0
-"""Audio sampled at 8 kHz is taken to have lost this much log power in the higher bands."""
+_TELEPHONE_HZ = 4000
+"""The highest frequency in audio that was sampled at 8 kHz, in hertz."""
+_LOST = 10.0
+"""How much power the bands above `_TELEPHONE_HZ` are assumed to have lost in telephone audio, as a
+natural log (43 dB). It sets the compensator's first guess of such a channel. Raising it assumes
+emptier bands."""
 
 
 @register_built_in("kind", "phones")
 class PhoneModels(WordModels):
-    """Any word that a dictionary spells in its phones can join its vocabulary."""
+    """Phone HMMs, whose vocabulary can take any word with a pronunciation in their phones."""
 
     base_system = "phones"
     section = "phones"
@@ -94,7 +98,7 @@ class PhoneModels(WordModels):
         return _PhoneSearches(self)
 
     def word_decoder(self, searches: Searches) -> Decoder:
-        """A search, since the vocabulary may be too large to score all at once."""
+        """Decode single words by a beam search, since there may be too many to score them all."""
         return GraphDecoder(searches, searches.single_word())
 
     def describe(self) -> list[str]:
@@ -103,7 +107,10 @@ class PhoneModels(WordModels):
 
 
 class _PhoneSearches(Searches):
-    """The insertion penalty of phone models was tuned beside a language model."""
+    """The searches for phone models, whose insertion penalty is tuned with a language model.
+
+    A search without a language model adds a cost for each word in its place.
+    """
 
     def running(self, insertion_penalty: float | None = None) -> Search:
         if self.grammar is None:
@@ -111,7 +118,11 @@ class _PhoneSearches(Searches):
         return super().running(insertion_penalty)
 
     def _usual_penalty(self, network: str) -> float:
-        """Without a language model, each word also pays as if all words were equally likely."""
+        """The cost of each word in a search of `network`.
+
+        Without a language model, it includes the weighted cost of choosing among equally likely
+        words, of which at least ten are assumed.
+        """
         options = self.config.system.decoding
         if network == "ngrams":
             return options.insertion_penalty
@@ -121,7 +132,7 @@ class _PhoneSearches(Searches):
 
 @with_values()
 def _telephone_channel(frontend: nn.Module) -> Tensor | None:
-    """The cepstrum of a channel that has lost the bands above 4 kHz, if there are such bands."""
+    """The cepstrum of a channel that loses the bands above 4 kHz, or None if there are none."""
     assert isinstance(frontend, Frontend)
     config, dct = frontend.config, cepstral_space(Frontend(frontend.config)).dct
     lost = mel_centres(config.bands, config.low_hz, config.top_hz) > _TELEPHONE_HZ

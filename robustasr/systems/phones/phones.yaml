@@ -3,8 +3,8 @@ base: robust
 units: words
 phones: {}
 conditioning:
-  dither: true  # Audio sampled at 8 kHz leaves the highest bands empty.
-  masking_db: 40  # Microphones and codecs differ most in the faintest sounds.
+  dither: true  # Fills the highest bands, which audio sampled at 8 kHz leaves empty.
+  masking_db: 40  # Masks the faintest sounds, in which microphones and codecs differ most.
 frontend: {sample_rate: 16000, num_bands: 26}
 model: {num_mixtures: 16, iterations: 4}
 compensation: {coarse: true}

@@ -32,31 +32,43 @@ from robustasr.training.stage import Stage
 from robustasr.vq.gaussians import expand
 
 _START_HOURS = 4
-"""The most speech, picked at random, that is kept in memory for all but the last passes."""
+"""About the most hours of speech, picked at random, whose features are kept in memory for all but
+the last passes. Raising it gives the flat start and the tree more data, and takes more memory."""
 _EARLY_MIXTURES = 4
+"""The most Gaussians in a state of the monophones, and about the number at which the tied states
+are used to tune the language model's weight. Raising it makes those early passes slower."""
 _MOST_DICTIONARY = 10_000
-"""All the words of a dictionary up to this size join the vocabulary, also those never said."""
+"""If the dictionary has at most this many words, all of them join the vocabulary, even those that
+the corpus lacks. Raising it allows larger vocabularies, which are slower to search."""
 
 
 class _Transcribed(NamedTuple):
-    """A batch of features, and for each item its words as they are pronounced."""
+    """A batch of features, with each item's chosen pronunciations and perhaps its alignment."""
 
     values: Tensor
+    """`(batch, frames, dim)` features."""
     lengths: Tensor
+    """`(batch,)` numbers of frames."""
     speech: Tensor
+    """`(batch, frames)`: whether the speech detector takes each frame for speech."""
     speakers: Tensor
+    """`(batch,)` numbers of the speakers, with zero for an unnamed one."""
     words: list[list[int]]
-    """Numbers of variants."""
+    """For each item, the pronunciation of each word, as an index into `Vocabulary.variants`."""
     places: Tensor | None = None
-    """`(batch, frames)`: where each frame lies among the vocabulary's states; -1 in silence."""
+    """`(batch, frames)`: the alignment, as an index into `Vocabulary.states`, which lists the
+    states of all the pronunciations end to end. It is -1 in silence and padding."""
 
 
 class PhonePreparation(WordPreparation):
-    """Does all that changes the model's shape, and leaves a stage for its last passes.
+    """Runs the steps of training that settle the phones' states, and leaves the last passes.
 
-    Phones without context grow from a flat start, and choose the pronunciations. A tree is grown
-    on their alignment. Its states are trained without some speakers, on whom the language
-    model's weight is then tuned. The stage trains on everyone, and grows the mixtures.
+      1. Monophones are trained from a flat start, and choose among the pronunciations.
+      2. A decision tree is grown on their alignment, to tie the context-dependent states.
+      3. The tied states are trained without some held-out speakers.
+      4. The language model's weight and the insertion penalty are tuned on those speakers.
+
+    The remaining `Stage` trains on all the speakers, and grows the mixtures to their full size.
     """
 
     examples: PhoneExamples
@@ -65,7 +77,8 @@ class PhonePreparation(WordPreparation):
         assert system.phones is not None
         self.options, self._track = system.phones, request.track
         system = with_pauses(system, examples)
-        self._system = load_system(system, {"phones.lexicon": None})  # The path is not kept.
+        # The path of the dictionary is kept out of the model file.
+        self._system = load_system(system, {"phones.lexicon": None})
         super().__init__(self._system, examples, request)
 
     def sized(self, system: System, frames: list[int], spoken: list[int]) -> ModelConfig:
@@ -88,6 +101,10 @@ class PhonePreparation(WordPreparation):
         return self._described(load_system(system, gaussian), phones, _EARLY_MIXTURES)
 
     def _described(self, system: System, phones: Phones, mixtures: int) -> ModelConfig:
+        """The configuration for `phones`, with at most `mixtures` Gaussians in a state.
+
+        The mixtures and codebooks are also cut to what the amount of speech supports.
+        """
         changes = self.supported(system, self._frames, phones.num_states)
         if "model.num_mixtures" in changes:
             changes["model.num_mixtures"] = min(changes["model.num_mixtures"], mixtures)
@@ -112,6 +129,8 @@ class PhonePreparation(WordPreparation):
         hmm.initialize(frames, examples.seed)
         self._variants = self.recognizer.acoustic_model.vocabulary().variants
         passes = _passes(hmm, tied.system.model.model_dump()["iterations"])
+        # The first `count` passes run here, without the held-out speakers. The rest, which always
+        # include the last two, are left to the stage.
         count = max(sum(step.mixtures <= _EARLY_MIXTURES for step in passes[:-2]), 1)
         kept = (_without(batch, held_out.speakers) for batch in batches)
         ready = [self._ready(hmm, batch) for batch in kept if batch.words]
@@ -128,12 +147,17 @@ class PhonePreparation(WordPreparation):
         hmm = self.recognizer.hmm
         stage = Stage(hmm, 1, examples, partial(self._last_batch, hmm))
         stage.passes = passes[count:]
+        # If the features of the whole corpus are in memory, the stage need not compute them again.
         if sum(len(batch.words) for batch in batches) == len(examples.indices):
             stage.remember(self._ready(hmm, each._replace(places=None)) for each in batches)
         return [stage]
 
     def _flat_start(self, frames: Tensor) -> list[_Transcribed]:
-        """Train the phones without context, and align the speech with them."""
+        """Train the monophones, and give the batches in memory with their alignments.
+
+        `frames` is a `(frames, dim)` sample of the features, from which the Gaussians start. The
+        pronunciations are chosen halfway through the passes, and again at the end.
+        """
         self._plain, self._vocabulary = (
             self.recognizer.hmm,
             self.recognizer.acoustic_model.vocabulary(),
@@ -152,6 +176,7 @@ class PhonePreparation(WordPreparation):
         return batches
 
     def _first_batches(self) -> Iterator[_Transcribed]:
+        """About `_START_HOURS` of the speech at most, with a random pronunciation for each word."""
         examples, chance = self.examples, random.Random(self.examples.seed)
         share = _START_HOURS * 3600 * examples.clips.sample_rate / sum(examples.clips.lengths)
         first, counts = self._vocabulary.first_variant.tolist(), self._vocabulary.counts.tolist()
@@ -162,11 +187,16 @@ class PhonePreparation(WordPreparation):
                 yield self._transcribed(examples.collate(chosen))._replace(words=words)
 
     def _transcribed(self, batch: Waveforms) -> _Transcribed:
-        """With the first pronunciations. Frames are repeated if those could not fit."""
+        """The features of a batch, with the first pronunciation of each word.
+
+        An item with fewer frames than those pronunciations have states gets its frames repeated.
+        """
         features, vocabulary = self.features(batch), self._vocabulary
         pairs = zip(batch.labels.tolist(), batch.label_lengths.tolist(), strict=True)
         words = [vocabulary.first_variant[labels[:count]] for labels, count in pairs]
         least = features.lengths.new_tensor([int(vocabulary.sizes[row].sum()) for row in words])
+        # The speech mask rides along as one more feature, so that it is stretched with the rest:
+        #     (batch, frames, [features..., is speech])
         both = torch.cat([features.values, features.speech[..., None]], -1)
         both, lengths = stretch(both, features.lengths, least)
         values = check_finite(self._plain.checked(both[..., :-1], lengths)).contiguous()
@@ -175,7 +205,7 @@ class PhonePreparation(WordPreparation):
 
     @torch.no_grad()
     def _aligned(self, batch: _Transcribed) -> _Transcribed:
-        """With the pronunciations that fit best."""
+        """The batch with the pronunciations that the monophones fit best, and their alignment."""
         vocabulary, hmm = self._vocabulary, self._plain.to(batch.values.device)
         words, places = [], []
         for values, length, row in zip(batch.values, batch.lengths, batch.words, strict=True):
@@ -188,16 +218,23 @@ class PhonePreparation(WordPreparation):
                 vocabulary.first_state[variants] + graph.places[found[0].nodes]
             )
             words.append([part.label for part in found[0].variants()])
+            # Silence is the last variant, and its places become -1. All the places are raised by
+            # one until they have been padded with zeros, so that the padding ends up as -1 too.
             places.append(place.masked_fill(place >= vocabulary.first_state[-1], -1) + 1)
         padded = pad_batch(places)[0].to(batch.values.device)
         padded = nn.functional.pad(padded, (0, batch.values.shape[1] - padded.shape[1]))
         return batch._replace(words=words, places=padded - 1)
 
     def _tie(self, batches: Sequence[_Transcribed]) -> Phones:
+        """Grow the decision tree on the aligned batches, and give the phones with its splits."""
         phones = self.recognizer.config.phones
         assert phones is not None
         if not self.options.context:
             return phones
+        # every:  the context (state, left phone, right phone) of each place in the vocabulary
+        # seen:   (contexts, 3), the distinct contexts
+        # number: (places,), the row of `seen` for each place
+        # sums:   (contexts, 2 dim + 1), the sums of x, x^2 and one over each context's frames
         every = [c for variant in self._variants[:-1] for c in contexts_of(phones, variant.phones)]
         seen, number = torch.tensor(every).unique(dim=0, return_inverse=True)
         sums = torch.zeros(len(seen), 2 * batches[0].values.shape[2] + 1, dtype=torch.float64)
@@ -205,6 +242,7 @@ class PhonePreparation(WordPreparation):
             assert places is not None
             spoken = places >= 0
             sums.index_add_(0, number[places[spoken].cpu()], expand(values[spoken].cpu().double()))
+        # The tree needs the sums of features that have unit variance over all the speech.
         first, second = (sums.sum(0) / sums[:, -1].sum())[:-1].chunk(2)
         sums = sums / expand((second - first.square()).clamp_min(1e-12).sqrt())
         least = self.options.state_frames / self.examples.clips.worth
@@ -212,22 +250,27 @@ class PhonePreparation(WordPreparation):
         return phones.model_copy(update={"splits": [tuple(split) for split in splits]})
 
     def _ready(self, hmm: HMM, batch: _Transcribed) -> Batch:
-        """A batch whose first guess is the batch's alignment, if it has one."""
+        """A batch for `HMM.accumulate`. Its alignment, if it has one, guides the first pass."""
         rows: list[list[Variant]] = [[self._variants[n] for n in row] for row in batch.words]
         chain, first = spelled_chain(hmm.topology, rows), None
         if batch.places is not None:
             states = [state for variant in self._variants[:-1] for state in variant.states]
+            # Look up the state of each place. A place of -1 reads the -1 at the end of the table.
             first = batch.places.new_tensor([*states, -1])[batch.places]
         speech = batch.speech if first is None else first >= 0
         speech = speech & length_mask(batch.lengths, speech.shape[1])
         return Batch(hmm.emissions.encode(batch.values), batch.lengths, chain, speech, first=first)
 
     def _last_batch(self, hmm: HMM, batch: Waveforms) -> Batch:
+        """A batch for the last passes, with the pronunciations that the monophones choose."""
         return self._ready(hmm, self._aligned(self._transcribed(batch))._replace(places=None))
 
 
 def _passes(hmm: HMM, iterations: int, first: int = 2) -> list[Pass]:
-    """The usual ones, but with `first` of Baum-Welch in place of segmental k-means."""
+    """The model's usual passes, with `first` passes of Baum-Welch in place of segmental k-means.
+
+    `iterations` is the number of final passes with all the mixtures.
+    """
     flat, _, last, *others = hmm.schedule(iterations)
     return [
         flat,
@@ -238,6 +281,7 @@ def _passes(hmm: HMM, iterations: int, first: int = 2) -> list[Pass]:
 
 
 def _without(batch: _Transcribed, speakers: Sequence[int]) -> _Transcribed:
+    """An aligned batch without the items of some speakers."""
     rows = [n for n, speaker in enumerate(batch.speakers.tolist()) if speaker not in speakers]
     *tensors, words, places = batch
     assert places is not None

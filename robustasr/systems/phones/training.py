@@ -24,14 +24,18 @@ from robustasr.training.procedure import Training
 from robustasr.training.request import Request
 
 _TELEPHONE_RATE = 8000
+"""The sample rate of telephone speech, in hertz. A corpus at this rate or below is trained on at
+this rate."""
 
 
 class PhoneTraining(Training):
+    """Trains phone models from transcripts, with a dictionary or with letters as phones."""
+
     takes = frozenset({"lexicon", "language_model"})
     adds_words = True
 
     def train(self, corpus: Corpus | None, request: Request) -> Recognizer:
-        """The text files are read and checked first, since reading the audio takes long."""
+        """Check the dictionary and the language model first, since reading audio takes long."""
         lexicon, model = lexicon_of(self.system, request), request.language_model
         if corpus and lexicon is not None:
             words = (word for item in corpus.part("train") for word in split_words(item.text))
@@ -40,7 +44,10 @@ class PhoneTraining(Training):
         return super().train(corpus, replace(request, lexicon=lexicon, language_model=model))
 
     def for_band(self, rate: int) -> System:
-        """At 8 kHz, if speech of this rate has nothing to teach the highest bands."""
+        """The system lowered to 8 kHz if the recordings' sample `rate`, in hertz, is no higher.
+
+        Such speech leaves the highest bands empty. A system that sets `high_hz` stays as it is.
+        """
         frontend = self.system.frontend
         if getattr(frontend, "high_hz", None) or not rate <= _TELEPHONE_RATE < frontend.sample_rate:
             return self.system
@@ -67,9 +74,10 @@ class PhoneTraining(Training):
 
 
 class _LatticeFree(Criterion):
-    """The rivals are every string of states that the model's words could make."""
+    """Lattice-free MMI, in which a transcript competes with all paths through a state bigram."""
 
-    slowing = 3  # The whole learning rate undoes the training of phone models.
+    slowing = 3
+    """Divides the learning rate, since the full rate undoes the training of phone models."""
 
     def __init__(self, graphs: PhoneGraphs) -> None:
         self.graphs = graphs

@@ -15,7 +15,9 @@ from robustasr.recognizer.extractor import Features
 from robustasr.recognizer.options import System
 
 _QUIETER_DB = (10.0, 20.0)
-"""In a string, a word may also lie this far below the loudest one."""
+"""In a word string, speech is also scored at these levels, in decibels below the level found for
+the recording. Each further level allows for other quiet words, and takes one more round of scoring.
+"""
 
 
 def check(system: System) -> None:
@@ -29,26 +31,41 @@ def check(system: System) -> None:
 
 
 class Compensation:
-    """A bank with its compensator and its front-end, and what the three do together."""
+    """Applies a compensator to one bank of Gaussian HMMs.
+
+    Args:
+        compensator: Estimates each recording's noise and channel, and adapts the Gaussians to them.
+        bank: The models of clean speech.
+        frontend: The front-end whose cepstra the bank models.
+    """
 
     def __init__(self, compensator: Compensator, bank: GaussianHMM, frontend: Any) -> None:
         self.compensator, self.bank, self.space = compensator, bank, cepstral_space(frontend)
 
     def state_scores(self, features: Features, knows_noise: bool, any_level: bool) -> Tensor:
-        """`(batch, frames, states)` scores. With `any_level`, quieter words are allowed for too."""
+        """The `(batch, frames, states)` scores under Gaussians that are adapted to each recording.
+
+        Args:
+            features: The features of the batch, without normalisation.
+            knows_noise: Whether to try the noise from `keep_noise` too, and keep the better fit.
+            any_level: Whether words may also be quieter than the recording's level, by
+                `_QUIETER_DB`.
+        """
         quieter = _QUIETER_DB if any_level else ()
         return self.compensator(
             self.bank, self.space, features.values, features.lengths, knows_noise, quieter
         )
 
     def without_level(self, features: Features) -> Tensor:
-        """Clean features less each recording's level, as the bank is trained on them."""
+        """Clean features with each recording's speech level subtracted, to train the bank on."""
         level = speech_level(features.values, features.lengths, self.space)
         return self.space.shift(features.values, -self.space.gain(level)[:, None])
 
     def channel(self, features: Features) -> Tensor:
-        """What must be added to the bank's static means to give this speaker's."""
-        # The compensator can see the channel through noise, and finds the level anew each time.
+        """The speaker's channel: what to add to the bank's static means to fit `features`."""
+        # The compensator can estimate the channel even in noise. This copy iterates three times,
+        # under a wider prior. The last coefficient, c0, is zeroed in the result, because the level
+        # is estimated anew for each recording.
         estimator, values, lengths = copy.copy(self.compensator), features.values, features.lengths
         estimator.iterations, estimator.channel_deviation = 3, 5 * estimator.channel_deviation
         noise = estimate_noise(values, lengths, self.space, estimator.noise_share)
@@ -56,7 +73,7 @@ class Compensation:
         return nn.functional.pad(found.channel.mean(0)[:-1], (0, 1))
 
     def observe(self, features: Features) -> Observations:
-        """One recording as the compensated Gaussians score it, for MLLR."""
+        """The frames of one recording and the Gaussians compensated for it, as MLLR needs them."""
         compensator, space, own = self.compensator, self.space, self.bank.emissions.gaussians
         values, lengths = features.values, features.lengths
         noise = estimate_noise(values, lengths, space, compensator.noise_share)
@@ -67,5 +84,5 @@ class Compensation:
         return Observations(values[0, : int(lengths)], gaussians, gain)
 
     def keep_noise(self, noise: Gaussian) -> None:
-        """Keep a recorded noise, to try beside each later recording's own estimate."""
+        """Store the model of a recorded noise, to try beside each recording's own estimate."""
         self.compensator.known_noise.copy_(torch.stack(noise))

@@ -1,3 +1,4 @@
-# Trained without each speaker's mean speech cepstrum; `adapt` puts one back and adds noise.
+# E-CMN with parallel model combination (PMC). Training subtracts each speaker's mean cepstrum of
+# speech from all frames. `adapt` then adds a new speaker's mean and a noise to the model.
 base: ecmn
 normalization: {means: speech}

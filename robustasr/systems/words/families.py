@@ -30,35 +30,57 @@ from robustasr.recognizer import parts
 from robustasr.recognizer.part_options import HMMOptions, Metric, ModelOptions, Probability
 
 _FRAMES_PER_GAUSSIAN, _FRAMES_PER_CODEWORD = 25, 10
-"""Training gives a model no more Gaussians or codewords than leaves each of them this many."""
+"""The fewest frames of training speech for each Gaussian, and for each codeword, on average. With
+less speech, training makes the model smaller. Raising them gives smaller models on small corpora.
+"""
 _TRAINING_KEYS = {"type", "num_states", "state_ms", "iterations", "streams", "level_slack"}
+"""The keys of the section `model` that are not passed on to the constructor of an HMM."""
 
 
 def check_size(sizes: Sequence[int], parameters: int, limit: int) -> None:
-    """Refuse a model before memory is taken for it."""
+    """Raise an `InputError` for a model that is too large, before any memory is taken for it.
+
+    Args:
+        sizes: The number of states of each model in the bank.
+        parameters: About how many numbers the bank would hold.
+        limit: The most numbers that it may hold.
+    """
     check_range("the number of states", sum(sizes), 1, min(limit, 2**20))
     check_range("the number of parameters", parameters, 1, limit)
 
 
 class Family(ABC):
-    """Makes banks from a system's section `model`, for features with these `streams`."""
+    """A sort of emission model, which builds banks of HMMs from a system's options.
+
+    Args:
+        options: The system's section `model`, as an instance of `Options`.
+        streams: The name and width of each part of the feature vector, in order.
+    """
 
     Options: ClassVar[type[HMMOptions]]
+    """The keys of the section `model` for this family."""
     by_baum_welch: ClassVar[bool] = True
+    """Whether the family is trained by Baum-Welch, and not by gradient descent."""
 
     def __init__(self, options: Any, streams: dict[str, int]) -> None:
         self.options, self.streams, self.dim = options, streams, sum(streams.values())
 
     @abstractmethod
     def build(self, sizes: Sequence[int], limit: int) -> Bank:
-        """An untrained bank of models with these numbers of states."""
+        """An untrained bank whose models have `sizes` states, and at most `limit` parameters."""
 
     def supported(self, frames: int, states: int) -> dict[str, Any]:
-        """Changes to the system that keep its model within what `frames` of speech can train."""
+        """Changes to the system that shrink its model to what the training speech supports.
+
+        `frames` counts the frames of speech, and `states` the states of all the models together.
+        """
         return {}
 
     def changes_for_noise(self) -> dict[str, Any] | None:
-        """Changes to the system once PMC has added a noise; None if it has no Gaussians."""
+        """Changes to the system for when PMC has added a noise to the model.
+
+        None means that the family has no Gaussians to which a noise could be added.
+        """
         return None
 
     def _topology(self, sizes: Sequence[int]) -> Topology:
@@ -77,6 +99,8 @@ class Gaussians(Family):
     """A mixture of Gaussians for each state."""
 
     class Options(HMMOptions):
+        """The arguments of `GaussianHMM`, which describes them."""
+
         num_mixtures: int = Field(default=4, ge=1, le=256)
         variance_floor: Probability = 0.01
         variance_prior: float = Field(default=30.0, ge=0)
@@ -89,7 +113,7 @@ class Gaussians(Family):
 
     def supported(self, frames: int, states: int) -> dict[str, Any]:
         needed = _FRAMES_PER_GAUSSIAN
-        if self.options.covariance == "full":  # Each dimension adds a row to the matrix.
+        if self.options.covariance == "full":  # A full matrix needs more frames, the wider it is.
             needed += 4 * self.dim
         most = max(frames // (states * needed), 1)
         return {"model.num_mixtures": min(self.options.num_mixtures, most)}
@@ -99,15 +123,22 @@ class Gaussians(Family):
 
 
 class CodebookOptions(HMMOptions):
+    """The keys that the families with codebooks share."""
+
     streams: Literal["joint", "separate"] | tuple[Annotated[int, Field(ge=1)], ...] = "separate"
+    """Which features share a codebook: all of them ("joint"), each of the front-end's streams
+    ("separate"), or consecutive groups of the given widths."""
     codebook_size: int | tuple[int, ...] = 64
+    """The number of codewords in every codebook, or a number for each."""
     floor: Probability = 1e-4
+    """The least probability of a codeword in a state."""
 
 
 class Codebooks(Family):
     """A codebook for each stream of the features, whose codewords the states emit."""
 
     bank: ClassVar[Any]
+    """The class in `robustasr.hmm` that this family builds. Its docstring describes the options."""
 
     def build(self, sizes: Sequence[int], limit: int) -> HMM:
         widths = self._widths()
@@ -123,7 +154,7 @@ class Codebooks(Family):
         return {"model.codebook_size": [min(size, most) for size in sizes]}
 
     def _widths(self) -> list[int]:
-        """How the feature vector is shared among the codebooks."""
+        """How many features each codebook quantises, in the order of the feature vector."""
         if self.options.streams == "joint":
             return [self.dim]
         if self.options.streams == "separate":
@@ -138,6 +169,8 @@ class Codebooks(Family):
 
 @register_built_in("emissions", "discrete")
 class Discrete(Codebooks):
+    """Each frame counts for its nearest codeword alone."""
+
     bank = DiscreteHMM
 
     class Options(CodebookOptions):
@@ -147,6 +180,8 @@ class Discrete(Codebooks):
 
 @register_built_in("emissions", "multilabel")
 class Multilabel(Codebooks):
+    """Each frame is shared among its `top_k` nearest codewords."""
+
     bank = MultilabelHMM
 
     class Options(CodebookOptions):
@@ -158,7 +193,7 @@ class Multilabel(Codebooks):
 
 @register_built_in("emissions", "semicontinuous")
 class Semicontinuous(Codebooks):
-    """Its codewords are Gaussians."""
+    """The codewords are Gaussians, which all the states share and weight in their own way."""
 
     bank = SemicontinuousHMM
 
@@ -166,6 +201,8 @@ class Semicontinuous(Codebooks):
         top_k: int = Field(default=5, ge=1)
         joint: bool = False
         level_slack: float = Field(default=1.0, ge=1)
+        """The factor on the variance of the energy feature in recognition. Raising it makes the
+        model care less about loudness."""
         variance_floor: Probability = 0.01
 
     def build(self, sizes: Sequence[int], limit: int) -> HMM:
@@ -179,7 +216,8 @@ class Semicontinuous(Codebooks):
         return model
 
     def changes_for_noise(self) -> dict[str, Any]:
-        return {"model.level_slack": 1.0}  # Once the codewords hold a noise, they know its level.
+        # Once a noise is added to the codewords, they have the right level and need no slack.
+        return {"model.level_slack": 1.0}
 
 
 @register_built_in("emissions", "neural")
@@ -190,8 +228,11 @@ class Network(Family):
 
     class Options(HMMOptions):
         channels: int = Field(default=128, ge=4, le=2048)
+        """The width of the network's layers over time."""
         layers: int = Field(default=5, ge=0, le=32)
+        """The number of dilated convolutions over time."""
         steps: int = Field(default=3000, ge=1)
+        """The number of steps of gradient descent."""
         learning_rate: float = Field(default=3e-3, gt=0)
 
     def build(self, sizes: Sequence[int], limit: int) -> NeuralHMM:
@@ -201,7 +242,7 @@ class Network(Family):
 
 
 class OwnDensity(Family):
-    """Any registered subclass of `Emissions`."""
+    """The family for a subclass of `Emissions` that a user has registered."""
 
     def build(self, sizes: Sequence[int], limit: int) -> HMM:
         check_size(sizes, 1, limit)
@@ -223,7 +264,18 @@ def family_of(options: ModelOptions) -> type[Family]:
 
 
 def _check_scores(what: str, states: int, _: nn.Module, given: tuple[Tensor], scores: Any) -> None:
-    """Minus infinity is a score, which rules a state out. NaN and plus infinity are not."""
+    """A forward hook that refuses scores of the wrong shape, NaN or plus infinity.
+
+    Minus infinity is allowed, and rules a state out. The density is not blamed for bad scores if
+    its input was not finite.
+
+    Args:
+        what: Names the user's density in the error.
+        states: The number of states that it must score.
+        _: The density.
+        given: Its input: the `(batch, frames, dim)` features.
+        scores: Its output, which must be `(batch, frames, states)`.
+    """
     parts.checked_shape(what, scores, (*given[0].shape[:2], states), "(batch, frames, states)")
     if has_data(scores) and not (scores < torch.inf).all() and given[0].isfinite().all():
         raise InputError(f"{what} returned NaN or infinity")

@@ -33,18 +33,23 @@ from robustasr.systems.words.compensation import Compensation
 from robustasr.systems.words.families import family_of
 
 CALIBRATION = Path(__file__).with_name("calibration.json")
+"""The file with the regression weights for the confidences of whole-word HMMs."""
 
 
-# Model files name their kind after the family. "words" is for a density of someone's own.
+# A model file names its kind after its family of emissions, so this class has several names.
+# "words" is the kind of a model whose emission density a user has registered.
 @register_built_in("kind", "words", "gaussian", "discrete", "multilabel", "semicontinuous")
 @dataclass
 class WordModels(Trainable):
-    """An HMM for each word, and one of silence that they share."""
+    """An HMM for each word, and a model of silence that all the words share."""
 
     compensator: Compensator | None = field(default=None, kw_only=True)
+    """Adapts the Gaussians to each recording's noise and channel, if the system has compensation.
+    """
 
     takes_language: ClassVar[bool] = True
     by_baum_welch: ClassVar[bool] = True
+    """Whether this kind is trained by Baum-Welch, and not by gradient descent."""
 
     @classmethod
     def check(cls, system: System) -> None:
@@ -62,7 +67,8 @@ class WordModels(Trainable):
 
     @classmethod
     def calibration(cls, system: System) -> Calibration:
-        # A word leads an adapted silence by less than it leads a trained one.
+        # A word outscores a silence model that is adapted to the recording by less than it
+        # outscores the trained one, so the two cases have different regressions.
         silence = ["above adapted silence" if _adapts_silence(system) else "above silence"]
         string = ["audible", "fits", *(silence if _has_silence(system) else ())]
         uses = {
@@ -79,7 +85,8 @@ class WordModels(Trainable):
     def thresholds(cls, system: System) -> dict[str, float]:
         if system.compensation.method == "none":
             return {}
-        # The confidence of a compensated word is a probability, but not that of one in a string.
+        # With compensation, the confidence of an isolated word is calibrated as a probability.
+        # The confidence of a word in a string is not, and has a lower threshold.
         return {"threshold": 0.5, "string_threshold": 0.1}
 
     @classmethod
@@ -89,7 +96,7 @@ class WordModels(Trainable):
             return modules
         extractor = modules["extractor"]
         assert isinstance(extractor, Extractor)
-        cepstral_space(extractor.frontend)  # Refuses one that cannot be compensated.
+        cepstral_space(extractor.frontend)  # Refuses a front-end that cannot be compensated.
         return modules | {
             "compensator": Compensator(extractor.frontend.dim, **options.model_dump())
         }
@@ -114,6 +121,7 @@ class WordModels(Trainable):
 
     @property
     def compensation(self) -> Compensation | None:
+        """The compensator together with the bank that it adapts, or None without compensation."""
         if self.compensator is None:
             return None
         return Compensation(self.compensator, self.model, self.extractor.frontend)
@@ -124,12 +132,13 @@ class WordModels(Trainable):
         return super().training_values(features, speaker)
 
     def memorize(self, batches: Iterable[tuple[Features, Tensor, Tensor]]) -> None:
-        """HMMs learn everything in passes."""
+        """Do nothing, because HMMs learn everything in the passes of training."""
 
     def state_scores(self, features: Features, strings: bool = False) -> Tensor:
         config, lengths = self.config, features.lengths
         if compensation := self.compensation:
-            # A model of isolated words saw each at one level, so in strings it allows lower ones.
+            # A model trained on isolated words has seen every word at the same level. In a string,
+            # some words are quieter than the loudest, so lower levels are scored too.
             any_level = strings and not config.connected
             scores = compensation.state_scores(features, config.adapted, any_level)
         else:
@@ -150,7 +159,7 @@ class WordModels(Trainable):
     def words_and_states(self, features: Features) -> ScoredWords:
         """Score every word, and keep the scores of the states for `place`."""
         scores, viterbi = self.state_scores(features), self.config.system.decoding.viterbi
-        # A word too short to reach the last state of every model has its frames repeated.
+        # A recording too short to reach the last state of every model has its frames repeated.
         scores, lengths = stretch(scores, features.lengths, max(self.config.num_states))
         return ScoredWords(self.model.word_scores(scores, lengths, viterbi), scores, lengths)
 
@@ -164,7 +173,13 @@ class WordModels(Trainable):
     def place(
         self, features: Features, scored: ScoredWords, waveforms: Sequence[Tensor] | None = None
     ) -> list[WordScores]:
-        """Find and measure each item's best word. With `waveforms`, its voicing is measured too."""
+        """Find where each recording's best word lies, and take the measures for its confidence.
+
+        Args:
+            features: The features of the batch.
+            scored: The scores of the words and of the states.
+            waveforms: The `(samples,)` of each recording. If given, voicing is measured too.
+        """
         frame_timings, voiced = (
             [self.frame_timing(offset) for offset in features.offset.tolist()],
             None,
@@ -195,7 +210,8 @@ class WordModels(Trainable):
         if noise is not None:
             weights = length_mask(noise.lengths, noise.values.shape[1]).to(noise.values)
             background = Gaussian(*(part[0] for part in noise_model(noise.values, weights, space)))
-        if background is not None and compensation:  # It adds the noise for each recording.
+        # A compensator adds noise anew for each recording, so the stored Gaussians stay clean.
+        if background is not None and compensation:
             compensation.keep_noise(background)
             background = None
         self.model.load_state_dict(adapt_model(self.model, space, background, channel).state_dict())
@@ -211,7 +227,7 @@ class WordModels(Trainable):
             super().move_means(recordings, labels)
 
     def _observe(self, features: Features) -> Observations:
-        """One recording as its Gaussians score it, for MLLR."""
+        """The frames of one recording and the Gaussians that score them, as MLLR needs them."""
         if compensation := self.compensation:
             return compensation.observe(features)
         own, frames = self.model.emissions.gaussians, self.values(features)[0]
@@ -247,7 +263,8 @@ class NeuralWords(WordModels):
 
     @classmethod
     def thresholds(cls, system: System) -> dict[str, float]:
-        return {"threshold": 0.003}  # Log posteriors lead silence by less than likelihoods do.
+        # With a network's log posteriors, a word outscores silence by less than with likelihoods.
+        return {"threshold": 0.003}
 
 
 def _has_silence(system: System) -> bool:

@@ -1,4 +1,4 @@
-"""Giving each word as many states as its recordings suit, and readying them for Baum-Welch."""
+"""Choosing the number of states of each word's HMM, and preparing batches for Baum-Welch."""
 
 import statistics
 from collections import defaultdict
@@ -23,7 +23,7 @@ from robustasr.training.stage import Stage
 
 
 class WordPreparation(Preparation):
-    """A bank with an HMM for each word, and one stage that trains it."""
+    """Prepares a bank with an HMM for each word, and the one stage that trains it."""
 
     def sized(self, system: System, frames: list[int], spoken: list[int]) -> ModelConfig:
         examples, options = self.examples, system.model
@@ -46,7 +46,10 @@ class WordPreparation(Preparation):
         )
 
     def supported(self, system: System, frames: int, states: int) -> dict[str, Any]:
-        """Changes to the system that keep its model within what `frames` of speech can train."""
+        """Changes to the system that shrink its model to what the training speech supports.
+
+        `frames` counts the frames of speech, and `states` the states of all the models together.
+        """
         family = family_of(system.model)(system.model, self.front.extractor.streams)
         return family.supported(frames, states)
 
@@ -62,13 +65,15 @@ class WordPreparation(Preparation):
         return [Stage(hmm, iterations, self.examples, partial(self._batch, hmm))]
 
     def _batch(self, model: HMM, batch: Waveforms) -> Batch:
-        """A batch for `HMM.accumulate`. A word with too few frames has them repeated."""
+        """A batch for `HMM.accumulate`. A clip with fewer frames than states has them repeated."""
         features = self.features(batch)
         batch = batch.to(features.values.device)
         sizes = model.topology.size[batch.labels] * length_mask(
             batch.label_lengths, batch.labels.shape[1]
         )
         speech = features.speech > 0.5 if self.examples.connected else features.word_span()
+        # The speech mask rides along as one more feature, so that it is stretched with the rest:
+        #     (batch, frames, [features..., is speech])
         both = torch.cat([features.values, speech[..., None]], -1)
         both, lengths = stretch(both, features.lengths, sizes.sum(1))
         values, speech = both[..., :-1], both[..., -1] > 0
@@ -77,7 +82,7 @@ class WordPreparation(Preparation):
 
 
 def _usual_frames(examples: Examples, speech_frames: list[int]) -> list[float]:
-    """The usual length of each word."""
+    """The usual length of each word in frames, from the number of speech frames in each clip."""
     if examples.connected:
         return _regress_lengths(examples, speech_frames)
     by_word = defaultdict(list)
@@ -87,8 +92,14 @@ def _usual_frames(examples: Examples, speech_frames: list[int]) -> list[float]:
 
 
 def _regress_lengths(examples: Examples, speech_frames: list[int]) -> list[float]:
-    """Word lengths that best add up to the utterances', drawn towards a guess from the spelling."""
+    """Estimate each word's length in frames from word strings, by ridge regression.
+
+    The lengths of a clip's words should add up to its `speech_frames`. The estimates are drawn
+    towards a guess in proportion to the number of letters plus six, and stay within 0.6 to 1.6
+    times that guess.
+    """
     spelling = torch.tensor([len(word) + 6.0 for word in examples.words], dtype=torch.float64)
+    # With X as the (clips, words) counts and y as the frames, `gram` is X'X and `target` is X'y.
     gram, target = torch.zeros(len(spelling), len(spelling)).double(), torch.zeros_like(spelling)
     letters = 0.0
     for labels, frames in zip(examples.labels, speech_frames, strict=True):
@@ -104,9 +115,19 @@ def _regress_lengths(examples: Examples, speech_frames: list[int]) -> list[float
 def drop_overfull(
     examples: Examples, sizes: list[int], frames: list[int], on_error: OnError
 ) -> None:
-    """Leave out the clips whose words have twice as many states as they have frames.
+    """Leave out each clip whose words have more than twice as many states as it has frames.
 
-    Their transcripts are wrong. Speech that is merely fast is stretched to fit.
+    The transcript of such a clip is taken to be wrong. Speech that is merely fast is stretched to
+    fit later.
+
+    Args:
+        examples: The clips, whose `indices` are changed in place.
+        sizes: The number of states of each word.
+        frames: The number of frames of each clip.
+        on_error: What to do with the error about each such clip.
+
+    Raises:
+        InputError: If no clip is left, or if a clip is overfull and `on_error` is None.
     """
     items = examples.clips.utterances
     wrong = {

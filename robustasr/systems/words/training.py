@@ -13,6 +13,8 @@ from robustasr.training.request import Request
 
 
 class WordTraining(Training):
+    """Trains an HMM for each word by Baum-Welch."""
+
     def prepare(self, examples: Examples, request: Request) -> Preparation:
         return WordPreparation(self.system, examples, request)
 
@@ -21,6 +23,8 @@ class WordTraining(Training):
 
 
 class NeuralTraining(WordTraining):
+    """Trains the network of a neural hybrid by gradient descent, on speech with added noise."""
+
     makes_own_noise = True
 
     def fit(self, examples: Examples, request: Request) -> Recognizer:
@@ -30,7 +34,7 @@ class NeuralTraining(WordTraining):
 
 
 class _StateCriterion(Criterion):
-    """The sharpness multiplies the scores of the states, and leaves the transitions as they are."""
+    """The MMI loss of word HMMs, in which `sharpness` scales emissions but not transitions."""
 
     def __call__(
         self, recognizer: Recognizer, features: Features, speech: Waveforms, sharpness: float
