@@ -1,4 +1,4 @@
-"""A folder for each kind of system, with all that only it needs. Importing them registers them."""
+"""The built-in kinds of system, one folder each. Importing this package registers them all."""
 
 import robustasr.systems.commands.model
 import robustasr.systems.ctc.model

@@ -1,1 +1,1 @@
-"""A pretrained network that spells what it hears."""
+"""A pretrained CTC network, such as wav2vec 2.0, which can spell out any word."""

@@ -17,14 +17,30 @@ from robustasr.recognizer.aligning import doubt_of
 from robustasr.systems.ctc.speller import Speller
 
 MAX_WORDS = 1_000_000
+"""The most words in a transcript that is aligned."""
 _PLAIN_TEXT_MARKS = re.compile(r"-{2,}|\.{2,}|\u2015|(?<![^\W_])[_*]+|[_*]+(?![^\W_])")
-"""Plain text writes a dash as --, an ellipsis as dots, and emphasis as _this_ or *this*."""
+"""Matches the marks of plain text that are not part of any word: a dash written as --, an ellipsis
+written as dots, and the marks of emphasis in _this_ or *this*."""
 _DOUBTFUL = 0.02
-"""A word of less confidence is named. One that the network merely misspells has more."""
+"""A word whose confidence (from 0 to 1) is below this is reported as not fitting the audio. A word
+that the network merely misspells scores higher. Raising it reports more words."""
 
 
 def align_any_text(speller: Speller, pieces: Iterable[Tensor], text: str) -> tuple[Result, str]:
-    """The times of the words, and what is doubtful. A word that was not said has no length."""
+    """Find the time of each word of a transcript, which may lack or add whole passages.
+
+    Args:
+        speller: The CTC network and its tokens.
+        pieces: The consecutive `(samples,)` pieces of one recording, at 16 kHz.
+        text: The transcript.
+
+    Returns:
+        The words with their times and confidences, and a warning about the doubtful words, which is
+        empty if there are none. A word that was not said ends at the time at which it starts.
+
+    Raises:
+        InputError: If the transcript is empty, too long, or has no word that the tokens can spell.
+    """
     if not (texts := bare_words(_PLAIN_TEXT_MARKS.sub(" ", text))):
         raise InputError("the transcript is empty")
     if len(texts) > MAX_WORDS:
@@ -32,9 +48,12 @@ def align_any_text(speller: Speller, pieces: Iterable[Tensor], text: str) -> tup
     ways = {word: speller.spellings(word) for word in dict.fromkeys(texts)}
     if not any(ways.values()):
         raise InputError("the checkpoint's tokens can spell no word of the transcript")
-    log_probs, levels, seconds = _heard(speller, pieces)
+    log_probs, levels, seconds = _scores_and_levels(speller, pieces)
     with torch.device("cpu"):
         placed, extra = align_loosely(speller.tokens, log_probs, [ways[word] for word in texts])
+    # `placed` has the frames of each word of the transcript, and `extra` those of speech that the
+    # transcript lacks. The boundaries of both are refined together, in order of time, and `times`
+    # maps each rough span in seconds to its refined span.
     step = speller.network.hop / RATE
     said = [(a * step, b * step) for a, b, _ in placed if b > a]
     spans = sorted(said + [(a * step, b * step) for _, a, b in extra])
@@ -56,10 +75,12 @@ def align_any_text(speller: Speller, pieces: Iterable[Tensor], text: str) -> tup
     return sentence(words), doubt_of(doubts)
 
 
-def _heard(speller: Speller, pieces: Iterable[Tensor]) -> tuple[Tensor, Tensor, float]:
-    """The scores of the tokens, the log energy of every 10 ms, and the length in seconds.
+def _scores_and_levels(speller: Speller, pieces: Iterable[Tensor]) -> tuple[Tensor, Tensor, float]:
+    """Run the network over a recording of any length, block by block.
 
-    Those are all that is kept of the audio, about 25 MB for an hour.
+    Returns:
+        The `(frames, tokens)` log probabilities, the log energy of every 10 ms, and the length in
+        seconds. Nothing else is kept of the audio, so an hour takes about 25 MB.
     """
     network, scores, levels, samples = speller.network, [], [], 0
     for block, own in network.in_blocks(pieces):

@@ -1,4 +1,4 @@
-"""The kind `ctc`: a pretrained network that spells what it hears."""
+"""The kind `ctc`: a pretrained CTC network, such as wav2vec 2.0, which can spell out any word."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -26,9 +26,10 @@ from robustasr.systems.pretrained.model import Pretrained
 @register_built_in("kind", "ctc")
 @dataclass
 class CTCModel(Pretrained):
-    """Any word that its tokens can spell is in its vocabulary."""
+    """A pretrained CTC network, whose vocabulary may hold any word that its tokens can spell."""
 
     bands: Frontend
+    """A filter bank that measures the level and the SNR of frames. The network does not use it."""
 
     base_system = "ctc"
 
@@ -65,7 +66,7 @@ class CTCModel(Pretrained):
 
 
 class SpellingDecoder(Decoder):
-    """Takes the best token of each frame, for a network that has been given no words."""
+    """Greedy CTC decoding, for a model without a grammar or a language model."""
 
     def __init__(self, speller: Speller, searches: Searches) -> None:
         super().__init__(searches, "string")
@@ -80,4 +81,5 @@ class SpellingDecoder(Decoder):
         return self.segmenter(self._stretch, threshold)
 
     def _stretch(self, waveform: Tensor, offset: float, _: bool) -> list[Hypothesis]:
+        """A hypothesis for each word in a piece of a stream that begins at `offset` seconds."""
         return [Hypothesis([word]) for word in self.speller.spelled(waveform, offset)]

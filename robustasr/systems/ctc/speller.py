@@ -17,14 +17,20 @@ from robustasr.recognizer.options import PretrainedOptions
 
 
 class Speller:
-    """`bands` gives the level of each frame. The network follows its device and precision."""
+    """Scores frames with a CTC checkpoint, and converts between words and its tokens.
+
+    Args:
+        options: The checkpoint, its revision, and the language in which numerals are read.
+        bands: A filter bank that measures the level of each frame. The network is loaded on this
+            module's device and in its precision.
+    """
 
     def __init__(self, options: PretrainedOptions, bands: Frontend) -> None:
         self.options, self.bands = options, bands
 
     @property
     def network(self) -> CTCNetwork:
-        """It is loaded when it is first needed."""
+        """The network, which is loaded when it is first needed."""
         like = next(self.bands.buffers())
         return load(self.options.checkpoint, self.options.revision, like.device, like.dtype)
 
@@ -36,23 +42,27 @@ class Speller:
         return tokens
 
     def spellings(self, word: str) -> list[Spelling]:
-        """The tokens of each way to read a word, which for a numeral are several."""
+        """The token sequences of each way to read and write a word; none if it cannot be spelled.
+
+        A numeral may be read in several ways.
+        """
         texts = readings(word, self.options.language)
         return [*dict.fromkeys(way for text in texts for way in self.tokens.spellings(text))]
 
     def frames(self, waveform: Tensor, offset: float = 0.0) -> Frames:
-        """The state scores of `(samples,)` that begin at `offset` seconds."""
+        """The state scores and SNRs of `(samples,)` at 16 kHz that begin at `offset` seconds."""
         network = self.network
         scores = self.tokens.state_scores(network(waveform))
         waveform = nn.functional.pad(waveform - waveform.mean(), (0, RATE // 10))
         energies, frames = self.bands(waveform[None].to(network.like))
         snr = detect(energies, frames, 45.0)[1][0]
+        # The filter bank has a frame every 10 ms. Take the one that starts with each network frame.
         places = torch.arange(len(scores), device=snr.device) * network.hop // (RATE // 100)
         frame_timing = FrameTiming(RATE, network.size, network.hop, offset)
         return Frames(scores, snr[places.clamp_max(len(snr) - 1)], frame_timing)
 
     def spelled(self, waveform: Tensor, offset: float = 0.0) -> list[Span]:
-        """The words that the best token of each frame spells, in small letters."""
+        """Decode `(samples,)` greedily into lower-case words, with their times and measures."""
         scores, snr, frame_timing, _ = self.frames(waveform, offset)
         states = scores[:, : len(self.tokens.texts)].argmax(1)
         said = self.tokens.words(states.tolist())

@@ -1,1 +1,1 @@
-"""What `whisper` and `ctc` share: a fixed checkpoint, and a vocabulary that is only typed."""
+"""What `whisper` and `ctc` share: a fixed checkpoint, and words that need no recordings."""

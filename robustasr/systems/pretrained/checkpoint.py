@@ -19,15 +19,23 @@ WHISPER_NOTICE = (
     "This file holds the weights of a Whisper checkpoint, rounded to eight bits, under that "
     "checkpoint's terms. Those of OpenAI are under the MIT licence, copyright 2022 OpenAI."
 )
+"""The licence notice in every exported file that holds Whisper's weights."""
 _CHECKED_TOKENS = 8
+"""For how many decoding steps an exported network is compared with the original. Raising it makes
+the check more thorough, and slower."""
 _TOLERANCE = 0.25
-"""The share of the probability that may lie on other tokens, on average over the steps."""
+"""An export is refused if this share of the probability moves to other tokens (the total variation
+distance), on average over the steps. Raising it accepts less faithful exports."""
 
 
 class Checkpoint(WithConstants):
-    """Follows the recogniser's device and precision. The weights stay out of the model file."""
+    """A handle on a Whisper checkpoint, which follows the recogniser's device and precision.
+
+    The network is not a submodule, so its weights stay out of the model file.
+    """
 
     like: Tensor
+    """An empty tensor that moves with the recogniser, and so tells its device and precision."""
 
     def __init__(self, options: PretrainedOptions) -> None:
         super().__init__()
@@ -35,7 +43,8 @@ class Checkpoint(WithConstants):
         self.register_constant("like", lambda: torch.zeros(0))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *others: Any) -> None:
-        state.pop(f"{prefix}bands.lifter.weights", None)  # Earlier releases stored these ones.
+        # Model files of earlier releases hold this tensor, which has no place in the module.
+        state.pop(f"{prefix}bands.lifter.weights", None)
         super()._load_from_state_dict(state, prefix, *others)
 
     @property
@@ -45,22 +54,27 @@ class Checkpoint(WithConstants):
         return load(options.checkpoint, options.revision, self.like.device, self.like.dtype)
 
     def prompt(self) -> list[int]:
-        """The tokens before every text. A language that the checkpoint lacks is refused."""
+        """The tokens that start every text. A language that Whisper lacks is an `InputError`."""
         options = self.options
         return prompt_for(self.whisper.settings, options.language, options.checkpoint)
 
     def graph(self, words: Sequence[str]) -> tuple[bytes, dict[str, Any]]:
-        """The network as an ONNX model with 8-bit weights, and the metadata to hear words by."""
-        from robustasr.pretrained.whisper_graph import whisper_graph  # It needs the extra `export`.
+        """The network as an ONNX model with 8-bit weights, and the metadata that the runtime needs.
+
+        The metadata include the language, and the written-out forms of numbers, among them the
+        numbers in `words`.
+        """
+        from robustasr.pretrained.whisper_graph import whisper_graph  # Needs the extra `export`.
 
         graph, values = whisper_graph(self.whisper, self.options.checkpoint)
         language = self.options.language
         return graph, values | {"language": language, "number_words": number_words(words, language)}
 
     def check(self, exported: Network, name: object) -> None:
-        """Refuse an exported network whose scores differ from this one's by more than rounding.
+        """Raise an `InputError` if an exported network scores too differently from the original.
 
-        Both hear a generated sound, and score the tokens that this network writes for it.
+        Both networks get a generated sound, and score the tokens that the original decodes from it
+        greedily. `name` is the file to name in the error.
         """
         sound, prompt, distances = [buzz(3 * RATE, RATE)], self.prompt(), []
         ours, theirs = self.whisper.scorer(sound, prompt), exported.scorer(sound, prompt)

@@ -1,4 +1,4 @@
-"""What the kinds share that rest on a fixed checkpoint: any written word may be in a grammar."""
+"""The base of the kinds that use a fixed checkpoint, whose grammars may hold any written word."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +12,7 @@ from robustasr.recognizer.storage import ModelConfig
 
 
 class Pretrained(AcousticModel):
-    """Its model file names a checkpoint, and holds none of that checkpoint's weights."""
+    """A kind whose model file names a checkpoint, and holds none of that checkpoint's weights."""
 
     section = "pretrained"
     needs_words = False

@@ -16,7 +16,11 @@ from robustasr.training.request import Request
 
 
 class FromText(Training):
-    """Pins, fetches and checks the checkpoint. Of a corpus, it takes only the texts as phrases."""
+    """Makes a recogniser by pinning, fetching and checking a checkpoint, which is not trained.
+
+    If there is no grammar and there are no phrases, the texts of a corpus serve as the phrases. The
+    corpus's audio is used only to train an enhancer, if the system has one that learns.
+    """
 
     takes = frozenset({"grammar", "phrases", "language_model", "language", "checkpoint"})
     is_pretrained = True
@@ -58,4 +62,4 @@ class FromText(Training):
         return recognizer
 
     def check_language(self, config: ModelConfig) -> None:
-        """Refuse, before any download, a model that lacks the grammar that its kind needs."""
+        """Refuse a model without a grammar if its kind needs one, before anything is fetched."""

@@ -1,1 +1,1 @@
-"""A pretrained Whisper whose decoder is held to a grammar."""
+"""A pretrained Whisper whose decoder is constrained to the sentences of a grammar."""

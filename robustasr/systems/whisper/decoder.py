@@ -20,7 +20,7 @@ from robustasr.systems.pretrained.checkpoint import Checkpoint
 
 
 class TokenSearches(Searches):
-    """The search over tokens, through the same automaton that the other kinds search."""
+    """Adds an automaton over Whisper's tokens, made from the usual automaton over words."""
 
     def __init__(self, model: Scorer, checkpoint: Checkpoint) -> None:
         super().__init__(model)
@@ -28,16 +28,18 @@ class TokenSearches(Searches):
 
     @cached_property
     def automaton(self) -> TokenAutomaton:
+        """The token sequences of the grammar's sentences, or without a grammar of single words."""
         of_words = self._automaton("grammar" if self.grammar else "word")
         alphabet = self.checkpoint.whisper.alphabet
         return TokenAutomaton(of_words, self.config.words, alphabet, self.config.system.language)
 
 
 class TokenDecoder(Decoder):
-    """Searches token by token, a few recordings at a time. Each holds one sentence at most."""
+    """Finds at most one sentence in each recording, by a beam search over Whisper's tokens."""
 
     max_seconds = MAX_SECONDS
     batch_size = 8
+    """How many recordings go through Whisper together. Raising it takes more memory."""
 
     def __init__(self, searches: TokenSearches) -> None:
         super().__init__(searches, "sentence")

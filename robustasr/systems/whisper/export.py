@@ -11,7 +11,18 @@ from robustasr.systems.whisper.decoder import TokenDecoder
 
 
 def export(decoder: TokenDecoder, checkpoint: Checkpoint, path: Path, threshold: float) -> None:
-    """Write the network and all that the search needs, if it scores as the model does."""
+    """Write Whisper and all that the search needs, provided that it scores as the model does.
+
+    Args:
+        decoder: Gives the words, the grammar, the options of the search and the calibration.
+        checkpoint: The Whisper network, which is exported with 8-bit weights.
+        path: The ONNX file to write.
+        threshold: The confidence, from 0 to 1, that the file asks of a sentence by default.
+
+    Raises:
+        InputError: If the packages for exporting are missing, the exported network differs from the
+            model, or the file cannot be written.
+    """
     check_installed()
     graph, values = checkpoint.graph(decoder.config.words)
     values |= {

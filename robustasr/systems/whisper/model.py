@@ -1,4 +1,4 @@
-"""The kind `whisper`: a pretrained network whose decoder is held to a grammar."""
+"""The kind `whisper`: a pretrained network whose decoder is constrained to a grammar."""
 
 import re
 from collections.abc import Iterable
@@ -24,14 +24,20 @@ from robustasr.systems.pretrained.model import Pretrained
 from robustasr.systems.whisper.decoder import TokenDecoder, TokenSearches
 
 CALIBRATION = Path(__file__).with_name("calibration.json")
+"""The file with this kind's regression weights for confidences."""
 _ELLIPSIS = re.compile(r"""(\{[^}]*\})|(?<![^\s"(\[|=])(?:\.\.\.|\u2026)(?![^\s")\]|;{])""")
-"""One that stands alone, or else a tag, which is left as it is."""
+"""Matches an ellipsis that stands alone in a JSGF grammar. It also matches a whole `{tag}`, as
+group 1, so that an ellipsis inside a tag can be left as it is."""
 
 
 @register_built_in("kind", "whisper")
 @dataclass
 class WhisperModel(Pretrained):
-    """It scores tokens and no frames, so it has a search of its own, and cannot align."""
+    """Recognises the sentences of a grammar with a pretrained Whisper.
+
+    Whisper scores text tokens and not frames. So this kind has a search of its own, and cannot
+    align a transcript.
+    """
 
     checkpoint: Checkpoint
 
@@ -51,7 +57,7 @@ class WhisperModel(Pretrained):
     @classmethod
     def calibration(cls, system: System) -> Calibration:
         assert system.pretrained is not None
-        # The smallest network is less sure of what it hears, so it has weights of its own.
+        # Whisper tiny is less sure of its tokens than larger sizes, so it has its own weights.
         is_tiny = "tiny" in Path(system.pretrained.checkpoint).name.lower()
         own = "whisper-tiny sentence" if is_tiny else "whisper sentence"
         sentence = regressions("audible", "share", own, file=CALIBRATION)
@@ -69,7 +75,7 @@ class WhisperModel(Pretrained):
     def for_grammar(
         cls, config: ModelConfig, grammar: Grammar, lexicon: Lexicon | None
     ) -> tuple[ModelConfig, Grammar]:
-        """A "..." in the grammar stands for any words."""
+        """Take the grammar's words, and turn each "..." in it into the wildcard for any words."""
         text = _ELLIPSIS.sub(lambda found: found[1] or ANY, grammar.text)
         grammar = grammar if text == grammar.text else Grammar(text, grammar.source)
         return super().for_grammar(config, grammar, lexicon)
@@ -85,7 +91,7 @@ class WhisperModel(Pretrained):
         raise InputError(f"{name} cannot align a transcript; make a model with --system ctc")
 
     def export(self, searches: Searches, path: Path, threshold: float | None) -> list[str]:
-        from robustasr.systems.whisper.export import export  # Listening never needs it.
+        from robustasr.systems.whisper.export import export  # Not loaded for recognition.
 
         assert isinstance(searches, TokenSearches)
         decoder = TokenDecoder(searches)
@@ -105,5 +111,6 @@ class WhisperModel(Pretrained):
 
 
 def _takes_only_grammars(config: ModelConfig) -> InputError:
+    """The error for a user who gives Whisper a dictionary or a language model."""
     name = config.system.name
     return InputError(f"{name} takes a grammar or phrases, and no dictionary or language model")
