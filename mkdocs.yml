@@ -32,39 +32,35 @@ plugins:
 
 nav:
   - Overview: README.md
-  - For PyTorch programmers:
-      - docs/modules.md
-      - docs/frontends.md
-      - docs/methods.md
-      - docs/models.md
-      - docs/graphs.md
-      - docs/hmmlearn.md
-      - docs/performance.md
-  - For students of the papers:
+  - For researchers and students:
+      - docs/tutorials/front-end.md
       - docs/comparing.md
-      - docs/own-parts.md
-      - docs/recipes.md
-      - docs/equations.md
-      - docs/adaptation.md
+      - docs/frontends.md
+      - docs/extending.md
       - docs/systems.md
+      - docs/recipes.md
+      - docs/adaptation.md
+      - docs/phones.md
       - docs/results.md
       - docs/data.md
+  - For PyTorch programmers:
+      - docs/tutorials/network.md
+      - docs/modules.md
+      - docs/models.md
+      - docs/graphs.md
+      - docs/performance.md
   - For makers of voice commands:
-      - docs/wake-words.md
-      - docs/whisper.md
-      - docs/your-words.md
+      - docs/tutorials/listener.md
       - docs/commands.md
+      - docs/whisper.md
+      - docs/language.md
       - docs/listening.md
       - docs/runtime.md
-      - docs/home-assistant.md
-      - docs/licences.md
-  - For sentences and corpora:
-      - docs/continuous.md
-      - docs/language.md
-      - docs/phones.md
-      - docs/aligning.md
+  - For everyone:
+      - docs/glossary.md
       - docs/formats.md
   - For contributors:
+      - CONTRIBUTING.md
       - docs/architecture.md
       - benchmarks/README.md
   - Reference:
