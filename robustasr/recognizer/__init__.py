@@ -1,4 +1,4 @@
-"""Front-end, model and adaptation as one module; named systems; the model file."""
+"""The recogniser, the systems that configure it, its results and its model file."""
 
 from robustasr._runtime.results import Alternative, Candidate, Event, Result, Sentence, Word
 from robustasr.recognizer.adapting import adapt

@@ -25,17 +25,20 @@ from robustasr.recognizer.searches import Searches
 from robustasr.recognizer.storage import ModelConfig
 
 MAX_PARAMETERS = 2**28
+"""The default limit on a model's number of parameters. A larger model is refused before memory is
+allocated for it."""
 
 
 @dataclass
 class AcousticModel(ABC):
-    """A kind of system. Whatever differs between kinds is a member of this class.
+    """The base class of a kind of system, with a member for all that differs between kinds.
 
-    A subclass must supply `build`. With `topology` and `frames` too, it gets strings, grammars,
-    streams and alignment. All the other members have defaults.
+    A subclass must supply `build`. If it also supplies `topology` and `frames`, it can recognise
+    word strings, follow grammars, stream and align. All the other members have defaults.
 
-    An instance owns no tensors. `build` makes its modules, the recogniser holds them under the
-    names that the model file uses, and they come back here as the fields after `config`.
+    An instance owns no tensors. `build` makes the modules, and the `Recognizer` holds them under
+    the names that the model file uses. The recogniser passes them back to this class's constructor,
+    so a subclass declares a dataclass field for each module.
     """
 
     config: ModelConfig
@@ -43,20 +46,24 @@ class AcousticModel(ABC):
     base_system: ClassVar[str] = "mfcc"
     """The system whose options apply when this kind's name is given as a system."""
     Options: ClassVar[type[ModelOptions] | None] = None
-    """The keys of the section `model`, if they are not those of an emission density."""
+    """The class that declares the keys of the section `model`, if the kind has keys of its own.
+    With None, the keys are those of an emission density."""
     section: ClassVar[str | None] = None
-    """The further section of a system that this kind needs, such as `phones`."""
+    """The optional section of a system that this kind requires, such as "phones"."""
     needs_words: ClassVar[bool] = True
-    """False if it can also spell out words that it was never given."""
+    """Whether the vocabulary must have words. False for a kind that can spell out any word."""
     takes_language: ClassVar[bool] = True
-    """Whether it can be held to a grammar or a language model."""
+    """Whether the kind can follow a grammar or a language model."""
     refuses_talk: ClassVar[bool] = False
-    """Whether it tells its words from other speech, even without a grammar."""
+    """Whether the kind tells its words from other speech, even without a grammar."""
 
     @classmethod
     @abstractmethod
     def build(cls, config: ModelConfig, limit: int) -> dict[str, nn.Module]:
-        """The untrained modules by name, refused if they would pass `limit` numbers."""
+        """Make the untrained modules, keyed by their names in the model file.
+
+        Raise an `InputError` if they would have more than `limit` parameters.
+        """
 
     @classmethod
     def check(cls, system: System) -> None:
@@ -65,15 +72,20 @@ class AcousticModel(ABC):
 
     @classmethod
     def training(cls) -> Any:
-        """Its subclass of `robustasr.training.procedure.Training`, or None for the usual one.
+        """The kind's subclass of `robustasr.training.procedure.Training`, or None for the base.
 
-        A kind imports that class here, and not at the top, so that recognition starts sooner.
+        Import the subclass inside this method, so that recognition does not spend time on importing
+        the training code.
         """
         return None
 
     @classmethod
     def calibration(cls, system: System) -> Calibration:
-        """The regressions for the confidence of a word: alone, in a string, and in a sentence."""
+        """The logistic regressions that give a word's confidence, for each of three uses.
+
+        The keys are "word" for a word alone, "string" for a word in a string, and "sentence" for a
+        word in a sentence of a grammar.
+        """
         return {
             "word": regressions("audible", "fits", "above silence", "best word"),
             "string": regressions("audible", "fits", "above silence"),
@@ -82,7 +94,7 @@ class AcousticModel(ABC):
 
     @classmethod
     def thresholds(cls, system: System) -> dict[str, float]:
-        """The keys of `decoding` for which that calibration needs other than the usual defaults."""
+        """Defaults for the thresholds in `decoding`, if the kind's calibration needs its own."""
         return {}
 
     @classmethod
@@ -91,7 +103,13 @@ class AcousticModel(ABC):
     ) -> ModelConfig:
         """The configuration with the words of some texts added, if this kind can add words.
 
-        A word that it cannot learn is an error if `strict`, and otherwise gets a warning.
+        This default adds none, and refuses a dictionary.
+
+        Args:
+            config: The model's configuration.
+            texts: The words or phrases that the model should know.
+            lexicon: A dictionary with the pronunciations of the new words, or None.
+            strict: Whether a word that cannot be added is an error, as opposed to a warning.
         """
         if lexicon is not None:
             raise InputError(
@@ -104,24 +122,24 @@ class AcousticModel(ABC):
     def for_grammar(
         cls, config: ModelConfig, grammar: Grammar, lexicon: Lexicon | None
     ) -> tuple[ModelConfig, Grammar]:
-        """The configuration with the words that a grammar needs, and the grammar to keep."""
+        """Add a grammar's words to the configuration; return it with the grammar to store."""
         return cls.with_words(config, grammar.texts, lexicon), grammar
 
     @classmethod
     def for_language_model(
         cls, config: ModelConfig, model: LanguageModel, lexicon: Lexicon | None
     ) -> ModelConfig:
-        """The configuration with as many of a language model's words as it can take."""
+        """The configuration with those words of a language model added that the kind can add."""
         return cls.with_words(config, model.words, lexicon, strict=False)
 
     @classmethod
     def lacks_states(cls, system: System) -> InputError:
-        """The error of a kind that scores whole words or tokens, and no frames."""
+        """The error to raise when HMM states are asked of a kind that scores no frames."""
         return InputError(f"{system.name} has no HMMs; train a system that has")
 
     @property
     def topology(self) -> Topology:
-        """The states, and the moves between them."""
+        """The HMM states, and the transitions between them."""
         raise self.lacks_states(self.config.system)
 
     def vocabulary(self) -> Vocabulary:
@@ -129,20 +147,27 @@ class AcousticModel(ABC):
         return Vocabulary.of_whole_words(self.topology)
 
     def frames(self, waveform: Tensor, offset: float = 0.0, trim: bool = True) -> Frames:
-        """The state scores of `(samples,)` that begin at `offset` seconds.
+        """Score every state at every frame of one recording.
 
-        Unless `trim`, every frame must keep its place, since more audio may follow.
+        Args:
+            waveform: `(samples,)` at the system's rate.
+            offset: The time of the first sample, in seconds from the start of the recording.
+            trim: Whether silence may be cut from the ends. Pass False if more audio may follow, so
+                that every frame keeps its place.
         """
         raise self.lacks_states(self.config.system)
 
     def searches(self) -> Searches:
-        """New searches through its words, which the recogniser keeps between calls."""
+        """Make the `Searches` through the model's words. The recogniser caches the result."""
         return Searches(self)
 
     def decoder(
         self, searches: Searches, task: Task, insertion_penalty: float | None = None
     ) -> Decoder:
-        """The decoder that suits a task and the language in `searches`."""
+        """Make the decoder for a task, given the grammar or language model in `searches`.
+
+        An `insertion_penalty` replaces the system's cost of each word.
+        """
         if task is Task.WORD and not self.config.grammar:
             return self.word_decoder(searches)
         search = searches.utterance if task in (Task.WORD, Task.SENTENCE) else searches.running
@@ -153,35 +178,42 @@ class AcousticModel(ABC):
         return GraphDecoder(searches, searches.single_word())
 
     def align(self, searches: Searches, pieces: Iterable[Tensor], text: str) -> tuple[Result, str]:
-        """The times of a text's words in a recording, and what is doubtful about them."""
+        """Align a text with a recording that comes in consecutive `(samples,)` pieces.
+
+        Returns:
+            The words with their times, and a warning about doubtful words, or "" if there are none.
+        """
         return align(searches, pieces, text)
 
     @property
     def is_spotter(self) -> bool:
-        """Whether it listens for single wake words."""
+        """Whether the model spots single wake words, as opposed to transcribing sentences."""
         return False
 
     def export(self, searches: Searches, path: Path, threshold: float | None) -> list[str]:
-        """Write a file for `robustasr_runtime`, and give the words that it listens for."""
+        """Write a file for `robustasr_runtime`, and return the words that the file listens for."""
         name, has = self.config.system.name, " with a grammar" if self.config.grammar else ""
         raise InputError(f"only whisper and single words of commands are exported, not {name}{has}")
 
     def embed(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, float] | None:
-        """Pretrained `(batch, frames, dim)` features and their hop in seconds, if it has any.
+        """Pretrained features of `(batch, samples)`, or None if the kind has no such features.
 
-        They compare two recordings better than MFCC do.
+        The audit of a corpus uses them, because they compare two recordings better than MFCC do.
+
+        Returns:
+            The `(batch, frames, dim)` features, and the step between their frames in seconds.
         """
         return None
 
     def describe(self) -> list[str]:
-        """Sentences about this model that the command line prints once it is trained."""
+        """Sentences about the model, which the command line prints after training."""
         return []
 
     def facts(self) -> dict[str, Any]:
-        """The same for a program to read, such as the model's `language` if it knows that."""
+        """Facts about the model for programs to read, such as its `language` if that is known."""
         return {}
 
 
 def kind_of(system: System) -> type[AcousticModel]:
-    """The kind that a system names."""
+    """The subclass of `AcousticModel` that is registered under the system's `kind`."""
     return registered("kind", system.kind)

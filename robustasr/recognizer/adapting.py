@@ -16,6 +16,8 @@ from robustasr.recognizer.recognizer import Recognizer
 from robustasr.recognizer.system import load_system
 
 _MOST_SECONDS = 60
+"""The longest recording, in seconds, that may come with a text for MLLR. Such a recording is
+aligned in one piece, so a higher limit needs more memory."""
 
 
 @torch.no_grad()
@@ -29,49 +31,60 @@ def adapt(
 ) -> Recognizer:
     """Adapt a recogniser to a speaker and a noise.
 
-    The channel and the noise are taken in by E-CMN/PMC (Shozakai, Nakamura and Shikano). A system
-    that compensates each utterance goes on doing so, from this channel and noise. Record both at
-    the level of later use. MLLR then moves the model's means to the speaker's voice.
+    The model is adapted to the channel and the noise by E-CMN/PMC (Shozakai, Nakamura and Shikano):
+    exact cepstral mean normalisation with parallel model combination. A system that compensates
+    each utterance goes on doing so, starting from this channel and noise. Record the speech and the
+    noise at the level that they will have in use. Maximum likelihood linear regression (MLLR) then
+    moves the model's means towards the speaker's voice.
 
     Args:
-        recognizer: It is left unchanged.
-        speech: About ten words by the speaker, or more. Clean ones give the paper's clean variant,
-            and noisy ones its noisy variant.
-        noise: A recording of the noise alone. Without it, a system with means for each speaker
-            only estimates those, which is E-CMN.
-        texts: What is said in each recording of `speech`. Without them MLLR relies on what the
+        recognizer: The recogniser to start from. It is left unchanged.
+        speech: Recordings of about ten words by the speaker, or more, as a list or as
+            `(batch, samples)`. Clean speech gives the paper's clean variant of the method, and
+            noisy speech its noisy variant.
+        noise: A recording of the noise alone. Without one, a system that normalises by speaker only
+            estimates the speaker's feature means, which is E-CMN.
+        texts: What is said in each recording of `speech`. Without texts, MLLR relies on what the
             recogniser hears, and gains less.
         mllr: Whether to use MLLR. By default it is used if there are texts, and by `robust` and
-            `phones` also without.
+            `phones` also without them.
 
     Returns:
         A new recogniser.
+
+    Raises:
+        InputError: If neither speech nor noise is given; if the audio cannot be read or holds NaN
+            or infinity; if `texts` are given with `mllr=False`, or do not match the recordings in
+            number; if a text is empty or has an unknown word, or its recording lasts over 60 s; if
+            the model has no Gaussians to adapt; if the front-end or the normalisation does not
+            allow noise to be added to the model; or if the model needs speech to find its level and
+            is given only noise.
     """
     system, model = recognizer.system, recognizer.trainable
     rate = recognizer.sample_rate
-    given = not isinstance(speech, list | tuple) or len(speech) > 0
-    words = padded_batch(speech, None, rate, recognizer.speech_mean) if given else None
+    has_speech = not isinstance(speech, list | tuple) or len(speech) > 0
+    batch = padded_batch(speech, None, rate, recognizer.speech_mean) if has_speech else None
     noise = None if noise is None else finite(recording(noise, rate))
-    if words is None and noise is None:
+    if batch is None and noise is None:
         raise InputError("adaptation needs speech, noise or both")
-    if words is not None:
-        words = recognizer.enhancer(finite(words[0]), words[1]), words[1]
+    if batch is not None:
+        batch = recognizer.enhancer(finite(batch[0]), batch[1]), batch[1]
     if noise is not None:
         noise = recognizer.enhancer.one(noise)
-    if texts is not None and (mllr is False or len(texts) != (len(words[1]) if words else 0)):
+    if texts is not None and (mllr is False or len(texts) != (len(batch[1]) if batch else 0)):
         raise InputError("texts are for MLLR, and there must be one for each recording of speech")
     if mllr is None:
         mllr = texts is not None or model.adapts_without_texts
-    if not (mllr and words):
-        return _combined(recognizer, words, noise)
-    recordings = [row[:size] for row, size in zip(*words, strict=True)]
+    if not (mllr and batch):
+        return _combined(recognizer, batch, noise)
+    recordings = [row[:size] for row, size in zip(*batch, strict=True)]
     for samples in recordings if texts else ():
         check_length(samples, rate)
     labels = None if texts is None else _labels(recognizer, texts)
     if noise is None and not (model.finds_level or system.normalization.scope == "speaker"):
         adapted = recognizer.rebuilt(recognizer.config)
     else:
-        adapted = _combined(recognizer, words, noise)
+        adapted = _combined(recognizer, batch, noise)
     adapted.trainable.move_means(recordings, labels)
     return adapted
 
@@ -83,7 +96,7 @@ def check_length(samples: Tensor, rate: int) -> None:
 
 
 def _labels(recognizer: Recognizer, texts: Sequence[str]) -> list[list[int]]:
-    """The index of each word of each text, whatever its case and punctuation."""
+    """For each text, the vocabulary index of each of its words, ignoring case and punctuation."""
     labels = list(map(Spellings(recognizer.words).labels, texts))
     if not all(labels):
         raise InputError("there must be at least one phrase, and none may be empty")
@@ -91,13 +104,19 @@ def _labels(recognizer: Recognizer, texts: Sequence[str]) -> list[list[int]]:
 
 
 def _combined(
-    recognizer: Recognizer, words: tuple[Tensor, Tensor] | None, noise: Tensor | None
+    recognizer: Recognizer, speech: tuple[Tensor, Tensor] | None, noise: Tensor | None
 ) -> Recognizer:
-    """E-CMN, PMC or both."""
+    """A copy of the recogniser that is adapted by E-CMN, PMC or both, without MLLR.
+
+    Args:
+        recognizer: The recogniser to start from.
+        speech: The speaker's enhanced `(batch, samples)` and their lengths, or None.
+        noise: The enhanced `(samples,)` of the noise, or None.
+    """
     system = recognizer.system
-    if system.normalization.scope == "speaker" and words and noise is None:
+    if system.normalization.scope == "speaker" and speech and noise is None:
         adapted = _rebuilt(recognizer, {}, adapted=True)
-        features = adapted.extractor(*words)
+        features = adapted.extractor(*speech)
         statics = features.values[..., : adapted.extractor.normalized]
         spoken = adapted.extractor.spoken(features)
         adapted.extractor.speaker.estimate(statics, features.lengths, spoken)
@@ -105,13 +124,13 @@ def _combined(
 
     model = recognizer.trainable
     for_noise = model.changes_for_noise()  # Refuses a model that has no Gaussians.
-    _check_composable(system, words is not None or model.finds_level)
+    _check_composable(system, speech is not None or model.finds_level)
     cepstral_space(recognizer.frontend)  # Refuses a front-end that cannot be inverted.
     changes = {"conditioning.normalize_level": False, "normalization.scope": "none"}
     changes |= for_noise if noise is not None else {}
     adapted = _rebuilt(recognizer, changes, model.finds_level and noise is not None)
     adapted.trainable.combine(
-        adapted.extractor(*words) if words else None,
+        adapted.extractor(*speech) if speech else None,
         None if noise is None else adapted.extractor(noise[None]),
         adapted.speech_mean,
     )
@@ -119,6 +138,11 @@ def _combined(
 
 
 def _check_composable(system: System, has_level: bool) -> None:
+    """Refuse a system whose normalisation keeps its model from being combined with a noise.
+
+    `has_level` says whether the speech level can be found, from the speaker's recordings or by the
+    model's own compensation.
+    """
     means = system.normalization
     if means.name:
         raise InputError(
@@ -135,5 +159,6 @@ def _check_composable(system: System, has_level: bool) -> None:
 
 
 def _rebuilt(recognizer: Recognizer, changes: dict[str, Any], adapted: bool) -> Recognizer:
+    """A copy of the recogniser with `changes` to its system, and with `config.adapted` set."""
     update = {"system": load_system(recognizer.system, changes), "adapted": adapted}
     return recognizer.rebuilt(recognizer.config.model_copy(update=update))

@@ -1,7 +1,9 @@
-"""The weights behind the confidences. `python -m recipes.calibration` fits them.
+"""The weights of the regressions that give confidences.
 
-The file beside this one has those that serve any kind. A kind with weights of its own keeps them
-in a file of the same name in its folder.
+`python -m recipes.calibration` fits them.
+
+The file `calibration.json` beside this module holds the regressions that serve any kind. A kind
+with weights of its own keeps them in a `calibration.json` in its own folder.
 """
 
 import json
@@ -12,6 +14,7 @@ from typing import Any
 from robustasr._runtime.calibrator import Regression
 
 COMMON = Path(__file__).with_name("calibration.json")
+"""The file of the regressions that serve any kind."""
 
 
 @cache
@@ -21,6 +24,6 @@ def weights_in(file: Path) -> dict[str, Any]:
 
 
 def regressions(*names: str, file: Path = COMMON) -> list[Regression]:
-    """The regressions of these names, from a kind's own `file` or else from the common one."""
+    """The regressions with these names as one list; a kind's own `file` overrides `COMMON`."""
     known = weights_in(COMMON) | weights_in(file)
     return [regression for name in names for regression in known[name]]

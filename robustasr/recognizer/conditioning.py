@@ -1,4 +1,4 @@
-"""Making recordings of the same speech alike before a front-end sees them."""
+"""Conditioning: evening out the offset, level and silence of recordings before the front-end."""
 
 from functools import cache
 
@@ -8,20 +8,38 @@ from torch import Tensor
 from robustasr._tensor import has_data, is_transformed, length_mask, on_host, zero_padding
 
 _SILENT = 2e-5
-"""Relative to the peak; above zero because resampling and lossy codecs smear digital silence."""
+"""Samples up to this fraction of the recording's peak count as digital silence. It is above zero
+because resampling and lossy codecs smear digital silence. Raising it treats more as silence."""
 _DRIFTING = 0.1
-"""An offset drifts if its slow change has more than this share of a recording's variance."""
+"""A DC offset counts as drifting if the cubic curve fitted to it explains more than this fraction
+of the recording's variance. Raising it removes a drift from fewer recordings."""
 _SMOOTH = 2e-6
-"""Relative to the peak. Samples whose second differences are smaller hold nothing but the drift."""
+"""In a recording with a drift, a run whose second differences stay within this fraction of the peak
+holds nothing but the drift, and is set to zero. Raising it zeroes more runs."""
 FAINT_DB = 55.0
+"""The level of the noise that fills digital silence or serves as dither, in decibels below the
+speech. Raising it makes the noise fainter."""
 _RUN_SECONDS = 0.005
+"""The length of a run, in seconds. Runs are the consecutive blocks of samples in which silence,
+power and drift are measured. With longer runs, short gaps of silence go unnoticed."""
 _LEAST_RUNS = 20
-"""In a shorter recording, a low tone would be taken for a drift."""
+"""The fewest runs that a recording must have for a drift to be removed. In a shorter recording, a
+low tone would be taken for a drift."""
 _PERIOD = 65521
+"""The number of samples after which the fixed noise repeats."""
 
 
 def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Cut each item to the span of its `(batch, time)` mask; also its length and start."""
+    """Cut each item to the span from the first to the last true element of its mask.
+
+    Args:
+        sequences: `(batch, time, ...)` samples or frames.
+        keep: A `(batch, time)` mask.
+
+    Returns:
+        The spans, moved to the start and padded with zeros; their `(batch,)` lengths; and the
+        `(batch,)` indices at which they began.
+    """
     size = keep.shape[1]
     time = torch.arange(size, device=keep.device, dtype=torch.int32)
     start = keep.byte().argmax(1)
@@ -30,6 +48,7 @@ def crop(sequences: Tensor, keep: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         time = time[: max(int(lengths.max()), 1)]
         if not start.any():  # The usual case for noisy audio, and far cheaper than gathering.
             return zero_padding(sequences[:, : len(time)], lengths), lengths, start
+    # index[item, t] = start[item] + t, repeated along any further axes of `sequences`.
     index = (start[:, None] + time).clamp_max(size - 1)
     index = index.view(*index.shape, *[1] * (sequences.ndim - 2)).expand(
         -1, -1, *sequences.shape[2:]
@@ -45,11 +64,23 @@ def condition(
     trim: bool,
     floor_db: float | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Waveforms without DC or digital silence, their lengths, and the samples cut from the start.
+    """Remove the DC offset and digital silence from waveforms, and optionally fix their level.
 
-    Digital silence is cut from the ends if `trim`; what remains becomes faint noise, since no
-    model has seen an energy of zero. With `floor_db`, noise lies under everything, so far below
-    the level. That is the power of the loudest stretches.
+    Digital silence that is not cut off is filled with faint noise, since no model has seen an
+    energy of zero. The level of a recording is the power of its loudest stretches.
+
+    Args:
+        waveforms: `(batch, samples)`.
+        lengths: `(batch,)` numbers of valid samples.
+        sample_rate: In hertz.
+        normalize_level: Whether to scale the loudest stretches to an RMS amplitude of 0.1.
+        trim: Whether to cut digital silence from both ends.
+        floor_db: If given, white noise is added to the whole recording, this many decibels below
+            its level.
+
+    Returns:
+        The `(batch, samples)` waveforms, their `(batch,)` lengths, and the `(batch,)` numbers of
+        samples that were cut from their starts.
     """
     run = round(_RUN_SECONDS * sample_rate)
     waveforms = zero_padding(waveforms, lengths)
@@ -64,30 +95,37 @@ def condition(
             waveforms = torch.nn.functional.pad(waveforms, (0, missing))
     else:
         start = torch.zeros_like(lengths)
+    # From here the layout is (batch, runs, samples of a run). `valid` marks the samples that are
+    # not padding, and `sounding` those of them whose run is not digital silence.
     runs = waveforms.unflatten(1, (-1, run))
-    present = length_mask(lengths, waveforms.shape[1]).view_as(runs)
-    live = present & (runs.detach().abs().amax(2, keepdim=True) > _SILENT)
-    offset = runs.sum((1, 2), keepdim=True) / live.sum((1, 2), keepdim=True).clamp_min(1)
-    runs = (runs - offset) * live
+    valid = length_mask(lengths, waveforms.shape[1]).view_as(runs)
+    sounding = valid & (runs.detach().abs().amax(2, keepdim=True) > _SILENT)
+    offset = runs.sum((1, 2), keepdim=True) / sounding.sum((1, 2), keepdim=True).clamp_min(1)
+    runs = (runs - offset) * sounding
     power = runs.square().mean(2, keepdim=True)
+    # The mean of the runs' powers, each weighted by itself, so that the loudest runs dominate.
     level = (power.square().sum(1, keepdim=True) + 1e-24) / (power.sum(1, keepdim=True) + 1e-12)
-    filled, gain = present if floor_db else present ^ live, 10 ** (-(floor_db or FAINT_DB) / 20)
+    filled, gain = valid if floor_db else valid ^ sounding, 10 ** (-(floor_db or FAINT_DB) / 20)
     runs = runs.addcmul(filled * _fixed_noise(waveforms).view(-1, run), level.sqrt(), value=gain)
     scale = 0.1 * level[:, 0].rsqrt() if normalize_level else peak
     return runs.flatten(1) * scale, lengths, start
 
 
 def _without_drift(waveforms: Tensor, lengths: Tensor, run: int) -> Tensor:
-    """Take a drifting offset, as a cubic curve, from the items that have one. Others stay as is.
+    """Subtract a drifting DC offset, modelled as a cubic curve, from the items that have one.
 
-    Where there was nothing but the drift, digital silence is left. The curve is fitted to the
-    means of runs of `run` samples, by Legendre's polynomials, which are orthogonal.
+    The curve is fitted to the means of runs of `run` samples. Legendre polynomials are orthogonal,
+    so each coefficient is a simple projection. Runs that held nothing but the drift become digital
+    silence. Items without a drift are returned unchanged.
     """
     runs, counts = waveforms.unflatten(1, (-1, run)), (lengths // run).clamp_min(1)[:, None]
     weights = length_mask(counts[:, 0], runs.shape[1]).to(waveforms) / counts
 
     def polynomials(size: int, spans: Tensor) -> Tensor:
-        """`(batch, 3, size)`, with a mean of zero and a power of one over each item's span."""
+        """Legendre polynomials of degrees 1 to 3, as `(batch, 3, size)`.
+
+        Each has a mean of zero and a power of one over an item's first `spans` points.
+        """
         x = (2 * torch.arange(size, device=spans.device) + 1).to(waveforms) / spans - 1
         return torch.stack(
             [3**0.5 * x, 5**0.5 * (1.5 * x**2 - 0.5), 7**0.5 * (2.5 * x**3 - 1.5 * x)], 1
@@ -95,12 +133,12 @@ def _without_drift(waveforms: Tensor, lengths: Tensor, run: int) -> Tensor:
 
     means = runs.mean(2)
     offset = (means * weights).sum(1, keepdim=True)
-    shares = (polynomials(runs.shape[1], counts) * ((means - offset) * weights)[:, None]).sum(2)
+    coeffs = (polynomials(runs.shape[1], counts) * ((means - offset) * weights)[:, None]).sum(2)
     variance = ((runs - offset[..., None]).square().mean(2) * weights).sum(1)
-    drifts = (shares.square().sum(1) > _DRIFTING * variance) & (counts[:, 0] >= _LEAST_RUNS)
+    drifts = (coeffs.square().sum(1) > _DRIFTING * variance) & (counts[:, 0] >= _LEAST_RUNS)
     if on_host(drifts) and not drifts.any():
         return waveforms
-    drift = offset + (shares[..., None] * polynomials(waveforms.shape[1], counts * run)).sum(1)
+    drift = offset + (coeffs[..., None] * polynomials(waveforms.shape[1], counts * run)).sum(1)
     bends = runs.detach().diff(n=2).abs().amax(2, keepdim=True)
     has_sound = bends > _SMOOTH * waveforms.detach().abs().amax(1)[:, None, None]
     steady = ((waveforms - drift).view_as(runs) * has_sound).flatten(1)
@@ -108,13 +146,17 @@ def _without_drift(waveforms: Tensor, lengths: Tensor, run: int) -> Tensor:
 
 
 def _fixed_noise(like: Tensor) -> Tensor:
-    """White noise of unit power that depends on nothing but the sample's index."""
+    """`(samples,)` of white noise with unit power, for `(batch, samples)` waveforms `like`.
+
+    Each value depends on nothing but its index, so results are repeatable.
+    """
     size, make = like.shape[1], _kept_period if has_data(like) and not is_transformed() else _period
     period = make(like.device, like.dtype)
     return (period if size <= _PERIOD else period.repeat(size // _PERIOD + 1))[:size]
 
 
 def _period(device: torch.device, dtype: torch.dtype) -> Tensor:
+    """One period of the fixed noise: uniform values, made by hashing each sample's index."""
     state = torch.arange(1, _PERIOD + 1, device=device)
     for multiplier in (48271, 69621, 40692):
         state = (state * state + state * multiplier) % 2147483647

@@ -1,4 +1,4 @@
-"""The decoders that serve any kind, from waveforms to judged results."""
+"""The decoders that serve any kind. They turn waveforms into results with confidences."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -33,19 +33,25 @@ class Task(Enum):
     WORD = auto()
     """One word, or one sentence if there is a grammar."""
     SENTENCE = auto()
+    """One sentence: a string of words that is accepted or refused as a whole."""
     STRING = auto()
     """Any number of words or sentences."""
     SPOT = auto()
-    """The same among other speech."""
+    """Any number of words or sentences, among other speech that is to be ignored."""
 
 
 class Decoder(ABC):
-    """Finds hypotheses, and has the model's calibrator judge them."""
+    """Finds hypotheses in audio, and accepts or refuses each by its calibrated confidence.
+
+    Args:
+        searches: The model's searches, which also carry its configuration and its grammar.
+        use: "word", "string" or "sentence". It selects the calibration and the default threshold.
+    """
 
     max_seconds = MAX_UTTERANCE_SECONDS
-    """Of one utterance."""
+    """The longest recording, in seconds, that `transcribe` decodes as one utterance."""
     free_text: Callable[[np.ndarray], str] | None = None
-    """Transcribes refused `(samples,)` without the grammar, if that is wanted."""
+    """Transcribes refused `(samples,)` without the grammar. `transcribe_refusals` sets it."""
 
     def __init__(self, searches: Searches, use: str) -> None:
         self.config, self.grammar = searches.config, searches.grammar
@@ -61,35 +67,47 @@ class Decoder(ABC):
         self.threshold = options.threshold if own is None else own
 
     def regressions(self, use: str) -> list[Regression]:
-        """Those that judge a "word" alone, one in a "string", or one in a "sentence"."""
+        """The regressions that give the confidences for a use: "word", "string" or "sentence"."""
         return self.config.calibration[use]
 
     @abstractmethod
     def utterances(self, waveforms: Tensor, lengths: Tensor, n_best: int) -> list[Hypothesis]:
-        """A hypothesis for each of `(batch, samples)`."""
+        """The best hypothesis for each of `(batch, samples)`, with up to `n_best` alternatives."""
 
     def finder(self, threshold: float) -> Finder:
-        """What hears a stream in which less than this confidence is refused."""
+        """Make the `Finder` of words for a stream that refuses confidences below `threshold`."""
         raise InputError(f"{self.config.system.name} recognises whole recordings, and no streams")
 
     def transcribe_refusals(self) -> None:
-        """From now on, give what is refused a transcript as its `free_text`."""
+        """Make the decoder give each refused result an unconstrained transcript as `free_text`."""
         name = self.config.system.name
         raise InputError(f"{name} knows only its own words; free text needs whisper")
 
     def ignore(self, phrases: Sequence[str]) -> None:  # noqa: B027
-        """Let these phrases stand before a sentence. Only `whisper` hears words outside its own."""
+        """Allow these phrases, such as wake words, before a sentence.
+
+        This default does nothing, since only `whisper` hears words outside its vocabulary.
+        """
 
     def stream(self, sample_rate: int | None, threshold: float | None, **options: Any) -> Stream:
-        """A new `Stream` with these options; by default at the model's rate and threshold."""
+        """Start a `Stream`, by default at the model's sample rate and threshold.
+
+        The `options` go to `Stream.of_decoder`.
+        """
         rate = self.sample_rate if sample_rate is None else sample_rate
-        least = self.threshold if threshold is None else threshold
-        return Stream.of_decoder(self, rate, least, **options)
+        min_confidence = self.threshold if threshold is None else threshold
+        return Stream.of_decoder(self, rate, min_confidence, **options)
 
     def segmenter(
         self, decode: Callable[[Tensor, float, bool], list[Hypothesis]], threshold: float
     ) -> Segmenter:
-        """The finder that cuts a stream at its pauses, for a `decode` that takes tensors."""
+        """Make a `Finder` that cuts a stream at its pauses and decodes each stretch.
+
+        Args:
+            decode: Takes the `(samples,)` tensor of a stretch, its start in seconds, and whether
+                the speech may go on after its end. It returns the hypotheses in the stretch.
+            threshold: The lowest confidence that is accepted.
+        """
 
         def of_array(samples: np.ndarray, offset: float, open_end: bool) -> list[Hypothesis]:
             return decode(torch.from_numpy(samples), offset, open_end)
@@ -99,10 +117,14 @@ class Decoder(ABC):
     def results(
         self, waveforms: Tensor, lengths: Tensor, n_best: int, threshold: float | None
     ) -> list[Result]:
-        """A result for each of `(batch, samples)`, without its words if it is refused."""
-        least, results = self.threshold if threshold is None else threshold, []
+        """Decode `(batch, samples)` into one result each.
+
+        A result whose confidence is below `threshold`, by default the decoder's own, is refused: it
+        has no text and no words.
+        """
+        min_confidence, results = self.threshold if threshold is None else threshold, []
         for item, found in enumerate(self.utterances(waveforms, lengths, n_best)):
-            result = self.calibrator.judged(found, least, self.grammar, self.language)
+            result = self.calibrator.judged(found, min_confidence, self.grammar, self.language)
             if self.free_text and not result.text:
                 samples = as_array(waveforms[item, : int(lengths[item])])
                 result = replace(result, free_text=self.free_text(samples))
@@ -111,7 +133,12 @@ class Decoder(ABC):
 
 
 class WordDecoder(Decoder):
-    """Scores every word at once, on the model's device, by a kind's method `best_words`."""
+    """Decodes isolated words by scoring all of them at once, on the model's device.
+
+    Args:
+        best_words: The kind's method that scores `(batch, samples)` with their lengths.
+        searches: The model's searches, whose `choices` give the words' priors.
+    """
 
     def __init__(
         self, best_words: Callable[[Tensor, Tensor], list[WordScores]], searches: Searches
@@ -125,7 +152,7 @@ class WordDecoder(Decoder):
 
 
 class GraphDecoder(Decoder):
-    """Searches a graph of the model's states."""
+    """Decodes by a beam search through a graph of the model's HMM states."""
 
     def __init__(self, searches: Searches, search: Search) -> None:
         super().__init__(searches, "sentence" if searches.grammar else "string")
@@ -141,6 +168,10 @@ class GraphDecoder(Decoder):
         return self.segmenter(self._stretch, threshold)
 
     def _stretch(self, waveform: Tensor, offset: float, open_end: bool) -> list[Hypothesis]:
+        """Decode one stretch of a stream into a hypothesis for each word, or for each sentence.
+
+        The stretch starts at `offset` seconds. With `open_end`, the speech may go on after its end.
+        """
         frames, words = self._frames(waveform, offset, trim=not open_end), self.config.words
         if self.grammar is None:
             strings = best_string(self.search, words, *frames, open_end=open_end)

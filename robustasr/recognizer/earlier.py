@@ -1,4 +1,4 @@
-"""What the model files of earlier releases leave unsaid, as those releases had it."""
+"""Reading the model files of earlier releases, so that they behave as they did then."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -10,24 +10,29 @@ from robustasr.recognizer.calibration import weights_in
 from robustasr.recognizer.options import System
 
 _DECODING = {"adapt_silence": False, "threshold": 0.1, "string_threshold": None}
+"""The values that apply to these keys of the section `decoding` if a file does not store them."""
 _WEIGHTS = Path(__file__).with_name("earlier_calibration.json")
-"""The weights of the releases whose model files hold none. They are never fitted again."""
+"""The calibration of the releases whose model files hold none. These weights are never refitted."""
 
 
 def fill_in_decoding(stored: Any) -> None:
-    """Add to a stored configuration the keys whose default has changed since it was written."""
-    with suppress(KeyError, TypeError):  # Validation names whatever is malformed.
+    """Add the missing keys of `_DECODING`, in place, to a configuration parsed from JSON."""
+    with suppress(KeyError, TypeError):  # Validation reports a malformed configuration later.
         stored["system"]["decoding"] = _DECODING | stored["system"]["decoding"]
 
 
 def keep_ranges_as_words(stored: Any) -> None:
-    """A range such as 16..30 in a stored grammar was once one word of the model's vocabulary."""
+    """Quote, in place, each range such as 16..30 in a stored grammar that is one of its `words`.
+
+    Earlier releases took such a range for one word. Without quotes it would be read as a choice of
+    numbers.
+    """
     with suppress(KeyError, TypeError):
         stored["grammar"] = with_ranges_quoted(stored["grammar"], stored["words"])
 
 
 def calibration_of(system: System) -> Calibration:
-    """The weights that a model had, if its file holds none."""
+    """The calibration that earlier releases used for this system, for a file that holds none."""
     weights, kind = weights_in(_WEIGHTS), system.kind
     if kind == "phones" and system.compensation.method != "none":
         kind = "compensated"

@@ -18,17 +18,19 @@ from robustasr.recognizer import parts
 from robustasr.recognizer.options import System
 
 MAX_WHOLE_SECONDS = 600
-"""An enhancer that cannot stream gets a recording in one piece, of at most this length."""
+"""The longest recording, in seconds, for an enhancer that cannot stream and so needs the whole
+recording in memory."""
 Step = Callable[[Tensor, bool], Tensor]
-"""From the next `(samples,)` of a recording, and whether it ends there, to the enhanced samples
-that are settled. In the end, as many samples must have come out as went in."""
+"""One step of a streaming enhancer. It takes the next `(samples,)` of a recording and whether the
+recording ends there, and returns the enhanced samples that are ready. By the end it must have
+returned as many samples as it was given."""
 
 
 class Enhancer(WithConstants):
-    """The registered `part` that cleans a system's audio. Without one, audio passes unchanged."""
+    """Runs and checks a system's registered enhancer, `part`. Without one, audio is unchanged."""
 
     like: Tensor
-    """Empty, and only there to follow the module's device and precision."""
+    """An empty tensor that follows the module's device and dtype, for converting the input."""
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -45,7 +47,14 @@ class Enhancer(WithConstants):
         return options is not None and hasattr(registered("enhancer", options.name), "fit")
 
     def fit(self, batches: Iterable[tuple[Tensor, Tensor, Tensor]], track: Track) -> None:
-        """Let the part learn, if it can, from batches of speech, the same in noise, and lengths."""
+        """Train the part, if it has a method `fit`.
+
+        Args:
+            batches: Each holds clean `(batch, samples)` speech, the same speech in noise, and the
+                `(batch,)` lengths. If the part has an integer attribute `steps`, it gets that many
+                batches.
+            track: Shows the progress through those steps.
+        """
         if self.part is None or not hasattr(self.part, "fit"):
             return
         if isinstance(steps := getattr(self.part, "steps", None), int):
@@ -82,7 +91,7 @@ class Enhancer(WithConstants):
             yield self.one(whole(pieces, self.rate, MAX_WHOLE_SECONDS, refusal))
 
     def before(self, finder: Finder) -> Finder:
-        """The finder of a stream, with the enhancer in front of it."""
+        """Wrap a stream's `Finder` of words, so that its audio passes through the enhancer."""
         if self.part is None:
             return finder
         if not hasattr(self.part, "stream"):
@@ -90,11 +99,12 @@ class Enhancer(WithConstants):
         return _EnhancedFinder(self._step(), finder)
 
     def refuse_export(self) -> None:
+        """Raise an `InputError` if there is an enhancer, since an export cannot hold one."""
         if self.part is not None:
             raise InputError(f"{self.what} cannot be exported; train the model without it")
 
     def _step(self) -> Step:
-        """A new stream of the part, whose output is checked."""
+        """Start a stream of the part, and return its `Step` with checks on the output."""
         assert self.part is not None
         step, held_back = self.part.stream(), 0
 
@@ -114,6 +124,8 @@ class Enhancer(WithConstants):
 
 
 class _EnhancedFinder:
+    """A `Finder` that enhances each piece of audio and passes it on to another finder."""
+
     def __init__(self, step: Step, finder: Finder) -> None:
         self.step, self.finder = step, finder
         self.partial, self.wanted = finder.partial, finder.wanted

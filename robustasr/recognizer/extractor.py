@@ -19,13 +19,16 @@ from robustasr.recognizer.options import System
 from robustasr.recognizer.part_options import OwnFrontend
 
 USE_THE_REGISTRY = "Register its class with `robustasr.register`, and train a system with that"
+"""The advice that ends an error message about a module that was replaced by assignment."""
 
 
 class Features(NamedTuple):
-    """A batch of features, and what else is known of its frames."""
+    """A batch of features, with what the speech detector found in each frame."""
 
     values: Tensor
+    """`(batch, frames, dim)` features."""
     lengths: Tensor
+    """`(batch,)` numbers of valid frames."""
     speech: Tensor
     """`(batch, frames)` probabilities of speech."""
     snr: Tensor
@@ -33,10 +36,14 @@ class Features(NamedTuple):
     offset: Tensor
     """`(batch,)` seconds that were cut from the start of each recording."""
     background: Tensor | None = None
-    """`(batch, dim)`: the mean of the quietest frames, if the margins have been cut off since."""
+    """`(batch, dim)` mean features of each recording's quietest frames, taken before endpointing
+    cut the margins off. None if there was no endpointing."""
 
     def word_span(self) -> Tensor:
-        """A mask from the first speech frame to the last."""
+        """A `(batch, frames)` mask from the first speech frame to the last.
+
+        An item without speech has all its valid frames marked.
+        """
         return fill_pauses(self.speech > 0.5, self.lengths)
 
     def each_snr(self) -> list[Tensor]:
@@ -47,7 +54,10 @@ class Features(NamedTuple):
 def padded_batch(
     audio: AudioBatch, lengths: Tensor | None, sample_rate: int, like: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Any form of audio as `(batch, samples)` of the type of `like`, and their lengths."""
+    """Convert any form of audio to padded `(batch, samples)` and their `(batch,)` lengths.
+
+    Files are resampled to `sample_rate`. The samples get the dtype and the device of `like`.
+    """
     waveforms, lengths = batch(audio, lengths, sample_rate, like)
     if not len(waveforms):
         raise InputError("the batch holds no waveforms")
@@ -56,14 +66,18 @@ def padded_batch(
 
 
 def is_replica(module: nn.Module) -> bool:
-    """Whether `DataParallel` made it, which then assigns it a copy of each of its modules."""
+    """Whether `DataParallel` made this module as a replica, whose submodules it must assign."""
     return getattr(module, "_is_replica", False)
 
 
 def _widened(span: Tensor, frames: int) -> Tensor:
-    """A `(batch, frames)` span with more frames at each end, or fewer, down to half its length."""
+    """Extend the span in each row of a `(batch, frames)` mask by `frames` at each end.
+
+    A negative number shortens the span, by at most a quarter of its length at each end.
+    """
     if frames >= 0:
         return nn.functional.max_pool1d(span[:, None].float(), 2 * frames + 1, 1, frames)[:, 0] > 0
+    # `rank` numbers the frames of a span from 1 to `size`: 0 0 1 1 1 0 becomes 0 0 1 2 3 3.
     rank, size = span.cumsum(1), span.sum(1, keepdim=True)
     cut = (size // 4).clamp_max(-frames)
     return span & (rank > cut) & (rank <= size - cut)
@@ -73,14 +87,17 @@ class Extractor(nn.Module):
     """Conditioning, the front-end, speech detection and normalisation.
 
     Args:
-        system: Its sections of those names say what is done.
-        load_weights: False leaves a pretrained front-end empty, for `load_state_dict` to fill.
-        template_frontend: Another front-end, for the training speech alone.
+        system: Its sections `conditioning`, `frontend` and `normalization` configure the steps.
+        load_weights: False leaves a pretrained front-end without weights, for `load_state_dict` to
+            fill.
+        template_frontend: The options of a second front-end, which replaces the first for training
+            speech, such as the templates of DTW.
     """
 
     frontend: Any
     """A `Frontend`, or a module of any other registered class."""
     template_frontend: Any
+    """The `Frontend` for training speech, or None if `frontend` serves for that too."""
 
     def __init__(
         self,
@@ -107,8 +124,10 @@ class Extractor(nn.Module):
         self.statics: int = statics
         """How many leading dimensions are known not to be deltas."""
         self.normalized: int = dim if self.normalization.variance else statics
-        """How many leading dimensions lose their mean: deltas have none to remove."""
+        """How many leading dimensions are normalised. Deltas have no mean to remove, so they count
+        only if variances are normalised too."""
         self.speaker = ECMN(self.normalized, self.normalization.means != "common")
+        """Holds the means and variances of the speaker that `adapt` has adapted the model to."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_built = "speaker" in vars(self).get("_modules", ())
@@ -122,7 +141,14 @@ class Extractor(nn.Module):
     def condition(
         self, waveforms: Tensor, lengths: Tensor | None, trim: bool = True, training: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`condition`, leaving at least one frame."""
+        """Condition `(batch, samples)` as the system says, and pad them to at least one frame.
+
+        `trim` and `training` are as in `forward`.
+
+        Returns:
+            The waveforms, their `(batch,)` lengths, and the `(batch,)` numbers of samples that were
+            cut from their starts.
+        """
         config, options = self.config, self.conditioning
         dither = FAINT_DB if options.dither else None
         waveforms, lengths, start = condition(
@@ -144,10 +170,17 @@ class Extractor(nn.Module):
         training: bool = False,
         values: bool = True,
     ) -> Features:
-        """Features from which `normalize` has not yet taken any means.
+        """Compute the features and detect speech. Subtracting means is left to `normalize`.
 
-        Those for `training` have no masking noise, and come from the templates' own front-end.
-        Without `values`, only the speech is found, and they have no dimensions.
+        Args:
+            waveforms: `(batch, samples)` at the system's rate.
+            lengths: `(batch,)` numbers of valid samples, if the waveforms are padded.
+            trim: Whether digital silence is cut from the ends and, if the system has endpointing,
+                the frames around the speech too.
+            training: Whether this is training speech. It gets no masking noise, and passes through
+                `template_frontend` if there is one.
+            values: False skips the front-end and only detects speech. The features then have a
+                `dim` of zero.
         """
         waveforms, samples, start = self.condition(waveforms, lengths, trim, training)
         with torch.no_grad():
@@ -166,21 +199,21 @@ class Extractor(nn.Module):
         return Features(found, lengths, speech, snr, offset, background)
 
     def fit(self, waveforms: Tensor, lengths: Tensor) -> None:
-        """Show some training speech to each front-end that has a method `fit`."""
+        """Fit each front-end that has a method `fit` to `(batch, samples)` of training speech."""
         conditioned = self.condition(waveforms, lengths, training=True)[:2]
         for frontend in (self.frontend, self.template_frontend):
             if hasattr(frontend, "fit"):
                 frontend.fit(*conditioned)
 
     def values(self, waveforms: Tensor, lengths: Tensor) -> Features:
-        """A faster `forward` that keeps every frame in its place and takes them all for speech."""
+        """A faster `forward` that trims nothing, detects nothing and marks all frames as speech."""
         waveforms, samples, start = self.condition(waveforms, lengths, trim=False)
         values, lengths = self._values(waveforms, samples)
         speech = length_mask(lengths, values.shape[1]).to(values)
         return Features(values, lengths, speech, torch.zeros_like(speech), start)
 
     def plain_features(self, waveform: Tensor) -> Tensor:
-        """The front-end's own `(frames, dim)` for `(samples,)`, with nothing before or after it."""
+        """The `(frames, dim)` features of `(samples,)`, without conditioning or normalisation."""
         if not isinstance(self.config, OwnFrontend):
             return self.frontend(waveform[None])[0][0]
         lengths = torch.tensor([len(waveform)], device=waveform.device)
@@ -190,7 +223,7 @@ class Extractor(nn.Module):
     def _values(
         self, waveforms: Tensor, lengths: Tensor, training: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """The front-end's features, after any normalisation by name, and their lengths."""
+        """The front-end's features, after any registered normalisation, and their lengths."""
         if isinstance(self.config, OwnFrontend):
             found = own_frontend.on_usual_frames(self.frontend, self.config, waveforms, lengths)
         elif training and self.template_frontend:
@@ -205,14 +238,18 @@ class Extractor(nn.Module):
         return parts.checked_values(what, output, lengths, given), lengths
 
     def spoken(self, features: Features) -> Tensor:
-        """A mask of the frames that normalisation takes for speech: all, if none is found."""
+        """A `(batch, frames)` mask of the frames that normalisation treats as speech.
+
+        Pauses between words are included unless `normalization.pauses` is set. An item without
+        speech has all its valid frames marked.
+        """
         if not self.normalization.pauses:
             return features.word_span()
         speech = features.speech > 0.5
         return speech.where(speech.any(1, keepdim=True), features.word_span())
 
     def moments(self, features: Features) -> Moments:
-        """The sums, for each item, that the means come from."""
+        """Each item's sums over speech and non-speech frames, for its means and variances."""
         return moments(
             features.values[..., : self.normalized], features.lengths, self.spoken(features)
         )
@@ -220,7 +257,17 @@ class Extractor(nn.Module):
     def normalize(
         self, features: Features, sums: Moments | None = None, adapted: bool = False
     ) -> Tensor:
-        """The normalised values: by `sums`, by the `adapted` speaker's means, or by their own."""
+        """Subtract the means, and divide by the deviations, as the system's options say.
+
+        Args:
+            features: The output of `forward`.
+            sums: The moments to normalise each item by, such as those of its speaker. By default
+                each item's own.
+            adapted: Whether to use the stored statistics of `speaker` in place of any moments.
+
+        Returns:
+            `(batch, frames, dim)` features.
+        """
         options = self.normalization
         if options.scope == "none":
             return features.values
@@ -231,7 +278,7 @@ class Extractor(nn.Module):
                 self.speaker.separate
             )
         head, tail = features.values.tensor_split([self.normalized], -1)
-        # Without classes, every frame is normalised as speech is.
+        # With `classes` None, every frame gets the statistics of the speech frames.
         classes = self.spoken(features) if options.means == "separate" else None
         head = subtract_means(
             head, mean, variance if options.variance else None, features.lengths, classes

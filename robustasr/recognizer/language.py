@@ -13,7 +13,8 @@ from robustasr.recognizer.storage import ModelConfig
 
 File = str | Path
 MAX_NEW_WORDS = 20_000
-"""That a dictionary may add without a grammar or a language model to choose among them."""
+"""The most words that a dictionary may have if all of them are to be added, which happens when no
+grammar or language model is given to choose among them."""
 
 
 def with_language(
@@ -23,7 +24,10 @@ def with_language(
     phrases: Sequence[str] | None = None,
     language_model: LanguageModel | File | None = None,
 ) -> ModelConfig:
-    """The configuration that `Recognizer.with_language` gives its result."""
+    """The configuration with another dictionary, grammar or language model.
+
+    `Recognizer.with_language` describes the arguments and the errors.
+    """
     check_one_language(grammar, phrases, language_model)
     kind = kind_of(config.system)
     lexicon = Lexicon.read(lexicon) if isinstance(lexicon, File) else lexicon
@@ -36,7 +40,8 @@ def with_language(
         rules = grammar if isinstance(grammar, Grammar) else Grammar.read(grammar)
         config, rules = kind.for_grammar(config, rules, lexicon)
         rules.automaton(config.words)  # Refuses the words that are still unknown.
-        weights = kind.calibration(config.system) | config.calibration  # An old file lacks some.
+        # The file of an earlier release may lack the regressions for sentences.
+        weights = kind.calibration(config.system) | config.calibration
         return config.changed(grammar=rules.text, language_model="", calibration=weights)
     model = (
         LanguageModel.read(language_model) if isinstance(language_model, File) else language_model
@@ -64,6 +69,7 @@ def _with_dictionary(config: ModelConfig, lexicon: Lexicon) -> ModelConfig:
 
 
 def _check_overlap(model: LanguageModel, words: Sequence[str]) -> None:
+    """Warn of a language model's words that are not in `words`, and refuse it if none is."""
     spellings = Spellings(words)
     unknown = [word for word in model.words if not spellings.find(word)]
     if len(unknown) == len(model.words):

@@ -12,14 +12,15 @@ from robustasr.recognizer import parts
 from robustasr.recognizer.part_options import OwnFrontend
 
 _SHORTEST_SECONDS = 0.25
-"""Shorter audio is padded with zeros, so that it fills any front-end's window."""
+"""Audio shorter than this many seconds is padded with zeros, to fill any front-end's window."""
 _MOST_EDGE_SECONDS = 0.15
-"""Front-ends differ in their windows and in how they pad the ends, and so in their number of
-frames. A difference of more than this time means that `hop_ms` is wrong."""
+"""How far a front-end's number of frames may differ from the usual number, in seconds and on top of
+two frames. Front-ends differ a little in their windows and in how they pad the ends, but a larger
+difference is taken to mean that `hop_ms` is wrong. Raising it makes that check more lenient."""
 
 
 def build(config: OwnFrontend) -> Any:
-    """A new module, provided that it says how wide and how frequent its frames are."""
+    """Make the front-end's module, and check its attributes `dim`, `hop_ms` and `streams`."""
     module = parts.make("frontend", config.name, config.own, sample_rate=config.sample_rate)
     what, dim = label("frontend", config.name), getattr(module, "dim", None)
     if not isinstance(dim, int) or dim < 1:
@@ -39,7 +40,11 @@ def streams_of(frontend: Any) -> dict[str, int]:
 def features(
     module: Any, config: OwnFrontend, waveforms: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The checked `(batch, frames, dim)` features of `(batch, samples)`, and their lengths."""
+    """Run a front-end's module on `(batch, samples)`, and check what it returns.
+
+    Returns:
+        The `(batch, frames, dim)` features, and their `(batch,)` numbers of valid frames.
+    """
     what, waveforms = label("frontend", config.name), zero_padding(waveforms, lengths)
     output = module(waveforms, lengths)
     if not (isinstance(output, (tuple, list)) and len(output) == 2):
@@ -59,15 +64,16 @@ def features(
 def on_usual_frames(
     module: Any, config: OwnFrontend, waveforms: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `features`, with as many frames as one of the package's front-ends would give.
+    """Like `features`, but with as many frames as a built-in front-end would give.
 
-    The speech detector and the times of words count on those. Frames are dropped or repeated
-    equally at both ends.
+    The speech detector and the times of words rely on that number of frames. Surplus frames are
+    dropped, or the first and last frames repeated, equally at both ends.
     """
     shortest = round(_SHORTEST_SECONDS * config.sample_rate)
     padded = nn.functional.pad(waveforms, (0, max(shortest - waveforms.shape[1], 0)))
     padded, samples = zero_padding(padded, lengths), lengths.clamp_min(shortest)
     values, frames = features(module, config, padded, samples)
+    # Output frame t is the module's frame t + surplus // 2, clamped to the item's valid frames.
     surplus = frames - _usual_frames(config, samples)
     time = torch.arange(_usual_frames(config, waveforms.shape[1]), device=frames.device)
     index = (time + surplus[:, None] // 2).clamp_min(0).minimum(frames[:, None] - 1)
@@ -76,12 +82,14 @@ def on_usual_frames(
 
 
 def _usual_frames(config: OwnFrontend, samples: Any) -> Any:
+    """How many whole frames fit into a number of samples, given as an integer or a tensor."""
     return (samples - config.frame_size) // config.hop_size + 1
 
 
 def _check_counts(
     what: str, config: OwnFrontend, frames: Tensor, samples: Tensor, padded_size: int
 ) -> None:
+    """Refuse numbers of `frames` that exceed the tensor's `padded_size` or contradict `hop_ms`."""
     if frames.max() > padded_size:
         raise InputError(f"{what} returned a length of {frames.max()}, but {padded_size} frames")
     slack = 2 + _MOST_EDGE_SECONDS * 1000 / config.hop_ms

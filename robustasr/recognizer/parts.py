@@ -21,17 +21,30 @@ _SUPPLIED = {
     "normalization": ("dim",),
     "emissions": ("num_states", "dim"),
 }
-"""The arguments that a constructor of each group gets from the system, if it names them."""
+"""For each group, the arguments that the system passes to a constructor that declares them."""
 
 
 def parameters_of(part: type) -> Mapping[str, inspect.Parameter]:
-    """The constructor's parameters. Those of `nn.Module` itself are no options."""
+    """The parameters of a part's constructor; none if it only inherits `nn.Module.__init__`."""
     has_constructor = inspect.getattr_static(part, "__init__") is not nn.Module.__init__
     return inspect.signature(part).parameters if has_constructor else {}
 
 
 def checked_options(group: str, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """A part's options as plain data, with the defaults filled in so that a model file has them."""
+    """Check the options given for a part against its constructor.
+
+    Args:
+        group: The part's group in the registry.
+        name: The part's registered name.
+        given: The options that the system sets.
+
+    Returns:
+        The options as JSON data. The constructor's defaults are filled in, so that a model file
+        records them.
+
+    Raises:
+        InputError: If the part is not an `nn.Module`, or an option is unknown, missing or invalid.
+    """
     part, what = registered(group, name), label(group, name)
     if not issubclass(part, nn.Module):
         raise InputError(f"{what} must be a subclass of torch.nn.Module")
@@ -58,7 +71,15 @@ def checked_options(group: str, name: str, given: Mapping[str, Any]) -> dict[str
 
 
 def make(group: str, name: str, options: Mapping[str, Any], **supplied: int) -> Any:
-    """A new module of a registered class, from its `checked_options`."""
+    """Make a module of a registered class.
+
+    Args:
+        group: The part's group in the registry.
+        name: The part's registered name.
+        options: The result of `checked_options`.
+        **supplied: Values from the system, such as `sample_rate`. Each is passed only if the
+            constructor declares it.
+    """
     part = registered(group, name)
     arguments = {key: _adapter(part, key).validate_python(x) for key, x in options.items()}
     arguments |= {key: x for key, x in supplied.items() if key in parameters_of(part)}
@@ -69,16 +90,28 @@ def make(group: str, name: str, options: Mapping[str, Any], **supplied: int) -> 
 
 
 def checked_shape(what: str, output: object, shape: tuple[int, ...], meaning: str) -> Tensor:
-    """A part's output, provided that it is a tensor of this shape, which `meaning` spells out."""
+    """Return a part's output, or raise an `InputError` unless it is a float tensor of `shape`.
+
+    Args:
+        what: How the message refers to the part.
+        output: What the part returned.
+        shape: The expected shape.
+        meaning: The names of the axes for the message, such as "(batch, frames, dim)".
+    """
     if not (isinstance(output, Tensor) and output.shape == shape and output.is_floating_point()):
         raise InputError(f"{what} must return floats of {meaning}, here {shape}; {got(output)}")
     return output
 
 
 def checked_values(what: str, output: Tensor, lengths: Tensor, given: Tensor) -> Tensor:
-    """A part's output with its padding cleared, provided that it holds only numbers.
+    """Zero the padding of a part's output, and raise an `InputError` for NaN or infinity in it.
 
-    A part is not blamed for an item that was `given` to it with NaN already.
+    Args:
+        what: How the message refers to the part.
+        output: `(batch, time, ...)`, as the part returned it.
+        lengths: `(batch,)` valid lengths of the output.
+        given: The part's input, whose dtype the result takes. An item that already held NaN or
+            infinity here raises no error.
     """
     output = zero_padding(output.to(given.dtype), lengths)
     if has_data(output) and (_is_finite(given) & ~_is_finite(output)).any():
@@ -87,18 +120,19 @@ def checked_values(what: str, output: Tensor, lengths: Tensor, given: Tensor) ->
 
 
 def got(output: object) -> str:
-    """What a part returned, for a message."""
+    """Describe what a part returned, for an error message."""
     if isinstance(output, Tensor):
         return f"it returned {output.dtype} of {tuple(output.shape)}"
     return f"it returned a {type(output).__name__}"
 
 
 def _is_finite(batch: Tensor) -> Tensor:
+    """`(batch,)`: whether all the values of each item are finite."""
     return batch.isfinite().flatten(1).all(1)
 
 
 def _is_plain(value: object) -> bool:
-    """Whether JSON can hold a default. Any other, such as a function, is left to the class."""
+    """Whether JSON can hold a default. Any other default, such as a function, is not stored."""
     try:
         json.dumps(value, allow_nan=False)
     except (TypeError, ValueError):
@@ -107,7 +141,7 @@ def _is_plain(value: object) -> bool:
 
 
 def _adapter(part: type, key: str) -> TypeAdapter[Any]:
-    """What checks an option: against its annotation, or else against the type of its default."""
+    """The validator of the option `key`: by its annotation, or else by the type of its default."""
     default = getattr(parameters_of(part).get(key), "default", None)
     usual = type(default) if isinstance(default, bool | int | float | str | tuple) else Any
     try:

@@ -19,7 +19,7 @@ from robustasr.recognizer.storage import ModelConfig
 
 
 class Scorer(Protocol):
-    """What a search needs of an `AcousticModel`, which describes these members."""
+    """The members of `AcousticModel` that a search needs. That class documents them."""
 
     config: ModelConfig
 
@@ -32,7 +32,19 @@ class Scorer(Protocol):
 
 
 class Searches:
-    """Of the words, the grammar and the language model in a model's configuration."""
+    """Makes the searches through a model's words, grammar or language model, and caches graphs.
+
+    Each graph is kept under the name of its network:
+
+    - "word": exactly one word of the vocabulary.
+    - "loop": any words in any order.
+    - "ngrams": any words, weighted by the language model.
+    - "grammar": one sentence of the grammar.
+    - "sentences": any number of sentences of the grammar.
+
+    Wherever a method takes an `insertion_penalty`, that is the cost of each word in log score, and
+    None stands for the default.
+    """
 
     def __init__(self, model: Scorer) -> None:
         self.model, self.config = model, model.config
@@ -49,39 +61,47 @@ class Searches:
 
     @cached_property
     def choices(self) -> dict[int, float]:
-        """The log prior of each label, if every sentence of the grammar is just one label."""
+        """The log prior of each word that the grammar allows, by its index in the vocabulary.
+
+        This is empty unless there is a grammar whose every sentence is one entry of the vocabulary.
+        """
         words, spellings = self.config.words, Spellings(self.config.words)
         sentences = (self.grammar and self.grammar.sentences(4 * len(words))) or {}
         found = {spellings.find(text): weight for text, weight in sentences.items()}
         return {} if None in found else {n: found[w] for n, w in enumerate(words) if w in found}
 
     def utterance(self, insertion_penalty: float | None = None) -> Search:
-        """For one sentence: of the grammar, or else under the language model, or of any words."""
+        """The search for one sentence: by the grammar, the language model or else a word loop."""
         if self.grammar is not None:
-            # Only where words may be repeated does a longer sentence win by its length alone.
-            free = insertion_penalty is None and not self.grammar.repeats
-            return self._search("grammar", 0.0 if free else insertion_penalty)
+            # A longer sentence can win by its length alone only if the grammar repeats words,
+            # so any other grammar gets no penalty by default.
+            needs_none = insertion_penalty is None and not self.grammar.repeats
+            return self._search("grammar", 0.0 if needs_none else insertion_penalty)
         return self._search("ngrams" if self.config.language_model else "loop", insertion_penalty)
 
     def running(self, insertion_penalty: float | None = None) -> Search:
-        """For audio that holds any number of sentences."""
+        """The search for running audio, which holds any number of words or sentences."""
         if self.grammar is not None:
             return self._search("sentences", insertion_penalty)
         if self.config.language_model:
             return self.utterance(insertion_penalty)
-        # In a graph each word pays for the choice of a pause, which this penalty includes.
-        usual, choice = self.config.system.decoding.insertion_penalty, math.log(2)
+        usual = self.config.system.decoding.insertion_penalty
         penalty = usual if insertion_penalty is None else insertion_penalty
-        return self.utterance(penalty - choice * bool(self.vocabulary.silence))
+        # With a silence model, the graph already charges each word log 2 for the choice between a
+        # pause and none. The insertion penalty includes that cost, so it is not charged twice.
+        pause_cost = math.log(2) if self.vocabulary.silence else 0.0
+        return self.utterance(penalty - pause_cost)
 
     def single_word(self) -> Search:
+        """The search for exactly one word of the vocabulary."""
         return self._search("word", 0.0)
 
     def anything(self) -> Search:
-        """For any words in any order, at no cost."""
+        """The search for any words in any order, without an insertion penalty."""
         return self._search("loop", 0.0)
 
     def transcript(self, labels: Sequence[int]) -> Search:
+        """The search that is forced through these words, given as indices into the vocabulary."""
         return Search(self._graph(Automaton.sequence(labels)), self.model.topology, Settings())
 
     def _search(self, network: str, insertion_penalty: float | None) -> Search:

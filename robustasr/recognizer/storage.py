@@ -25,37 +25,46 @@ from robustasr.recognizer.phones import Phones
 from robustasr.recognizer.system import load_system, validate
 
 FORMAT_VERSION = 1
-MAX_MODEL_BYTES, MAX_WORDS = 2**31, 100_000
+"""The version that is written into model files and checkpoints. No other version is read."""
+MAX_MODEL_BYTES = 2**31
+"""The size of the largest model file that is opened, in bytes."""
+MAX_WORDS = 100_000
+"""The largest number of words that a vocabulary may have."""
 
 
 class ModelConfig(Options):
-    """All that is needed to build a recogniser into which the tensors fit."""
+    """The configuration in a model file: all that is needed to rebuild the modules."""
 
     system: System
     words: list[str] = Field(max_length=MAX_WORDS)
-    """Only `ctc` may have none, and then spells whatever it hears."""
+    """The vocabulary; a word's index here is its label. Only `ctc` may have no words, and then
+    spells whatever it hears."""
     num_states: list[Annotated[int, Field(ge=2, le=200)]]
-    """For each word, unless it is made of phones."""
+    """The number of HMM states of each word. Phone models have `phones` in its place."""
     connected: bool = False
-    """Whether it was trained on word strings."""
+    """Whether the model was trained on word strings, as opposed to isolated words."""
     adapted: bool = False
-    """Whether it holds a speaker's means or a noise recording's model."""
+    """Whether `adapt` has stored a speaker's feature means or a model of a recorded noise."""
     embedding_states: list[Annotated[int, Field(ge=2, le=200)]] = Field(default_factory=list)
-    """For each word and then each rival, if the system has models on the speech embedding too."""
+    """For `commands`: the number of states on the speech embedding, for each word and then for each
+    rival."""
     rivals: list[str] = Field(default_factory=list)
     """Parts of typed phrases that compete with them in the spotter, and are never reported."""
     matching: Matching = Matching()
+    """For `commands`: how the word models on the speech embedding are matched."""
     pronunciations: dict[str, list[str]] = Field(default_factory=dict)
-    """For each word that was typed, the phonemes that the voices were given."""
+    """For each word that was learnt from synthetic speech, the phonemes given to the voices."""
     verifier: PretrainedOptions | None = None
-    """The checkpoint of Whisper that judges each word that is spotted."""
+    """The checkpoint of Whisper that checks each spotted word, if there is one."""
     phones: Phones | None = None
+    """For phone models: the phones, the words' pronunciations and the tree that ties the states."""
     grammar: str = Field(default="", repr=False)
-    """In JSGF."""
+    """The text of the model's grammar in JSGF, or "" if it has none."""
     language_model: str = Field(default="", repr=False, max_length=2**26)
-    """In the ARPA format."""
+    """The text of the model's language model in the ARPA format, or "" if it has none."""
     calibration: Calibration = Field(default_factory=dict, repr=False)
-    """The weights behind its confidences. A new model takes those that come with the package."""
+    """The weights of the regressions that give confidences. A new model copies them from the
+    package, and its file then keeps them."""
 
     def model_post_init(self, _: object) -> None:
         kind = registered("kind", self.system.kind)
@@ -66,7 +75,11 @@ class ModelConfig(Options):
 
     @classmethod
     def stored(cls, text: str, source: object) -> Self:
-        """Read the JSON of any release. What it leaves unsaid is as that release had it."""
+        """Parse a configuration that any release has stored as JSON.
+
+        Keys that the JSON lacks get the values that applied in the release which wrote it. `source`
+        names the file in error messages.
+        """
         try:
             values = json.loads(text)
         except (ValueError, RecursionError) as error:
@@ -79,22 +92,22 @@ class ModelConfig(Options):
         return config.model_copy(update={"calibration": earlier.calibration_of(config.system)})
 
     def with_decoding(self, **changes: Any) -> Self:
-        """A copy with other options of decoding, which fits the same tensors."""
+        """A copy with other values in the section `decoding`. The model's tensors still fit it."""
         system = load_system(self.system, {"decoding": changes})
         return self.model_copy(update={"system": system})
 
     def changed(self, **fields: Any) -> Self:
-        """A checked copy with other values of some fields."""
+        """A copy with other values of some fields, which are validated."""
         return validate(type(self), dict(self) | fields, "the model")
 
     @property
     def hears_strings(self) -> bool:
-        """Whether a recording is taken for a string of words without being asked."""
+        """Whether a recording is taken by default for a string of words, and not for one word."""
         return self.connected or bool(self.grammar or self.language_model) or not self.words
 
 
 Description = ModelConfig
-"""Its name in earlier releases."""
+"""An alias of `ModelConfig`, under the name that earlier releases used."""
 
 
 def checksum(config: str, tensors: Mapping[str, Tensor]) -> str:
@@ -107,7 +120,7 @@ def checksum(config: str, tensors: Mapping[str, Tensor]) -> str:
 
 
 def write_model(path: Path, config: ModelConfig, state: Mapping[str, Tensor]) -> None:
-    """Save a model in one step."""
+    """Write a model file atomically, so that a failure leaves any earlier file intact."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
     text = config.model_dump_json()
     metadata = {"format": "robustasr", "format_version": str(FORMAT_VERSION), "config": text}
@@ -118,7 +131,7 @@ def write_model(path: Path, config: ModelConfig, state: Mapping[str, Tensor]) ->
 
 
 def read_model(path: Path) -> tuple[ModelConfig, dict[str, Tensor]]:
-    """Read and check a model file. It is data alone: nothing in it is run."""
+    """Read and check a model file's configuration and tensors. Nothing in the file is run."""
     with naming(path), open(path, "rb") as file:
         if file.seek(0, 2) > MAX_MODEL_BYTES:
             raise InputError(f"{path}: larger than the limit of {MAX_MODEL_BYTES // 2**30} GB")
@@ -142,7 +155,7 @@ def read_model(path: Path) -> tuple[ModelConfig, dict[str, Tensor]]:
 
 
 def _is_export(path: Path) -> bool:
-    """An export names its format in the metadata at its end."""
+    """Whether the file is an ONNX export, which names its format in metadata near its end."""
     with naming(path), open(path, "rb") as file:
         file.seek(max(file.seek(0, 2) - 2**20, 0))
         end = file.read()

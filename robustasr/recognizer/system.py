@@ -16,7 +16,9 @@ from robustasr.recognizer.options import IMPLIED_KINDS, System
 from robustasr.recognizer.part_options import Options, model_options_of
 
 _FILES = {path.stem: path for path in Path(__file__).parents[1].glob("systems/*/*.yaml")}
+"""The YAML file of each built-in system. A name that starts with "_" is only a template."""
 SYSTEMS = tuple(sorted(name for name in _FILES if not name.startswith("_")))
+"""The names of the built-in systems that have a YAML file. A front-end's name is a system too."""
 _NAMED_SECTIONS = ("enhancer", "frontend", "normalization")
 """The sections that may be given as just the name of a part."""
 _SYSTEM_GROUPS = ("frontend", "emissions", "kind")
@@ -26,7 +28,7 @@ SystemLike = str | Path | Mapping[str, Any] | System
 
 
 class _Loader(yaml.SafeLoader):
-    """Plain data only, in which a key given twice is a mistake and not an override."""
+    """A YAML loader that builds plain data only, and refuses a key that is given twice."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         keys = [key.value for key, _ in node.value]
@@ -37,7 +39,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def parse_yaml(text: str, source: object) -> Any:
-    """The data in a piece of YAML. Nothing in it is run."""
+    """Parse YAML text without running anything in it. `source` names the text in errors."""
     if len(text) > 2**20:
         raise InputError(f"{source}: larger than the limit of 1 MB for a configuration")
     try:
@@ -60,19 +62,29 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any], depth: int = 4) -> dict[str, Any]:
-    """`changes` laid over `base`. A key such as "model.num_states" reaches into a section."""
+    """A copy of `base` with `changes` applied, section by section.
+
+    Args:
+        base: The keys of a configuration, with its sections as nested mappings.
+        changes: New values. A dotted key such as "model.num_states" reaches into a section.
+        depth: How many levels of nested mappings are merged. Deeper ones are replaced whole.
+    """
     merged = dict(base)
     for key, value in _by_section(changes).items():
         if isinstance(value, Mapping) and depth:
             below = merged.get(key)
-            below = _still_meant(key, below, value) if isinstance(below, Mapping) else {}
+            below = _surviving_options(key, below, value) if isinstance(below, Mapping) else {}
             value = merge(below, value, depth - 1)
         merged[key] = value
     return merged
 
 
 def _by_section(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The changes with all those to one section gathered, so that their order does not matter."""
+    """Gather the changes to each section into one mapping, so that their order does not matter.
+
+    For example, {"model.top_k": 3, "frontend": "lpcc"} becomes {"model": {"top_k": 3}, "frontend":
+    {"name": "lpcc"}}.
+    """
     gathered: dict[str, Any] = {}
     for key, value in changes.items():
         key, _, inner = str(key).partition(".")
@@ -86,8 +98,12 @@ def _by_section(changes: Mapping[str, Any]) -> dict[str, Any]:
     return gathered
 
 
-def _still_meant(key: str, section: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
-    """The keys of a section that outlast some changes. Another part has other options."""
+def _surviving_options(key: str, section: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+    """The entries of the section called `key` that still apply after `changes` to that section.
+
+    If the changes name another part or another model type, the old options are dropped, since the
+    new part has different ones. A new front-end still keeps the sample rate.
+    """
     if changes.get("type", section.get("type")) != section.get("type"):
         return {}
     old, new = section.get("name"), changes.get("name")
@@ -100,11 +116,17 @@ def _still_meant(key: str, section: Mapping[str, Any], changes: Mapping[str, Any
 
 
 def _known_keys(kind: type[BaseModel] = Options) -> set[str]:
+    """The field names of a class of options and of all its subclasses, for spelling hints."""
     return set(kind.model_fields).union(*(_known_keys(child) for child in kind.__subclasses__()))
 
 
 def validate(kind: type[Parsed], values: Any, source: object) -> Parsed:
-    """Checked options, or an error that names the source, the key and the cause."""
+    """Make options of the class `kind` from plain `values`.
+
+    Raises:
+        InputError: If the values are invalid. The message names the `source`, the first faulty key
+            and the cause.
+    """
     try:
         return kind.model_validate(values)
     except ValidationError as invalid:
@@ -118,12 +140,12 @@ def validate(kind: type[Parsed], values: Any, source: object) -> Parsed:
 
 
 def is_system_name(name: str) -> bool:
-    """Whether this is the name of a system, and so not that of a file."""
+    """Whether `name` names a system, as opposed to a file."""
     return any(part in SYSTEMS or group_of(part, *_SYSTEM_GROUPS) for part in name.split("+"))
 
 
 def _named(name: str) -> dict[str, Any]:
-    """The system that is written [ENHANCER+]SYSTEM[+NORMALISATION]."""
+    """The keys of the system whose name has the form `[ENHANCER+]SYSTEM[+NORMALISATION]`."""
     parts, changes = name.split("+"), {"name": name}
     if len(parts) > 3:
         raise InputError(f"{name}: a system is written [ENHANCER+]SYSTEM[+NORMALISATION]")
@@ -135,13 +157,18 @@ def _named(name: str) -> dict[str, Any]:
 
 
 def _starts_with_enhancer(first: str, second: str) -> bool:
+    """Whether "first+second" means ENHANCER+SYSTEM, as opposed to SYSTEM+NORMALISATION."""
     if group_of(second, "normalization") and is_system_name(first):
         return False
     return bool(group_of(first, "enhancer")) or not is_system_name(first)
 
 
 def _plain(name: str) -> dict[str, Any]:
-    """One of the package's systems, or the usual system with a registered part in its place."""
+    """The keys of a system whose name has no "+".
+
+    The name is that of a built-in system or of a registered part. A front-end or an emission
+    density is put into the template `_frontend.yaml`, and a kind into its own base system.
+    """
     if name in SYSTEMS:
         for each in _SYSTEM_GROUPS:
             if name in names(each) and not is_built_in(each, name):
@@ -158,7 +185,10 @@ def _plain(name: str) -> dict[str, Any]:
 
 
 def _of_kind(name: str) -> dict[str, Any]:
-    """A kind's base system with that kind, and with its own options in place of the base's."""
+    """The keys of a kind's `base_system`, switched to that kind.
+
+    If the kind has its own class of options, the base's section `model` is dropped for it.
+    """
     kind = registered("kind", name)
     base = merge(_named(getattr(kind, "base_system", "mfcc")), {"kind": name})
     section = getattr(kind, "Options", None)
@@ -168,6 +198,11 @@ def _of_kind(name: str) -> dict[str, Any]:
 
 
 def _on_base(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply a configuration's keys to the system that it starts from.
+
+    That is the system which its key `base` names, or else the base system of the user's kind that
+    it names, or else a Gaussian model with default options.
+    """
     changes, kind = dict(values), values.get("kind")
     if "base" in changes:
         base = _named(str(changes.pop("base")))
@@ -183,8 +218,13 @@ def load_system(source: SystemLike, changes: Mapping[str, Any] | None = None) ->
 
     Args:
         source: The name of a system, a YAML file or a mapping. A name may have an enhancer before
-            it and a normalisation after it, as in "mine+mfcc+cmvn".
-        changes: Values to lay over it, by dotted keys.
+            it and a normalisation after it, as in "mine+mfcc+cmvn". A `System` is accepted too.
+        changes: Values that override those of `source`. A dotted key such as "model.num_states"
+            reaches into a section.
+
+    Raises:
+        InputError: If the name is unknown, the file cannot be read or is not valid YAML, a key is
+            unknown, a value is out of range, or the sections do not suit each other.
 
     Examples:
         >>> load_system("osalpc", {"model.num_mixtures": 2}).frontend.name

@@ -11,13 +11,21 @@ from robustasr.recognizer.extractor import USE_THE_REGISTRY, is_replica
 from robustasr.recognizer.options import Decoding, System
 
 _OPTIONS = {"config", "lexicon", "language_model", *System.model_fields, *Decoding.model_fields}
+"""Names of options that a user might try to assign to a recogniser, where they would be ignored."""
 
 
 def check_assignment(recognizer: nn.Module, name: str, value: Any, is_subclass: bool) -> None:
     """Refuse an assignment to a finished recogniser, if recognition or `save` would ignore it.
 
-    Its model may be replaced by another of the same class, such as an adapted copy. Its enhancer
-    and its extractor may not, since those hold options of their own. A subclass may add modules.
+    The model may be replaced by another of the same class, such as an adapted copy. The enhancer
+    and the extractor may not be replaced, since they hold options of their own.
+
+    Args:
+        recognizer: The recogniser that is assigned to.
+        name: The name of the attribute.
+        value: The new value.
+        is_subclass: Whether the recogniser belongs to a subclass of `Recognizer`, which may add
+            modules of its own.
     """
     present = dict(recognizer.named_children()).get(name)
     is_alike = present is not None and type(value) is type(present)
@@ -34,7 +42,13 @@ def check_assignment(recognizer: nn.Module, name: str, value: Any, is_subclass: 
 
 
 def check_opens_again(recognizer: nn.Module, rebuilt: nn.Module, path: Path) -> None:
-    """Refuse to save a recogniser that differs, at any depth, from what its options build."""
+    """Refuse to save a recogniser whose modules or tensor shapes differ from its configuration.
+
+    Args:
+        recognizer: The recogniser that is about to be saved.
+        rebuilt: A new recogniser made from the same configuration. Its tensors are overwritten.
+        path: The file to be written, for the error message.
+    """
     own, built = (
         {name: type(module) for name, module in each.named_modules()}
         for each in (recognizer, rebuilt)
@@ -49,9 +63,10 @@ def check_opens_again(recognizer: nn.Module, rebuilt: nn.Module, path: Path) -> 
 
 
 def warn_of_ignored_forward(recognizer: nn.Module, original: type[nn.Module]) -> None:
-    """Warn if `forward` has hooks or is not that of the `original` class.
+    """Warn if the recogniser's `forward` has hooks, or overrides that of the class `original`.
 
-    This is no error, because a program may well change `forward` for its training alone.
+    Recognition does not call `forward`, so such changes have no effect on it. This is only a
+    warning, because a program may well change `forward` for its training alone.
     """
     is_replaced = getattr(recognizer.forward, "__func__", None) is not original.forward
     if is_replaced or recognizer._forward_pre_hooks or recognizer._forward_hooks:

@@ -31,7 +31,13 @@ class Trainable(AcousticModel):
     """The base of a kind of your own: a front-end, and a model that scores whole words.
 
     A subclass supplies `build_model`. It may also set `Options` to a subclass of `ModelOptions`,
-    whose keys then make up the system's section `model`.
+    whose keys then make up the system's section `model`. You register the subclass, and the
+    `Recognizer` makes its instances.
+
+    Args:
+        config: The model's configuration, with its `system` and its `words`.
+        extractor: The module that turns waveforms into features.
+        model: The module that `build_model` made.
     """
 
     extractor: Extractor
@@ -44,19 +50,26 @@ class Trainable(AcousticModel):
     def build_model(cls, config: ModelConfig, streams: dict[str, int], limit: int) -> nn.Module:
         """Make the untrained model.
 
-        Training calls its `fit(features, lengths, labels)` once, with all the recordings. Called
-        on features and lengths, it must then give `(batch, words)` log probabilities, give or take
-        a constant.
+        Training calls the model's `fit(features, lengths, labels)` once, with all the recordings:
+        `(batch, frames, dim)` features, their `(batch,)` numbers of frames, and the `(batch,)`
+        indices of their words. Called on features and lengths, the model must then return
+        `(batch, words)` log probabilities, up to an additive constant.
 
         Args:
-            config: It has the `words`, and the options as `system.model`.
-            streams: The name and width of each part of the feature vector.
-            limit: The most numbers that the model may hold, against a model file that lies.
+            config: The model's configuration. `config.words` is the vocabulary, and
+                `config.system.model` holds the kind's options.
+            streams: The name and width of each part of the feature vector. The widths add up to
+                `dim`.
+            limit: The largest number of parameters that the model may have. Checking it keeps a
+                model file with a false configuration from exhausting the memory.
+
+        Returns:
+            The module, which becomes the recogniser's `model`.
         """
 
     @classmethod
     def build_extractor(cls, system: System, load_weights: bool) -> Extractor:
-        """The front-end and all around it, with or without any pretrained weights."""
+        """Make the `Extractor`. With `load_weights`, a pretrained front-end gets its weights."""
         return Extractor(system, load_weights)
 
     @classmethod
@@ -81,23 +94,30 @@ class Trainable(AcousticModel):
         )
 
     def values(self, features: Features) -> Tensor:
-        """The normalised features."""
+        """The normalised `(batch, frames, dim)` features that the model scores in recognition."""
         return self.extractor.normalize(features, adapted=self.config.adapted)
 
     def training_values(self, features: Features, speaker: Moments | None = None) -> Tensor:
-        """The features of clean speech as the model is trained on them."""
+        """The normalised `(batch, frames, dim)` features that the model is trained on.
+
+        `speaker` holds the moments of each item's speaker, if the system normalises by speaker.
+        """
         return self.extractor.normalize(features, speaker)
 
     def memorize(self, batches: Iterable[tuple[Features, Tensor, Tensor]]) -> None:
-        """Learn what needs no passes, from the features, labels and speakers of each batch."""
+        """Fit what is learnt in one go, such as templates, after any passes of Baum-Welch.
+
+        Each batch holds the features, the `(batch,)` word indices and the `(batch,)` speaker
+        numbers.
+        """
         self.model.fit(*joined(batches)[:3])
 
     def state_scores(self, features: Features, strings: bool = False) -> Tensor:
-        """`(batch, frames, states)` scores, of isolated words or of word `strings`."""
+        """The `(batch, frames, states)` scores. With `strings`, items may hold several words."""
         raise self.lacks_states(self.config.system)
 
     def word_scores(self, features: Features) -> Tensor:
-        """The `(batch, words)` scores, with gradients. The greatest wins."""
+        """The `(batch, words)` scores, with gradients. The best word has the highest score."""
         values, what = self.values(features), label("kind", self.config.system.kind)
         shape = len(values), len(self.config.words)
         scores = checked_shape(what, self.model(values, features.lengths), shape, "(batch, words)")
@@ -110,7 +130,12 @@ class Trainable(AcousticModel):
         return self.word_scores(self.extractor(waveforms, lengths))
 
     def best_words(self, waveforms: Tensor, lengths: Tensor) -> list[WordScores]:
-        """The scores, place and measures of the one word in each of `(batch, samples)`."""
+        """Score `(batch, samples)` recordings of one word each.
+
+        Returns:
+            For each recording, the scores of all words, the start and end of the spoken word in
+            seconds, and the measures from which its confidence is computed.
+        """
         features = self.extractor(waveforms, lengths)
         scores, frame_timings = (
             self.word_scores(features),
@@ -140,26 +165,38 @@ class Trainable(AcousticModel):
 
     @property
     def finds_level(self) -> bool:
-        """Whether it finds the level and the noise of each recording for itself."""
+        """Whether the model estimates the level and the noise of each recording for itself."""
         return False
 
     @property
     def adapts_without_texts(self) -> bool:
-        """Whether MLLR is used by default even if no one says what was spoken."""
+        """Whether `adapt` uses MLLR by default even when it is given no transcripts."""
         return self.finds_level
 
     def changes_for_noise(self) -> dict[str, Any]:
-        """Changes to the system for when `combine` has added a noise to the model."""
+        """The changes, by dotted keys, that the system needs once `combine` has added a noise."""
         raise self._lacks_gaussians()
 
     def combine(self, speech: Features | None, noise: Features | None, speech_mean: Tensor) -> None:
-        """Fit the model and the `speech_mean`, in place, to a speaker's channel and to a noise."""
+        """Adapt the model, in place, to a speaker's channel and to a noise.
+
+        Args:
+            speech: The features of the speaker's recordings, or None to keep the channel.
+            noise: The features of a recording of the noise alone, or None to add no noise.
+            speech_mean: The mean static features of the training speech. The estimated channel is
+                added to it in place.
+        """
         raise self._lacks_gaussians()
 
     def move_means(
         self, recordings: Sequence[Tensor], labels: Sequence[Sequence[int]] | None
     ) -> None:
-        """MLLR, in place. `labels` are the words of each recording, if they are known."""
+        """Move the model's means towards a speaker's voice by MLLR, in place.
+
+        Args:
+            recordings: The `(samples,)` of each of the speaker's recordings.
+            labels: The word indices of each recording, or None to use what the model recognises.
+        """
         name = self.config.system.model.type
         raise InputError(f"MLLR moves the Gaussians of each state, and a {name} model has none")
 
