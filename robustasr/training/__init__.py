@@ -21,6 +21,7 @@ _MODULES = {
     "NeuralHybrid": "neural",
     "run": "running",
 }
+"""The module that defines each name which needs Lightning, and so is imported on first use."""
 
 
 def __getattr__(name: str) -> Any:

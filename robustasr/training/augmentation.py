@@ -15,10 +15,15 @@ from robustasr.errors import check_choice
 
 
 def mask_patches(features: Tensor, generator: Generator) -> Tensor:
-    """Hide a few adjacent bands and a few adjacent frames of each item behind its mean."""
+    """Mask random patches of `(batch, frames, bands)` features, in the manner of SpecAugment.
+
+    In each item, two spans of up to four frames and one span of up to a fifth of the bands are
+    replaced by the item's mean over time.
+    """
     count, frames, bands = features.shape
 
     def span(size: int, widest: float) -> Tensor:
+        """A `(batch, size)` mask of one random span for each item, at most `widest` wide."""
         centre, width = torch.rand(2, count, 1, generator=generator)
         return (torch.arange(size) - centre * size).abs() < width * widest / 2
 
@@ -29,17 +34,25 @@ def mask_patches(features: Tensor, generator: Generator) -> Tensor:
 
 
 class Augmentation:
-    """Changes speed and timbre, adds margins, and adds generated noise or that of `noises`.
+    """Randomly changes the speed and timbre of speech, and adds margins and noise.
 
     Args:
-        sample_rate: Of the speech, in hertz.
-        noises: Recordings to draw from, beside the generated noises.
-        snr: The lowest and the highest SNR, in decibels and as `robustasr.data.mix` defines it.
-        clean: The share of the items that gets no noise.
-        speech_level: What the SNR is set against, as in `mix`.
-        boost_rumble: Rumble masks little speech for its power. With this, a noise is made louder
-            than its SNR says by as much as it lacks high frequencies.
-        colouring: Multiplies the decibels of the random changes to the timbre of speech and noise.
+        sample_rate: The rate of the speech, in hertz.
+        noises: Noise recordings to draw from. If there are any, they are drawn as often as the
+            generated noises.
+        snr: The lowest and the highest SNR, in decibels and as `robustasr.data.mix` defines it. Low
+            SNRs are drawn more often than high ones.
+        clean: The fraction of the items that get no noise.
+        speech_level: Whether the SNR refers to the "mean" power of the speech or to the power of
+            "active" speech, as in `mix`.
+        boost_rumble: Whether a noise that lacks high frequencies is made louder than its SNR says.
+            Such a rumble masks little speech for its power.
+        colouring: Multiplies the size, in decibels, of the random changes to the timbre of speech
+            and noise. Zero leaves the timbre unchanged.
+
+    Raises:
+        InputError: If `speech_level` is unknown, or a noise file cannot be read or holds only
+            digital silence.
     """
 
     def __init__(
@@ -63,7 +76,12 @@ class Augmentation:
     def __call__(
         self, clips: Sequence[Tensor], generator: Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The `(batch, samples)` speech without noise, the same with noise, and the lengths."""
+        """Augment a list of `(samples,)` clips, with random numbers from `generator`.
+
+        Returns:
+            The changed `(batch, samples)` speech without noise, the same speech with noise, and the
+            `(batch,)` lengths.
+        """
         retimed, sizes = zip(*(self._retime(clip, generator) for clip in clips), strict=True)
         speech, lengths = pad_batch(retimed)
         return *self._degrade(speech, lengths, torch.tensor(sizes), generator), lengths
@@ -71,16 +89,27 @@ class Augmentation:
     def degrade(
         self, speech: Tensor, lengths: Tensor, spoken: Tensor, generator: Generator
     ) -> Tensor:
-        """The changes of timbre and the noise alone, which leave `(batch, samples)` in place.
+        """Change the timbre and add noise, but keep the timing of the speech.
 
-        `spoken` is how many samples of each item are speech.
+        Args:
+            speech: Padded `(batch, samples)`.
+            lengths: `(batch,)` numbers of valid samples.
+            spoken: `(batch,)` numbers of samples without the margins, over which the mean power of
+                the speech is taken.
+            generator: The source of random numbers.
+
+        Returns:
+            The noisy `(batch, samples)`.
         """
         return self._degrade(speech, lengths, spoken, generator)[1]
 
     def _degrade(
         self, speech: Tensor, lengths: Tensor, spoken: Tensor, generator: Generator
     ) -> tuple[Tensor, Tensor]:
-        """The speech in a new timbre over a faint floor, and the same with noise."""
+        """Like `degrade`, but return the speech both before and after the noise is added.
+
+        Both versions have the new timbre and a faint floor of white noise.
+        """
         wide = torch.nn.functional.pad(speech, (0, -speech.shape[1] % 1024))  # For fast FFTs.
         speech = shaped_noise(wide, self._timbre(wide, 3.0, generator))[:, : speech.shape[1]]
         if self.speech_level == "active":
@@ -95,7 +124,9 @@ class Augmentation:
 
         noise = self._noise(wide, generator)[:, :size] * mask
         energy = noise.square().sum(1)
-        if self.boost_rumble:  # The differences have twice the energy in white noise, and no bass.
+        if self.boost_rumble:
+            # The first differences of white noise have twice its energy, and those of a rumble have
+            # far less. This geometric mean thus understates a rumble, which is then scaled up more.
             energy = (energy * noise.diff().square().sum(1) / 2).sqrt()
         noise = noise * (energy / lengths).clamp_min(1e-20).rsqrt()[:, None]
         chance, share = torch.rand(2, count, 1, generator=generator)
@@ -103,7 +134,11 @@ class Augmentation:
         return speech, speech + noise * level * 10 ** (-snr / 20) * (chance > self.clean)
 
     def _retime(self, clip: Tensor, generator: Generator) -> tuple[Tensor, int]:
-        """Up to 15 % faster or slower, with margins of up to 0.2 s; and its size without those."""
+        """Make a clip up to 15 % shorter or longer, and add up to 0.2 s of zeros at each end.
+
+        Returns:
+            The new clip, and its number of samples without those margins.
+        """
         speed, *margins = torch.rand(3, generator=generator).tolist()
         size = max(round(len(clip) * (0.85 + 0.3 * speed)), 1)
         clip = torch.nn.functional.interpolate(
@@ -113,15 +148,24 @@ class Augmentation:
         return torch.nn.functional.pad(clip[0, 0], (before, after)), size
 
     def _timbre(self, like: Tensor, decibels: float, generator: Generator) -> Tensor:
-        """A smooth random power response for each item."""
+        """A smooth random `(batch, bins)` power response for the `(batch, samples)` of `like`.
+
+        In decibels, the response is a sum of five cosines over the square root of frequency. The
+        weight of the nth has a standard deviation of `colouring * decibels / sqrt(n)`.
+        """
         frequency = torch.linspace(0, 1, like.shape[1] // 2 + 1).sqrt()
         order, decibels = torch.arange(1.0, 6.0), self.colouring * decibels
         weights = torch.randn(len(like), 5, generator=generator) * decibels / order.sqrt()
         return (math.log(10) / 10 * weights @ (math.pi * order[:, None] * frequency).cos()).exp()
 
     def _noise(self, speech: Tensor, generator: Generator) -> Tensor:
-        """Half plain sources; the rest coloured and fluctuating, or babble of reversed speech."""
+        """Draw `(batch, samples)` of noise, in the shape of `speech` and at an arbitrary level.
+
+        On average, 55 % of the items get a noise as it is, 33 % a noise with a random timbre and a
+        fluctuating level, and 12 % babble made from the batch's own speech played backwards.
+        """
         count, size = speech.shape
+        # Each list is repeated by the other's length, so that the two are drawn equally often.
         sources = self.generated * max(len(self.recorded), 1) + self.recorded * len(self.generated)
         choices = torch.randint(len(sources), (count,), generator=generator).tolist()
         plain = torch.stack([sources[choice].draw(size, generator) for choice in choices])
@@ -130,6 +174,7 @@ class Augmentation:
         varied = shaped_noise(plain, self._timbre(plain, 6.0, generator)) * swell
         voices = torch.nn.functional.normalize(speech.flip(1), dim=1)
         shifts = torch.randint(size, (8,), generator=generator).tolist()
+        # An item's babble sums the eight items before it, cyclically, each shifted in time.
         babble = sum(voices.roll((n, shift), (0, 1)) for n, shift in enumerate(shifts, 1))
         kind = torch.rand(count, 1, generator=generator)
         return torch.where(kind < 0.55, plain, torch.where(kind < 0.88, varied, babble))

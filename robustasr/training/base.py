@@ -13,21 +13,26 @@ from robustasr.training.datamodule import CorpusDataModule
 from robustasr.training.procedure import training_of
 
 _UNSET_EPOCHS = 1000
-"""What Lightning runs if it is given no limit."""
+"""The `max_epochs` that Lightning sets if it is given no limit. A trainer with this value is taken
+to have been given none."""
 
 
 class RecognizerModule(LightningModule):
-    """Trains `recognizer` in place. Its checkpoints say which model they belong to.
+    """The base of the Lightning modules, each of which trains its `recognizer` in place.
 
-    A module that is made without data meets the trainer's data when fitting begins.
+    A checkpoint stores the configuration of the model that it belongs to. A module that is made
+    without data prepares itself from the trainer's data module when fitting begins.
     """
 
     recognizer: Recognizer
     epochs: int | None = None
-    """How many it needs, if it knows. A trainer without `max_epochs` runs so many."""
+    """How many epochs the module needs, if known. A trainer without `max_epochs` runs that many."""
     batch_size: int | None = None
+    """The batch size for a data module that is given only a corpus; None for large, fixed
+    batches."""
     augments = False
-    """What suits it, for a data module that is given only a corpus."""
+    """Whether a data module that is given only a corpus should augment the speech for this
+    module."""
 
     def __init__(self, system: System) -> None:
         super().__init__()
@@ -49,20 +54,21 @@ class RecognizerModule(LightningModule):
                 raise InputError("give this module a CorpusDataModule, or the trainer one")
             return
         self.prepare_for(data)
-        # Labels are places in the corpus's own vocabulary, so another one would mislabel it all.
-        theirs, ours = data.examples.words, self.recognizer.words
+        # Labels are indices into the corpus's vocabulary, so the model must have the same words in
+        # the same order, or every example would be mislabelled.
+        corpus_words, model_words = data.examples.words, self.recognizer.words
         if training_of(self.system).adds_words:
-            ours = ours[: len(theirs)]
-        if [*map(key, theirs)] != [*map(key, ours)]:
+            model_words = model_words[: len(corpus_words)]
+        if [*map(key, corpus_words)] != [*map(key, model_words)]:
             raise InputError(
                 "the corpus and the model must have the same words; "
-                f"not shared: {sorted(set(theirs) ^ set(ours))}"
+                f"not shared: {sorted(set(corpus_words) ^ set(model_words))}"
             )
         if self.epochs and trainer.max_epochs == _UNSET_EPOCHS:
             trainer.fit_loop.max_epochs = self.epochs
 
     def options(self) -> dict[str, Any]:
-        """The arguments, apart from the model and the data, that a checkpoint keeps."""
+        """The constructor's arguments that a checkpoint stores, apart from the model and data."""
         return {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -73,8 +79,8 @@ class RecognizerModule(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # Training that is resumed ends with this module's calibration, the thresholds that go
-        # with it, and its treatment of silence. The defaults of those may have changed.
+        # The calibration, its thresholds and `adapt_silence` are left out of the comparison, since
+        # their defaults differ between releases. Resumed training keeps this module's values.
         ours = self.recognizer.config
         stored = stored_config(checkpoint).model_copy(update={"calibration": ours.calibration})
         keys = {"threshold", "string_threshold", "adapt_silence"}
@@ -83,7 +89,7 @@ class RecognizerModule(LightningModule):
 
     @classmethod
     def from_recognizer(cls, recognizer: Recognizer, **options: Any) -> Self:
-        """A module that holds this recogniser, and has met no data."""
+        """Make a module around an existing recogniser, without preparing it for any data."""
         module = cls(recognizer.system, **options)
         module.recognizer = recognizer
         return module
@@ -92,10 +98,10 @@ class RecognizerModule(LightningModule):
     def load_from_checkpoint(
         cls, checkpoint_path: Any, map_location: Any = None, *args: Any, **kwargs: Any
     ) -> Self:
-        """The module with its trained `recognizer`, from the checkpoint alone.
+        """Restore the module with its trained `recognizer`, from the checkpoint alone.
 
-        Keyword arguments replace the stored ones. With the model or the data among them, this is
-        Lightning's own method.
+        Keyword arguments replace the stored options. If there are further positional arguments, or
+        `system`, `data` or `recognizer` is given, Lightning's own method does the loading.
         """
         if args or kwargs.keys() & {"system", "data", "recognizer"}:
             return super().load_from_checkpoint(checkpoint_path, map_location, *args, **kwargs)
@@ -113,7 +119,7 @@ class RecognizerModule(LightningModule):
 
 
 def stored_config(checkpoint: dict[str, Any]) -> ModelConfig:
-    """That of the model which a checkpoint holds."""
+    """The configuration of the model that a checkpoint holds."""
     stored = checkpoint.get("robustasr", {})
     if stored.get("format_version") != FORMAT_VERSION:
         raise InputError(f"the checkpoint is not of robustasr's format version {FORMAT_VERSION}")

@@ -21,7 +21,21 @@ from robustasr.training.request import Request
 
 
 class BaumWelch(RecognizerModule):
-    """Trains any system of HMMs but `neural`, `commands` among them, in `epochs` epochs."""
+    """A Lightning module that trains HMMs by Baum-Welch, one pass over the data in each epoch.
+
+    It trains any system of HMMs except `neural`, including `commands`. Once it has its data, the
+    attribute `epochs` is the number of epochs that training needs.
+
+    Args:
+        system: The name of a system, a YAML file, a mapping or a `System`.
+        data: The training data, from which the untrained model is sized. With None, the trainer's
+            data module is used when fitting begins.
+
+    Raises:
+        InputError: If the system is invalid. Once there is data, also if Baum-Welch does not train
+            the system's model, or if the data has an augmentation although the system makes its own
+            noisy copies.
+    """
 
     epochs: int
 
@@ -46,18 +60,21 @@ class BaumWelch(RecognizerModule):
         self._follow(preparation)
 
     def _follow(self, preparation: Preparation) -> None:
+        """Adopt a preparation's recogniser, and lay out the passes of its stages as epochs."""
         self.preparation, self.recognizer = preparation, preparation.recognizer.train()
+        # Both lists have an entry for each epoch: its pass, and the stage that the pass is part of.
         self.passes = [step for stage in preparation.stages for step in stage.passes]
         self._stages = [stage for stage in preparation.stages for _ in stage.passes]
         self.epochs = len(self.passes)
 
     @property
     def hmm(self) -> HMM:
-        """The bank that this epoch trains."""
+        """The bank of HMMs that the current epoch trains."""
         return self._stages[self._pass].hmm
 
     @property
     def _pass(self) -> int:
+        """The index of the current epoch's pass. Any surplus epochs repeat the last pass."""
         return min(self.current_epoch, self.epochs - 1)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -83,13 +100,16 @@ class BaumWelch(RecognizerModule):
         if batch.weight:
             speech, key = batch.speech._replace(samples=batch.noisy), index if self.fixed else None
             self.hmm.accumulate(stage.batch(key, lambda: speech), step, self.statistics)
-        # The update belongs to the last step, so any checkpoint that follows it holds it.
+        # The model is updated within the epoch's last step, so that any checkpoint written after
+        # that step holds the update.
         if index + 1 == self.trainer.num_training_batches:
             self._update(step)
-        # With a loss of zero, scalers, clipping and accumulation all run and change nothing.
+        # The loss is a sum over no elements: zero, but connected to every parameter. Gradient
+        # scaling, clipping and accumulation then all run and change nothing.
         return torch.cat([p.flatten()[:0] for p in self.parameters() if p.requires_grad]).sum()
 
     def _update(self, step: Pass) -> None:
+        """Sum the statistics of all processes, re-estimate the model and log its likelihood."""
         for name, value in self.statistics.items():
             self.statistics[name] = self.trainer.strategy.reduce(value, reduce_op="sum")
         self.hmm.update(step, self.statistics)
@@ -111,13 +131,16 @@ class BaumWelch(RecognizerModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored, ours = stored_config(checkpoint), self.recognizer.config
-        same = (stored.words, stored.system.name) == (ours.words, ours.system.name)
+        is_same_model = (stored.words, stored.system.name) == (ours.words, ours.system.name)
         # A model that an earlier release began is finished as that release would have.
-        if self.preparation and same:
+        if self.preparation and is_same_model:
             self._follow(self.preparation.for_checkpoint(stored))
-        # That includes one that took the pauses of word strings for speech, before that had a key.
-        unsaid = all(each.normalization.pauses is None for each in (stored.system, self.system))
-        if self.preparation and same and unsaid and ours.system.normalization.pauses:
+        # Releases without the key `normalization.pauses` took the pauses of word strings for
+        # speech, so a checkpoint without that key is resumed with it turned off.
+        pauses_unset = all(
+            each.normalization.pauses is None for each in (stored.system, self.system)
+        )
+        if self.preparation and is_same_model and pauses_unset and ours.system.normalization.pauses:
             before = {"normalization.pauses": False}
             training = training_of(load_system(self.system, before))
             self._follow(training.prepare(self.preparation.examples, Request()))

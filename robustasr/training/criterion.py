@@ -12,14 +12,26 @@ from robustasr.training.examples import Waveforms
 
 
 class Criterion:
-    """Minus the mean log posterior of the right words. This one needs only the words' scores."""
+    """The MMI loss: minus the mean log posterior of the correct words.
+
+    This base class needs only a score for each word. Kinds with HMMs have subclasses that start
+    from the scores of the states.
+    """
 
     slowing = 1
-    """The learning rate is divided by this."""
+    """`MMI` divides its learning rate by this number."""
 
     def __call__(
         self, recognizer: Recognizer, features: Features, speech: Waveforms, sharpness: float
     ) -> Tensor:
+        """The scalar loss of a batch.
+
+        Args:
+            recognizer: The recogniser that is being trained.
+            features: The output of its extractor for the batch.
+            speech: The batch, which has the correct labels.
+            sharpness: Multiplies the scores before they become posteriors.
+        """
         scores = sharpness * recognizer.trainable.word_scores(features)
         if not scores.requires_grad and torch.is_grad_enabled():
             raise InputError(f"{recognizer.system.name} has no weights that MMI could train")
@@ -29,19 +41,29 @@ class Criterion:
 def whole_word_loss(
     recognizer: Recognizer, scores: Tensor, lengths: Tensor, speech: Waveforms
 ) -> Tensor:
-    """The same loss for a bank of word HMMs, given its `(batch, frames, states)` scores.
+    """The MMI loss for a bank of word HMMs.
 
-    The rivals are the other words, or for word strings all paths through a word loop. Recognition
-    scores those as banded trellises, and so does this. `functional.mmi_loss` is the same quantity
-    for rivals that only a general graph can hold, such as strings of phones.
+    The correct word competes with the other words, and a correct word string with all paths through
+    a word loop. Both are scored as banded trellises, as they are in recognition.
+    `functional.mmi_loss` computes the same quantity for competitors that only a general graph can
+    hold, such as strings of phones.
+
+    Args:
+        recognizer: The recogniser whose bank is being trained.
+        scores: `(batch, frames, states)` log emission scores.
+        lengths: `(batch,)` numbers of valid frames.
+        speech: The batch, which has the correct labels.
+
+    Returns:
+        The mean loss over the batch. An item whose transcript has no possible path counts as zero.
     """
     bank = recognizer.bank
     scores, lengths = stretch(scores, lengths, max(bank.topology.sizes))
     if recognizer.config.connected:
         trellis, _ = bank.transcript_trellis(scores, lengths, speech.labels, speech.label_lengths)
-        right = trellis.log_likelihood()
-        every = word_loop(bank.topology).trellis(scores, lengths).log_likelihood()
+        numerator = trellis.log_likelihood()
+        denominator = word_loop(bank.topology).trellis(scores, lengths).log_likelihood()
     else:
         words = bank.word_scores(scores, lengths)
-        right, every = words.gather(1, speech.labels)[:, 0], words.logsumexp(1)
-    return (every - right).where(right > NEG_INF, 0).mean()
+        numerator, denominator = words.gather(1, speech.labels)[:, 0], words.logsumexp(1)
+    return (denominator - numerator).where(numerator > NEG_INF, 0).mean()

@@ -21,15 +21,17 @@ from robustasr.training.procedure import training_of
 from robustasr.training.request import Request
 
 _CACHE_BYTES = 2**26
-"""Of batches that every epoch has alike."""
+"""How many bytes of audio a loader keeps in memory if every epoch has the same batches. Raising it
+saves reading and collating more of the batches again."""
 
 
 class TrainingBatch(NamedTuple):
-    """What the loader yields."""
+    """One batch from the loader of a `CorpusDataModule`."""
 
     speech: Waveforms
+    """The speech without added noise, with its lengths, labels and speakers."""
     noisy: Tensor
-    """The samples with noise added; the same samples if there is no augmentation."""
+    """`(batch, samples)` with the augmentation's noise; `speech.samples` if there is none."""
     weight: float
     """Zero for a batch that only keeps this process in step with the others, otherwise one."""
 
@@ -37,13 +39,24 @@ class TrainingBatch(NamedTuple):
 class CorpusDataModule(LightningDataModule):
     """Length-bucketed batches of a corpus's training part, read from disk as they are needed.
 
-    Without `batch_size` the batches are large and fixed, as Baum-Welch wants them; with it they
-    are drawn anew in each epoch. Every utterance counts once an epoch, however many processes
-    there are, and what is drawn depends only on the seed and the epoch. `num_workers`
-    processes read and augment the batches.
+    Make one with `from_corpus`. Or give only a `corpus`, as under `LightningCLI`: the corpus is
+    then read when fitting begins, with the batch size and the augmentation that suit the module.
 
-    Make one with `from_corpus`. Or give only a `corpus`, as under `LightningCLI`: it is read when
-    fitting begins, in the batches and with the augmentation that suit the module.
+    Every utterance counts once in an epoch, however many processes there are, and the random draws
+    depend only on the seed and the epoch.
+
+    Args:
+        examples: The prepared training examples, as `from_corpus` makes them.
+        batch_size: The number of utterances in a batch; the batches are drawn anew in each epoch.
+            With None, the batches are large and the same in every epoch, which suits Baum-Welch.
+        augmentation: Changes the speech and adds noise to it, anew in each epoch.
+        num_workers: The number of processes that read and augment the batches. With 0, the training
+            process does so itself.
+        corpus: In place of `examples`, a path or a name that `load_corpus` takes.
+        seed: The seed of the random draws if `corpus` is given. `examples` carry their own seed.
+
+    Raises:
+        InputError: If both or neither of `examples` and `corpus` are given.
     """
 
     examples: Examples
@@ -90,9 +103,30 @@ class CorpusDataModule(LightningDataModule):
         background: Sequence[Source] = (),
         snrs: Sequence[float | None] | None = None,
     ) -> Self:
-        """The data module for training `system`. Up to `cache_mb` of audio stay in memory.
+        """Read a corpus's training part, and make the data module for training a system on it.
 
-        `noises`, `snrs` and `background` are as in `robustasr.train`.
+        Args:
+            corpus: A folder with a folder of recordings for each word, or anything else that
+                `load_corpus` takes.
+            system: The system to be trained: a name, a YAML file, a mapping or a `System`.
+            batch_size: The number of utterances in a batch; the batches are drawn anew in each
+                epoch. With None, they are large and fixed, which suits Baum-Welch.
+            augmentation: Changes the speech and adds noise to it, anew in each epoch.
+            num_workers: The number of processes that read and augment the batches.
+            seed: The seed of every random choice.
+            cache_mb: How many megabytes of audio stay in memory. The rest is read again when it is
+                needed.
+            on_error: If given, a file that cannot be used is left out, and its error is passed to
+                this function.
+            noises: "white", "pink", "car" or audio files, for multi-condition training.
+            background: Files or folders of anything but the words, for `commands` to refuse.
+            snrs: The SNRs in decibels at which the `noises` are added, with None for clean speech,
+                as in `robustasr.train`.
+
+        Raises:
+            InputError: If the system is invalid; if the corpus or a noise cannot be read; if a
+                recording cannot be used and there is no `on_error`; if `snrs` are given without
+                noises; or if `background` is given for a system other than `commands`.
         """
         system = with_noises(load_system(system), noises, snrs)
         training, request = training_of(system), Request(seed, background=background)
@@ -110,12 +144,13 @@ class CorpusDataModule(LightningDataModule):
         return self.batch_size is None and self.augmentation is None
 
     def batches(self, epoch: int) -> list[list[int]]:
-        """The clips of each batch of an epoch."""
+        """The indices of the clips in each batch of an epoch."""
         examples = self.examples
         if self.batch_size is None:
             return examples.buckets()
         generator = torch.Generator().manual_seed(examples.seed * 1_000_003 + epoch)
         indices = torch.tensor(examples.indices)
+        # Sorting by randomly stretched lengths keeps the padding small, yet varies the batches.
         jitter = 1 + 0.3 * torch.rand(len(indices), generator=generator)
         order = (torch.tensor(examples.clips.lengths)[indices] * jitter).argsort()
         batches = indices[order].split(self.batch_size)
@@ -143,9 +178,10 @@ def _as_is(batch: Any) -> TrainingBatch:
 
 
 class _Share(DistributedSampler[tuple[int, int]]):
-    """This process's (epoch, batch) pairs. Numbers past the last batch are fillers.
+    """Yields the `(epoch, batch number)` pairs that this process is to load.
 
-    Lightning leaves a `DistributedSampler` in place and tells it the epoch.
+    All processes get equally many. A number past the last batch stands for a filler of weight zero.
+    This is a `DistributedSampler` because Lightning leaves one in place and tells it the epoch.
     """
 
     def __init__(self, count: int, rank: int, processes: int, epoch: int) -> None:
@@ -157,12 +193,15 @@ class _Share(DistributedSampler[tuple[int, int]]):
 
 
 class _Batches(Dataset[TrainingBatch]):
+    """The dataset whose items are whole batches, indexed by `(epoch, batch number)`."""
+
     def __init__(self, data: CorpusDataModule) -> None:
-        # A copy without the trainer, which loader workers could not be sent.
+        # The copy has no reference to the trainer, which could not be sent to loader workers.
         self.data = CorpusDataModule(data.examples, data.batch_size, data.augmentation)
         self.epoch, self.batches = 0, data.batches(0)
         self.kept: dict[int, TrainingBatch] = {}
-        self.room = _CACHE_BYTES * data.fixed
+        self.room = _CACHE_BYTES if data.fixed else 0
+        """How many more bytes of batches may be cached in `kept`."""
 
     def __getitem__(self, key: tuple[int, int]) -> TrainingBatch:
         epoch, number = key
@@ -174,6 +213,7 @@ class _Batches(Dataset[TrainingBatch]):
         return batch
 
     def _make(self, epoch: int, number: int) -> TrainingBatch:
+        """Read and augment one batch. A number past the last batch gives a filler of one clip."""
         if epoch != self.epoch:
             self.epoch, self.batches = epoch, self.data.batches(epoch)
         real = number < len(self.batches)

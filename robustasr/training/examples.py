@@ -18,40 +18,52 @@ from robustasr.training.augmentation import Augmentation
 from robustasr.training.multi_condition import NoisyClips
 
 _MARGIN_SECONDS = 0.1
+"""The seconds of faint noise that every second clip gets at each end. Raising it gives the silence
+model more frames to learn from."""
 _BATCH_SECONDS = 300
+"""The most audio in one of the fixed batches, in seconds and including padding. Raising it gives
+fewer batches, each of which needs more memory."""
 _WIDENED_BYTES = 2**26
-"""Of the clips with margins that are kept from one pass to the next."""
+"""How many bytes of clips with added margins are cached from one pass to the next. Raising it saves
+making the margins of more clips again."""
 
 
 class Waveforms(NamedTuple):
     """A batch of training utterances."""
 
     samples: Tensor
+    """`(batch, samples)`, padded with zeros."""
     lengths: Tensor
+    """`(batch,)` numbers of valid samples."""
     labels: Tensor
-    """`(batch, words)`."""
+    """`(batch, words)`: the vocabulary index of each word of each transcript, padded."""
     label_lengths: Tensor
+    """`(batch,)` numbers of words."""
     speakers: Tensor
-    """`(batch,)` numbers; zero where the corpus names none."""
+    """`(batch,)` speaker numbers, from one; zero where the corpus names no speaker."""
 
     def to(self, device: torch.device | str) -> "Waveforms":
         return Waveforms(*(part.to(device) for part in self))
 
 
 class Examples:
-    """The vocabulary, speakers and batches of some clips.
+    """The training clips with their vocabulary, labels and speakers. Iterating gives batches.
 
     Args:
         clips: The training speech.
-        system: It is trained in the noises of its section `multi_condition`, if it has one.
-        seed: Of all that is random in training.
-        noises: Those that come with the corpus, which serve only the `augmentation`.
-        band_rate: Noise is added at this sample rate; by default the highest that the clips fill.
-        makes_own_noise: Whether the system's noises are left to its `augmentation` too.
+        system: The system to be trained. If it has a section `multi_condition`, the clips are mixed
+            with the noises of that section.
+        seed: The seed of every random choice in training.
+        noises: The noise recordings that come with the corpus. Only `augmentation` and the training
+            of an enhancer use them.
+        band_rate: The sample rate, in hertz, at which noise is added. By default the rate of the
+            clips, or the rate at which they were recorded if that is lower.
+        makes_own_noise: Whether the kind adds noise itself, through `augmentation`. The clips are
+            then not mixed with the noises of `multi_condition` here.
     """
 
     lexicon: Lexicon | None = None
-    """A dictionary, whose words with hyphens are kept whole."""
+    """A pronouncing dictionary, if a subclass has one. Its hyphenated words are not split."""
 
     def __init__(
         self,
@@ -63,16 +75,19 @@ class Examples:
         makes_own_noise: bool = False,
     ) -> None:
         self.margins = isinstance(system.model, HMMOptions) and system.model.silence_states > 0
+        """Whether `waveform` adds quiet margins to every second clip."""
         self.multi_condition = options = system.multi_condition
         self.noises = [*noises, *(options.noises if options else ())]
         self.connected = system.units == "words" or (
             system.units == "auto" and are_word_strings(clips.utterances)
         )
+        """Whether the texts are word strings, as opposed to labels that each get one model."""
         if self.connected:
             clips = without_hyphens(clips, self.lexicon)
         self._originals = len(clips)
         self.clean = clips
-        """The recordings as they are, without any copies or noise."""
+        """The recordings as they are, without the copies at other speeds or the noise added
+        below."""
         if self.connected and system.string_speeds and self.needs_more(clips):
             clips = SpeedPerturbed(clips, system.string_speeds)
         if options and not makes_own_noise:
@@ -86,18 +101,24 @@ class Examples:
         self.words = sorted({word for text in texts for word in text})
         index = {word: label for label, word in enumerate(self.words)}
         self.labels = [[index[word] for word in text] for text in texts]
+        """For each clip, the index in `words` of each word of its text."""
         names = sorted({item.speaker for item in clips.utterances if item.speaker})
         numbers = {name: number for number, name in enumerate(names, 1)}
         self.speakers = [numbers.get(item.speaker or "", 0) for item in clips.utterances]
+        """For each clip, the number of its speaker, from one; zero if the corpus names none."""
         self.indices = list(range(len(clips)))
-        """The clips in use."""
+        """The indices of the clips in use. Training drops those whose transcripts cannot fit."""
 
     def needs_more(self, clips: Clips) -> bool:
         """Whether these word strings are few enough to be worth copying at other speeds."""
         return True
 
     def augmentation(self, **usual: Any) -> Augmentation:
-        """The noise of a system that makes its own: at its `usual` levels, or the user's SNRs."""
+        """The `Augmentation` for a kind that adds its own noise.
+
+        If the system names SNRs, their range and their fraction of clean speech are used. Otherwise
+        the keyword arguments in `usual`, which are the kind's defaults, go to `Augmentation`.
+        """
         rate, options = self.clips.sample_rate, self.multi_condition
         if options is None or options.snrs is None:
             return Augmentation(rate, self.noises, boost_rumble=True, **usual)
@@ -107,11 +128,14 @@ class Examples:
         return Augmentation(rate, self.noises, span, clean, speech_level=level)
 
     def originals(self) -> list[int]:
-        """The clips in use, without their copies at other speeds."""
+        """The indices of the clips in use, without their copies at other speeds."""
         return [index for index in self.indices if index < self._originals]
 
     def waveform(self, index: int) -> Tensor:
-        """A clip. Every other one gets quiet margins, from which trimmed speech learns silence."""
+        """A clip's `(samples,)`, with quiet margins if `margins` is set and the index is odd.
+
+        Trimmed recordings hold no silence, so the silence model learns from these margins.
+        """
         if not (self.margins and index % 2):
             return self.clips[index]
         if index in self._widened:
@@ -126,7 +150,7 @@ class Examples:
     def collate(
         self, indices: Sequence[int], waveforms: Sequence[Tensor] | None = None
     ) -> Waveforms:
-        """A batch of these clips, or of `waveforms` in their place."""
+        """A batch of the clips with these indices. `waveforms`, if given, replace their audio."""
         return Waveforms(
             *pad_batch(waveforms or [self.waveform(index) for index in indices]),
             *pad_batch([torch.tensor(self.labels[index]) for index in indices]),
@@ -134,9 +158,9 @@ class Examples:
         )
 
     def buckets(self) -> list[list[int]]:
-        """The clips in use, in groups of similar length."""
+        """The indices of the clips in use, in groups of similar length that each make a batch."""
         rate = self.clips.sample_rate
-        extra = round(2 * _MARGIN_SECONDS * rate) * self.margins
+        extra = round(2 * _MARGIN_SECONDS * rate) if self.margins else 0
         lengths = [self.clips.lengths[index] + extra * (index % 2) for index in self.indices]
         groups = length_buckets(lengths, overhead=40, max_size=_BATCH_SECONDS * rate)
         return [[self.indices[n] for n in group] for group in groups]

@@ -44,34 +44,50 @@ def train(
 
     Args:
         corpus: A folder with a folder of recordings for each word, or anything else that
-            `load_corpus` takes. Samples that state no rate must be at the system's. `whisper`
-            needs no corpus, and takes the texts of one as its phrases.
-        system: A name such as "robust" or "commands", a YAML file, or a mapping.
-        seed: Of every random choice.
+            `load_corpus` takes. Samples that state no rate must be at the system's rate. `whisper`
+            needs no corpus; if it is given one, it takes the corpus's texts as its phrases.
+        system: A name such as "robust" or "commands", a YAML file, a mapping or a `System`.
+        seed: The seed of every random choice.
         device: Where to train.
-        noises: "white", "pink", "car" or audio files, for multi-condition training. `commands`
-            and `neural` add them to the generated noises that they always train in.
-        on_error: If given, a file that cannot be used is left out, and its error passed to this.
-        track: Wraps each long loop, given its items and a description, to show progress.
+        noises: "white", "pink", "car" or audio files, for multi-condition training. `commands` and
+            `neural` add them to the generated noises that they always train in.
+        on_error: If given, a file that cannot be used is left out, and its error is passed to this
+            function.
+        track: A function that shows progress. It is given the items of each long loop and a
+            description, and yields the items.
         background: Files or folders of anything but the words, for `commands` to refuse.
-        num_workers: Processes that add the noise for `neural`, so that a GPU need not wait.
-        lexicon: A dictionary or its file, for `phones`. Without one, letters serve as phones.
-            With `say`, it corrects how the voices pronounce its words.
-        language_model: One or its ARPA file, for `phones` to keep in place of an estimated one.
-        grammar: A `Grammar` or a JSGF file, for `whisper` or `ctc`. Other systems get one from
-            `Recognizer.with_language`.
+        num_workers: The number of processes that add the noise for `neural`, so that a GPU need not
+            wait. From 0 to 256.
+        lexicon: A pronouncing dictionary or its file, for `phones`. Without one, letters serve as
+            phones. With `say`, the dictionary corrects how the voices pronounce its words.
+        language_model: A `LanguageModel` or an ARPA file, which `phones` keeps in place of the
+            model that it would estimate from the transcripts.
+        grammar: A `Grammar` or a JSGF file, for `whisper` or `ctc`. Other systems get a grammar
+            from `Recognizer.with_language`.
         phrases: In place of a grammar, the texts to choose among.
-        language: Of those, of `say` or of `verify`, as a code such as "de". By default English.
-        checkpoint: Of `whisper` or `ctc`: a name on Hugging Face, or a folder.
+        language: The language of `grammar`, `phrases`, `say` or `verify`, as a code such as "de".
+            By default English.
+        checkpoint: The pretrained network of `whisper` or `ctc`: a name on Hugging Face, or a
+            folder.
         say: Phrases for `commands` to learn from synthetic speech, with or without a corpus.
-        voices: Piper's voices to say them, by name or as files. By default the language's.
-        keep_takes: A folder in which to keep what the voices said, to listen to.
-        snrs: The decibels at which the `noises` are added, with None for clean speech. Each gets
-            an equal share of the recordings. By default None, 20, 15, 10 and 5.
-        verify: A checkpoint of Whisper, which then judges each word that `commands` spots.
+        voices: The Piper voices that speak the phrases of `say`, by name or as files. By default
+            the usual voices of the language.
+        keep_takes: A folder in which to save the synthetic recordings, so that you can listen to
+            them.
+        snrs: The SNRs in decibels at which the `noises` are added, with None for clean speech. Each
+            SNR gets an equal share of the recordings. By default None, 20, 15, 10 and 5.
+        verify: A checkpoint of Whisper, which then checks each word that `commands` spots.
 
     Returns:
-        The recogniser. `Recognizer` has an example.
+        The trained recogniser. The documentation of `Recognizer` has an example.
+
+    Raises:
+        InputError: If the system is invalid; if it needs a corpus and is given none; if it has no
+            use for an argument, such as a `grammar` for `robust`; if `voices` or `keep_takes` come
+            without `say`, or `snrs` without noises; if `num_workers` is out of range; if the
+            corpus, a noise, a checkpoint or another file cannot be read; if a recording cannot be
+            used and there is no `on_error`; or if the corpus does not suit the system, such as word
+            strings for `dtw`.
     """
     check_range("num_workers", num_workers, 0, 256)
     if not say and (voices or keep_takes is not None):

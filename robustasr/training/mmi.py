@@ -15,12 +15,23 @@ from robustasr.training.procedure import training_of
 
 
 class MMI(RecognizerModule):
-    """Refines a trained recogniser, or that of a model file, with the weights of all its parts.
+    """A Lightning module that refines a trained recogniser by maximum mutual information.
 
-    `sharpness` multiplies the scores. Training speech is nearly all recognised already, so it
-    must be small for the rivals to count. Phone models are trained by lattice-free MMI, against
-    every string of their states that their words could make. They get a third of the
-    `learning_rate`, since the whole of it undoes their training.
+    The weights of all the recogniser's parts are trained. Phone models are trained by lattice-free
+    MMI, against every string of their states that their words could make.
+
+    Args:
+        recognizer: A trained recogniser, which is changed in place, or the path of a model file.
+        learning_rate: The learning rate of AdamW. It is warmed up over the first twentieth of the
+            steps, and decays to zero along a cosine. Phone models get a third of it, since the full
+            rate undoes their training.
+        sharpness: Multiplies the scores before they become posteriors. Nearly all training speech
+            is recognised correctly already, so this must be small for the competing words to count.
+        weight_decay: The weight decay of AdamW.
+
+    Raises:
+        InputError: If the model file cannot be opened, or the system is `whisper` or `ctc`, which
+            are not trained here.
     """
 
     batch_size = 32
@@ -49,6 +60,7 @@ class MMI(RecognizerModule):
         }
 
     def loss(self, batch: TrainingBatch) -> Tensor:
+        """The scalar loss of a batch's noisy speech."""
         recognizer, lengths = self.recognizer, batch.speech.lengths
         features = recognizer.extractor(recognizer.enhancer(batch.noisy, lengths), lengths)
         return self.criterion(recognizer, features, batch.speech, self.sharpness)

@@ -1,4 +1,4 @@
-"""Multi-condition training: each recording is heard in one of several noises, or clean."""
+"""Multi-condition training: each recording is mixed with one of several noises, or left clean."""
 
 import random
 from collections.abc import Sequence
@@ -16,15 +16,19 @@ from robustasr.recognizer import System, load_system
 from robustasr.recognizer.options import MultiCondition
 
 DEFAULT_SNRS = (None, 20.0, 15.0, 10.0, 5.0)
-"""In decibels, as in Hirsch and Pearce's Aurora-2. None is clean speech."""
+"""The SNRs to train at, in decibels, as in Hirsch and Pearce's Aurora-2. None is clean speech."""
 _MARGIN_SECONDS = 0.25
-"""The noise alone lasts this long before and after each recording, for silence to learn from."""
+"""The seconds of noise alone before and after each recording. Raising it gives the silence model
+more frames to learn from."""
 
 
 def with_noises(
     system: System, noises: Sequence[str | Path], snrs: Sequence[float | None] | None = None
 ) -> System:
-    """The system, set to train in these noises and at these SNRs wherever they are given."""
+    """The system with `noises` and `snrs` in its section `multi_condition`.
+
+    Empty `noises`, or `snrs` of None, leave the system's own value of that key unchanged.
+    """
     changes: dict[str, object] = {}
     if noises:
         named = [noises] if isinstance(noises, str | Path) else noises
@@ -37,15 +41,15 @@ def with_noises(
 
 
 class NoisyClips(Clips):
-    """Some clips, shared equally among the noises and SNRs, and mixed as a test mixes them.
+    """Clips mixed with noise as in a test, and shared equally among the noises and SNRs.
 
     Args:
         clips: The clean speech.
-        options: The noises, the SNRs, and the speech level that those are set against.
-        seed: Decides each clip's condition and its stretch of noise.
+        options: The noises, the SNRs, and the measure of speech level that the SNRs refer to.
+        seed: Decides each clip's noise and SNR, and which stretch of the noise it gets.
         margins: Whether noise is also put before and after each clip.
-        band_rate: The noise is added at this sample rate. If the speech was recorded at a lower
-            rate than the clips have, noise above its band would not mask it.
+        band_rate: The sample rate, in hertz, at which the noise is added. If the speech was
+            recorded at a lower rate than the clips have, noise above its band would not mask it.
     """
 
     def __init__(
@@ -58,14 +62,15 @@ class NoisyClips(Clips):
         self.lengths = [n + 2 * round(self.pad * self.sample_rate) for n in clips.lengths]
         noises = [Noise(source, band_rate) for source in options.noises]
         conditions = [(noise, snr) for noise in noises for snr in options.snrs or DEFAULT_SNRS]
-        # The conditions are dealt out text by text, so that every word is heard in all of them.
+        # The clips are shuffled and then grouped by text, and the conditions are dealt out in turn.
+        # Each word's recordings are thus spread evenly over the conditions.
         order = random.Random(seed).sample(range(len(clips)), len(clips))
         order.sort(key=lambda index: self.utterances[index].text)
         self.conditions = dict(zip(order, cycle(conditions)))
 
     def __getitem__(self, index: int) -> Tensor:
         noise, snr = self.conditions[index]
-        # The 1 keeps these stretches apart from a test's, which are seeded by (seed, index).
+        # A test seeds its noise by (seed, index). The extra 1 gives training other stretches.
         generator = torch.Generator().manual_seed(hash((self.seed, index, 1)) % 2**63)
         speech = resample(self.source[index], self.sample_rate, self.band_rate)
         noisy = mix(speech, self.band_rate, generator, noise, snr, self.pad, self.speech_level)

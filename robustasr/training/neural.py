@@ -27,14 +27,30 @@ from robustasr.training.request import Request
 from robustasr.training.running import run
 
 BATCH_SIZE = MMI.batch_size
+"""The number of utterances in a batch when `train` trains the system `neural`."""
 _MOST_EPOCHS = 400
+"""The limit on the number of epochs. A corpus with few batches reaches it before the system's
+`model.steps` are done, so raising it trains such a corpus for longer."""
 
 
 class NeuralHybrid(MMI):
-    """Trains the system `neural` in `epochs` epochs, on MMI plus a loss for each frame.
+    """A Lightning module that trains the system `neural`, by MMI plus a loss for each frame.
 
-    A small Gaussian HMM with the same states aligns each batch before its noise is added.
-    Those targets keep the states in their places in time, which MMI alone would not.
+    A small Gaussian HMM with the same states aligns each batch before noise is added to it. Its
+    state posteriors are the targets of the frame loss. They keep the states in their places in
+    time, which MMI alone would not do. Once the module has its data, the attribute `epochs` is the
+    number of epochs that training needs.
+
+    Args:
+        system: "neural", or a YAML file, a mapping or a `System` with such a model.
+        data: The training data, on which the Gaussian HMM is trained at once. With None, the
+            trainer's data module is used when fitting begins.
+        on_error: If given, a recording whose transcript is too long for its audio is left out, and
+            its error is passed to this function.
+
+    Raises:
+        InputError: If the system is invalid or its model has no network. Once there is data, also
+            if a transcript is too long for its audio and there is no `on_error`.
     """
 
     epochs: int
@@ -43,7 +59,7 @@ class NeuralHybrid(MMI):
     def __init__(
         self, system: SystemLike, data: CorpusDataModule | None = None, on_error: OnError = None
     ) -> None:
-        # `MMI` starts from a recogniser, and this one can only be made from the data.
+        # `MMI.__init__` is skipped: it needs a recogniser, which here is only made from the data.
         RecognizerModule.__init__(self, load_system(system))
         options = self.system.model.model_dump()
         if not options.keys() >= {"learning_rate", "steps"}:
@@ -89,20 +105,25 @@ class NeuralHybrid(MMI):
         generator = torch.Generator().manual_seed(self.global_step)
         features = features._replace(values=mask_patches(features.values, generator))
         scores = _trained_scores(self.recognizer, features)
-        along = scores.gather(2, chain.states[:, None].expand_as(targets))
-        frames = -(targets.to(along) * along).sum() / features.lengths.sum()
+        # `targets` and `chain_scores` are (batch, frames, positions). The positions run along each
+        # item's transcript, and `chain.states` gives the bank's state at each position.
+        chain_scores = scores.gather(2, chain.states[:, None].expand_as(targets))
+        frame_loss = -(targets.to(chain_scores) * chain_scores).sum() / features.lengths.sum()
         scores = scores * self.sharpness
-        return frames + whole_word_loss(self.recognizer, scores, features.lengths, speech)
+        return frame_loss + whole_word_loss(self.recognizer, scores, features.lengths, speech)
 
 
 def _trained_scores(recognizer: Recognizer, features: Features) -> Tensor:
-    """State scores whose silence is not adapted to the recording, since it is being learnt."""
+    """The `(batch, frames, states)` scores to train on.
+
+    Unlike in recognition, silence is not adapted to the recording, since it is being learnt.
+    """
     scores = recognizer.bank.state_scores(recognizer.trainable.values(features), features.lengths)
     return scores * recognizer.system.decoding.acoustic_scale
 
 
 def _untrained(system: System, aligner: Recognizer, examples: Examples) -> Recognizer:
-    """A seeded network on the aligner's states and transitions."""
+    """A recogniser with a seeded, untrained network, and the aligner's states and transitions."""
     sizes = aligner.config.model_dump(include={"words", "num_states", "connected"})
     config = ModelConfig(system=system, **sizes)
     recognizer = Front(system, examples, "cpu").recognizer(config, examples.seed)
@@ -111,6 +132,7 @@ def _untrained(system: System, aligner: Recognizer, examples: Examples) -> Recog
 
 
 def _aligner(system: System) -> System:
+    """The aligner's system: MFCC and two Gaussians a state, with `system`'s timing and states."""
     config = system.frontend
     timing = {key: getattr(config, key) for key in ("sample_rate", "frame_ms", "hop_ms")}
     states = system.model.model_dump(include=set(HMMOptions.model_fields) - {"type"})
@@ -120,6 +142,8 @@ def _aligner(system: System) -> System:
 
 
 class _Progress(Callback):
+    """Advances a progress display by one step for each epoch."""
+
     def __init__(self, track: Track, epochs: int) -> None:
         self.ticks = iter(track(range(epochs), "Training neural"))
 
@@ -131,7 +155,7 @@ class _Progress(Callback):
 
 
 def fit_neural(system: System, examples: Examples, request: Request) -> Recognizer:
-    """Train on one device and in this process, whatever cluster it is part of."""
+    """Train the system `neural` on one device and in this process, even within a cluster job."""
     data = CorpusDataModule(examples, BATCH_SIZE, examples.augmentation(), request.num_workers)
     module = NeuralHybrid(system, data, request.on_error)
     device = torch.device(request.device)

@@ -14,15 +14,21 @@ from robustasr.data.sounds import clatter, scene
 from robustasr.training.augmentation import Augmentation
 
 _BATCH_SECONDS = 7.0
-"""Of speech in a batch, on average."""
+"""The average seconds of speech in a batch, which has at most 32 clips. Raising it makes each step
+of training larger and slower."""
 _LONGEST_SECONDS = 1.0
-"""Of a longer recording, a random stretch of this length is taken."""
+"""The longest clip in a batch, in seconds. A longer recording gives a random stretch of this
+length. Raising it gives the enhancer more context, in fewer clips for each batch."""
 _SNRS = -8.0, 15.0
+"""The lowest and the highest SNR of the noisy speech, in decibels."""
 _CLEAN_SHARE = 0.05
+"""The fraction of the clips that get no noise."""
 _SCENES, _SCENE_SECONDS = 150, 3.0
-"""How much clatter is generated."""
+"""The generated clatter is a loop of `_SCENES` scenes, each of `_SCENE_SECONDS` seconds. Raising
+either gives more varied noise, which takes longer to generate."""
 _SORTED_BATCHES = 8
-"""This many batches are drawn at once and sorted by length, so that little is padding."""
+"""The clips of this many batches are drawn at once and sorted by length. Raising it leaves less
+padding in each batch."""
 
 
 class _Clatter(Noise):
@@ -47,7 +53,11 @@ class _Clatter(Noise):
 def bursts_and_noises(
     rate: int, noises: Sequence[str | Path], generator: Generator
 ) -> Augmentation:
-    """Adds the given `noises` half the time if there are any, and else generated ones."""
+    """The `Augmentation` that makes an enhancer's noisy speech, at `rate` hertz.
+
+    If there are `noises`, half of the draws come from them. The other draws are generated noises,
+    two thirds of which are clatter.
+    """
     augment = Augmentation(rate, noises, _SNRS, _CLEAN_SHARE, colouring=1.5)
     augment.generated += [_Clatter(rate, generator)] * 2 * len(augment.generated)  # Two in three.
     return augment
@@ -56,7 +66,16 @@ def bursts_and_noises(
 def noisy_pairs(
     clips: Clips, noises: Sequence[str | Path], seed: int
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Endless batches of `(batch, samples)` speech, the same in noise, and the lengths."""
+    """Yield training batches for an enhancer, without end.
+
+    Args:
+        clips: The clean speech.
+        noises: Noise recordings to draw from, beside the generated noises.
+        seed: The seed of every random choice.
+
+    Yields:
+        Clean `(batch, samples)` speech, the same speech in noise, and the `(batch,)` lengths.
+    """
     generator, rate = Generator().manual_seed(seed), clips.sample_rate
     augment = bursts_and_noises(rate, noises, generator)
     longest = round(_LONGEST_SECONDS * rate)

@@ -23,18 +23,27 @@ from robustasr.training.request import Request
 from robustasr.training.stage import Stage
 
 _SAMPLE_SECONDS = 400
+"""Roughly how many seconds of speech are sampled to fit the front-end and to initialise the model.
+Raising it gives steadier estimates, and takes more memory since the sample is one batch."""
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Modules made within get their random weights from the seed, and leave torch's own alone."""
+    """Seed torch's global generator within the block, and restore its CPU state afterwards.
+
+    Modules that are made within the block thus get repeatable random weights.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         yield
 
 
 class Front:
-    """The enhancer and the extractor of a new recogniser, fitted to a `sample` of the examples."""
+    """The enhancer and the extractor of a new recogniser, fitted before its model is sized.
+
+    The enhancer learns from the clean clips and noisy copies of them. The extractor is fitted to
+    `sample`, one batch of randomly chosen examples.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -55,7 +64,7 @@ class Front:
             self.extractor.fit(self.enhancer(samples, lengths), lengths)
 
     def recognizer(self, config: ModelConfig, seed: int) -> Recognizer:
-        """An untrained recogniser with a copy of these two modules."""
+        """An untrained recogniser with the weights of the fitted enhancer and extractor."""
         with seeded(seed):
             recognizer = Recognizer(config).to(self.sample.samples.device)
         recognizer.enhancer.load_state_dict(self.enhancer.state_dict())
@@ -64,16 +73,18 @@ class Front:
 
 
 class Preparation:
-    """An untrained `recognizer` that suits the examples, found by one pass over them.
+    """Makes an untrained `recognizer` whose size suits the examples, by one pass over them.
 
-    The result depends on the examples and the seed alone, so every process gets the same. This
-    class serves a kind without states, which only memorises its examples.
+    The result depends on the examples and the seed alone, so every process gets the same
+    recogniser. This base class serves a kind without HMM states, which only memorises its examples.
+    A kind with HMMs overrides `sized` and `begin`.
     """
 
     @torch.no_grad()
     def __init__(self, system: System, examples: Examples, request: Request) -> None:
         self.examples, self.request, system = examples, request, with_pauses(system, examples)
-        if isinstance(examples.clips, NoisyClips):  # The noises may have come with the data alone.
+        # The noises may have been given to the data module alone, so the system must record them.
+        if isinstance(examples.clips, NoisyClips):
             system = system.model_copy(update={"multi_condition": examples.multi_condition})
         self.front = front = Front(system, examples, request.device, request.track)
         frames, speech_frames, self._speakers = _survey(front, examples, request.device)
@@ -81,13 +92,20 @@ class Preparation:
 
         features = self.features(front.sample)
         sums = front.extractor.moments(features)
+        # The moments are (batch, 2, ...), where index 0 of the second axis is the speech frames.
         self.recognizer.speech_mean.copy_(sums.first[:, 0].sum(0) / sums.frames[:, 0].sum())
         present = length_mask(features.lengths, features.values.shape[1])
         self.stages = self.begin(features.values[present])
-        """What Baum-Welch is to train, in order."""
+        """The banks of HMMs that Baum-Welch is to train, each with its passes, in order."""
 
     def sized(self, system: System, frames: list[int], spoken: list[int]) -> ModelConfig:
-        """The model that suits clips with these numbers of frames, and of frames of speech."""
+        """The configuration of a model whose size suits the examples.
+
+        Args:
+            system: The system to be trained.
+            frames: The number of frames of each clip.
+            spoken: The number of speech frames of each clip.
+        """
         if self.examples.connected:
             raise InputError(
                 f"{system.name} cannot be trained on word strings; use a system with HMMs"
@@ -97,11 +115,14 @@ class Preparation:
         return ModelConfig(system=system, words=words, num_states=[2] * len(words))
 
     def begin(self, frames: Tensor) -> list[Stage]:
-        """Start the model from a sample of `(frames, dim)`, and give its stages."""
+        """Initialise the model from a sample of `(frames, dim)` features, and return its stages."""
         return []
 
     def for_checkpoint(self, stored: ModelConfig) -> "Preparation":
-        """This preparation, or another that fits a checkpoint of an earlier release."""
+        """The preparation with which to resume a checkpoint whose configuration is `stored`.
+
+        A subclass may return another preparation, to fit a checkpoint of an earlier release.
+        """
         return self
 
     def fit(self, track: Track = untracked) -> Recognizer:
@@ -116,7 +137,7 @@ class Preparation:
 
     @torch.no_grad()
     def features(self, batch: Waveforms) -> Features:
-        """The features that the model is trained on."""
+        """The normalised features of a batch, as the model is trained on them."""
         recognizer = self.recognizer
         batch = batch.to(recognizer.speech_mean.device)
         recognizer.eval()  # A part with dropout would give other features in every pass.
@@ -124,6 +145,7 @@ class Preparation:
         features = recognizer.extractor(samples, batch.lengths, training=True)
         sums = None
         if recognizer.system.normalization.scope == "speaker":
+            # Each item takes its speaker's pooled moments, or its own if its speaker is unknown.
             named = (batch.speakers > 0)[:, None, None]
             pairs = zip(self._speakers, recognizer.extractor.moments(features), strict=True)
             sums = Moments(
@@ -133,9 +155,11 @@ class Preparation:
 
 
 def with_pauses(system: System, examples: Examples) -> System:
-    """The system with the pauses of word strings counted as non-speech, unless it says otherwise.
+    """Turn on `normalization.pauses` for word strings, if speech has a mean of its own.
 
-    If they got the mean of speech, silence would lie in two places, and its model learn only one.
+    A value that the system sets itself is kept. If the pauses between words were normalised as
+    speech, silence would lie in two places in feature space, and its model would learn only one of
+    them.
     """
     options = system.normalization
     if examples.connected and options.means != "common" and options.pauses is None:
@@ -144,7 +168,10 @@ def with_pauses(system: System, examples: Examples) -> System:
 
 
 def _sample(examples: Examples) -> Waveforms:
-    """A seeded batch of bounded size, for lifters, codebooks and global moments."""
+    """One seeded batch of about `_SAMPLE_SECONDS` at most, for lifters, codebooks and moments.
+
+    Each clip is cut to at most four times the median length, which bounds the padding.
+    """
     clips, generator = examples.clips, torch.Generator().manual_seed(examples.seed)
     limit = _SAMPLE_SECONDS * clips.sample_rate
     longest = min(4 * round(statistics.median(clips.lengths)), limit)
@@ -157,7 +184,13 @@ def _sample(examples: Examples) -> Waveforms:
 def _survey(
     front: Front, examples: Examples, device: str | torch.device
 ) -> tuple[list[int], list[int], list[Tensor]]:
-    """Each clip's frames and speech frames, and each speaker's `Moments` if they will be used."""
+    """Pass over the examples once, to count their frames and to pool each speaker's moments.
+
+    Returns:
+        The number of frames of each clip; the number of speech frames of each clip; and the three
+        tensors of `Moments`, with a row for each speaker number. The last list is empty unless the
+        system normalises by speaker.
+    """
     frames, speech_frames = [0] * len(examples.clips), [0] * len(examples.clips)
     extractor, totals = front.extractor, list[Tensor]()
     by_speaker = extractor.normalization.scope == "speaker"

@@ -16,23 +16,27 @@ from robustasr.training.request import REFUSALS, Request
 
 
 class Training:
-    """The steps from a corpus to a recogniser of one system: `examples`, `prepare` and `fit`."""
+    """The steps from a corpus to a recogniser of one system: `read`, `examples` and `fit`.
+
+    By default, `fit` calls `prepare` and trains the recogniser that it makes.
+    """
 
     takes: ClassVar[frozenset[str]] = frozenset()
-    """Of the arguments that only some kinds take, those that this one does."""
+    """Which of the arguments in `REFUSALS`, which only some kinds take, this kind accepts."""
     is_pretrained: ClassVar[bool] = False
-    """Whether it learns nothing from recordings."""
+    """Whether the kind's model is wholly pretrained, and learns nothing from recordings."""
     is_partly_pretrained: ClassVar[bool] = False
+    """Whether the kind is trained on top of a pretrained network. A comparison's tables say so."""
     makes_own_noise: ClassVar[bool] = False
-    """Whether it always trains in generated noises, to which a user's are only added."""
+    """Whether the kind always trains in generated noises, to which a user's noises are added."""
     adds_words: ClassVar[bool] = False
-    """Whether the vocabulary may go on, after the corpus's words, with a dictionary's."""
+    """Whether the model's vocabulary may have a dictionary's words after those of the corpus."""
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     def check(self, request: Request) -> None:
-        """Refuse an argument that would be ignored."""
+        """Refuse any argument of the request that this kind would ignore."""
         for name, refusal in REFUSALS.items():
             if request.has(name) and name not in self.takes:
                 raise InputError(f"{self.system.name} {refusal}")
@@ -49,7 +53,10 @@ class Training:
         return own.fit(own.examples(own.read(items, request), request, corpus.noises), request)
 
     def for_band(self, rate: int) -> System:
-        """The system to train, if the recordings hold nothing above half of this sample rate."""
+        """The system to train on recordings that hold no frequency above half of `rate` hertz.
+
+        A subclass may lower the system's sample rate to suit them.
+        """
         return self.system
 
     def read(self, items: Sequence[Utterance], request: Request) -> Clips:
@@ -64,15 +71,18 @@ class Training:
         noises: Sequence[str | Path] = (),
         band_rate: int | None = None,
     ) -> Examples:
-        """The clips as this kind learns from them. `Examples` describes the last two arguments."""
+        """Turn the clips into the examples that this kind learns from.
+
+        `Examples` describes `noises` and `band_rate`.
+        """
         return Examples(clips, self.system, request.seed, noises, band_rate, self.makes_own_noise)
 
     def prepare(self, examples: Examples, request: Request) -> Preparation:
-        """The untrained recogniser, and the stages that will train it."""
+        """Make the untrained recogniser, and the stages that will train it."""
         return Preparation(self.system, examples, request)
 
     def fit(self, examples: Examples, request: Request) -> Recognizer:
-        """The trained recogniser."""
+        """Train a recogniser on the examples, in this process."""
         return self.prepare(examples, request).fit(request.track)
 
     def criterion(self, recognizer: Recognizer) -> Criterion:
@@ -81,5 +91,5 @@ class Training:
 
 
 def training_of(system: System) -> Training:
-    """The way that a system's kind is trained."""
+    """The `Training` of a system's kind, made for that system."""
     return (kind_of(system).training() or Training)(system)

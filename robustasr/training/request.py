@@ -15,6 +15,7 @@ _FOR_TEXT = (
     "takes no {}: a grammar, phrases, a language and a checkpoint are for the system whisper, and "
     "any other system gets a grammar from `with_language`"
 )
+"""The refusal of an argument that only the systems made from text take; `{}` is its name."""
 REFUSALS = {
     "background": "has no model of background; use the system commands",
     "say": "learns nothing from typed phrases; use the system commands",
@@ -23,12 +24,13 @@ REFUSALS = {
     "language_model": "is trained without a language model; add one later",
     **{name: _FOR_TEXT.format(name) for name in ("grammar", "phrases", "language", "checkpoint")},
 }
-"""The arguments that only some kinds take, each with what is said of a system that does not."""
+"""The arguments that only some kinds take. Each maps to the error message for a system that does
+not take it, which is printed after the system's name."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """`robustasr.train` describes each field."""
+    """The options of one call of `robustasr.train`, whose documentation describes each field."""
 
     seed: int = 0
     device: str | torch.device = "cpu"
@@ -48,6 +50,6 @@ class Request:
     verify: str | Path | None = None
 
     def has(self, name: str) -> bool:
-        """Whether an argument was given."""
+        """Whether the caller gave the argument `name`, which is one of the keys of `REFUSALS`."""
         value = getattr(self, name)
         return bool(value) if name in ("background", "say") else value is not None

@@ -17,6 +17,7 @@ from robustasr.training.base import RecognizerModule
 from robustasr.training.datamodule import CorpusDataModule
 
 _LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
+"""Lightning's loggers that `run` accepts by name."""
 
 
 def run(
@@ -27,14 +28,31 @@ def run(
     logger: str | bool | Logger | Iterable[Logger] | None = None,
     **options: Any,
 ) -> Trainer:
-    """Fit the module; `options` go to Lightning's `Trainer`, and `max_epochs` replaces `epochs`.
+    """Fit a module with Lightning, in such a way that an interrupted run can resume.
 
-    With a `folder`, each epoch ends with `last.ckpt` in it, from which a later call resumes.
-    `logger` is one of Lightning's, or "csv" or "tensorboard" for one that writes to the folder.
+    Args:
+        module: A `BaumWelch`, `MMI` or `NeuralHybrid`. Its `recognizer` is trained in place, and
+            left in evaluation mode.
+        data: The training data.
+        epochs: The number of epochs. `max_epochs` among the `options` overrides it.
+        folder: If given, `last.ckpt` is written there after each epoch, and a later call with the
+            same folder resumes from that checkpoint.
+        logger: One or more of Lightning's loggers, or "csv" or "tensorboard" for a logger that
+            writes to `folder`. By default nothing is logged.
+        **options: Further arguments of Lightning's `Trainer`. By default it runs on the CPU, in as
+            many processes as `torchrun` has started, or else in one.
+
+    Returns:
+        The trainer, after fitting.
+
+    Raises:
+        InputError: If the logger's name is unknown, or a name is given without a `folder`; if the
+            checkpoint in the folder belongs to another system or corpus; if the data and the model
+            have different words; or if `precision` is a true 16-bit or lower one.
     """
     options = {
         "accelerator": "cpu",
-        "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),  # These two are torchrun's.
+        "devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1)),  # torchrun sets these two.
         "num_nodes": int(os.environ.get("GROUP_WORLD_SIZE", 1)),
         "max_epochs": epochs,
         "logger": _logger(logger, folder),
@@ -44,7 +62,8 @@ def run(
     } | options
     callbacks, plugins = (_as_list(options.pop(name, None)) for name in ("callbacks", "plugins"))
     if _is_one_process(options) and not any(isinstance(x, ClusterEnvironment) for x in plugins):
-        plugins.append(LightningEnvironment())  # Or a job's other tasks would be taken for peers.
+        # Otherwise Lightning would take the other tasks of a cluster job for peers of this run.
+        plugins.append(LightningEnvironment())
     resume = None
     if folder is not None and options["enable_checkpointing"]:
         callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
@@ -52,7 +71,7 @@ def run(
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
-        # Advice on workers, logging intervals and a used folder, none of which applies here.
+        # Lightning warns of few workers, logging intervals and a used folder. None applies here.
         warnings.filterwarnings("ignore", module="lightning")
         trainer = Trainer(callbacks=callbacks, plugins=plugins, **options)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
@@ -61,6 +80,7 @@ def run(
 
 
 def _logger(wanted: Any, folder: str | Path | None) -> Any:
+    """The `logger` argument of Lightning's `Trainer`, from the one that `run` was given."""
     if not isinstance(wanted, str):
         return wanted or False
     check_choice("logger", wanted, _LOGGERS)
@@ -70,10 +90,13 @@ def _logger(wanted: Any, folder: str | Path | None) -> Any:
 
 
 def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _is_one_process(options: dict[str, Any]) -> bool:
+    """Whether the trainer's options ask for one device on one node, and name no strategy."""
     devices = options["devices"]
     count = len(devices) if isinstance(devices, list) else devices
     return str(count) == "1" and options["num_nodes"] == 1 and "strategy" not in options

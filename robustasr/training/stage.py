@@ -8,12 +8,21 @@ from robustasr.hmm.reestimation import Batch
 from robustasr.training.examples import Examples, Waveforms
 
 _CACHE_BYTES = 2**28
+"""How many bytes of prepared batches a stage keeps between passes. Raising it saves computing the
+features of more batches again in every pass."""
 
 
 class Stage:
-    """A bank, its passes, and the examples as its batches, as often as they are asked for.
+    """One bank of HMMs with its passes of training.
 
-    `prepare` readies waveforms for `HMM.accumulate`. Batches are kept, up to a bounded size.
+    Iterating over a stage yields the batches of one pass. They are cached, up to `_CACHE_BYTES`.
+
+    Args:
+        hmm: The bank to train.
+        iterations: The number of Baum-Welch iterations once the bank has all its mixture
+            components.
+        examples: The training examples.
+        prepare: Turns a batch of waveforms into a batch for `HMM.accumulate`.
     """
 
     def __init__(
@@ -24,16 +33,22 @@ class Stage:
         self.forget()
 
     def forget(self) -> None:
-        """Drop the batches that were kept."""
+        """Empty the cache of batches."""
         self._kept: dict[int, Batch] = {}
         self._room = _CACHE_BYTES
 
     def remember(self, batches: Iterable[Batch]) -> None:
-        """Keep all the batches, which have been made already."""
+        """Cache all these batches, whatever their size. They are in the order of the buckets."""
         self._kept = dict(enumerate(batches))
 
     def batch(self, key: int | None, waveforms: Callable[[], Waveforms]) -> Batch:
-        """The batch of this number; None stands for one that will not come again."""
+        """A prepared batch, from the cache if it is there.
+
+        Args:
+            key: The number of the batch, or None for a batch that will not recur and so is not
+                cached.
+            waveforms: Returns the batch's waveforms. It is called only if the batch is not cached.
+        """
         if key in self._kept:
             return self._kept[key]
         batch = self.prepare(waveforms())
