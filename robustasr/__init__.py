@@ -40,6 +40,7 @@ __all__ = [
     "vq",
 ]
 _HOMES = {"Recognizer": "recognizer", "adapt": "recognizer", "train": "training"}
+"""The subpackage that defines each top-level name which is imported on first use."""
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The one registry of named parts: the package's own, and anyone else's."""
+"""The registry that finds parts by name, both the package's own parts and a user's."""
 
 import importlib.util
 import re
@@ -21,13 +21,14 @@ GROUPS = {
     "emissions": "emission density",
     "kind": "kind",
 }
-"""Each group of parts, and what a message calls one of them."""
+"""Each group of parts, and the noun that error messages use for a part of that group."""
 ENTRY_POINTS = "robustasr.parts"
 """The group of entry points in which an installed package names the modules that hold its parts."""
 HOW_TO_SUPPLY = (
     "A part of your own must be registered first: give --import FILE, import its module, or "
     "install its package"
 )
+"""The advice that ends the error message about an unknown part."""
 _HOMES = {
     "frontend": ["robustasr.frontend", "robustasr.pretrained.wav2vec2"],
     "normalization": ["robustasr.frontend"],
@@ -35,10 +36,11 @@ _HOMES = {
     "emissions": ["robustasr.systems"],
     "kind": ["robustasr.systems"],
 }
-"""The modules that register our own parts of each group. They are imported when first needed."""
+"""For each group, the modules that register its built-in parts. Each is imported on first use."""
 
 Part = TypeVar("Part", bound=type)
 _parts: dict[str, dict[str, type[Any]]] = {group: {} for group in GROUPS}
+"""The registered classes, by group and then by name."""
 _built_in: set[tuple[str, str]] = set()
 """The group and the name of each part that comes with the package."""
 
@@ -46,7 +48,7 @@ _built_in: set[tuple[str, str]] = set()
 def register(group: str, name: str) -> Callable[[Part], Part]:
     """Make a class usable by name, in `train`, `compare`, YAML files and model files.
 
-    The manual's page on your own parts says what a class of each group must provide.
+    The manual's guide to extending says what a class of each group must provide.
 
     Args:
         group: "frontend", "normalization", "enhancer", "emissions" or "kind".
@@ -56,7 +58,8 @@ def register(group: str, name: str) -> Callable[[Part], Part]:
         A decorator, which returns the class unchanged.
 
     Raises:
-        InputError: If the name cannot be used, or is that of a part of this package.
+        InputError: If the group is unknown or the name has other characters. The decorator raises
+            it if it is applied to anything but a class, or if a built-in part has the name.
     """
     check_choice("group of parts", group, GROUPS)
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name):
@@ -79,7 +82,7 @@ def register(group: str, name: str) -> Callable[[Part], Part]:
 
 
 def register_built_in(group: str, *names: str) -> Callable[[Part], Part]:
-    """`register` one of the package's parts, and keep any other from taking its names."""
+    """Register a built-in part under one or more names, which no other part may then take."""
 
     def add(part: Part) -> Part:
         for name in names:
@@ -93,8 +96,13 @@ def register_built_in(group: str, *names: str) -> Callable[[Part], Part]:
 def registered(group: str, name: str) -> type[Any]:
     """Find the class that is registered under a name, for example to derive your own from it.
 
+    Args:
+        group: "frontend", "normalization", "enhancer", "emissions" or "kind".
+        name: The name of the part, such as "mfcc".
+
     Raises:
-        InputError: If there is none, even among the installed packages.
+        InputError: If the group is unknown, or has no part of this name even after the parts of
+            installed packages have been loaded.
     """
     check_choice("group of parts", group, GROUPS)
     if group_of(name, group) is None:
@@ -103,10 +111,11 @@ def registered(group: str, name: str) -> type[Any]:
 
 
 def group_of(name: object, *groups: str) -> str | None:
-    """The first of the groups that has a part of this name.
+    """The first of `groups` that has a part called `name`, or None.
 
-    Installed packages are loaded only if none has, since finding them delays every command. All
-    of them are loaded then, so a name in a model file never chooses what is imported.
+    The parts of installed packages are loaded only if the name is not found without them, since
+    searching for packages would delay every command. All such packages are then loaded together, so
+    a name in a model file never chooses what is imported.
     """
     if not isinstance(name, str):
         return None
@@ -116,7 +125,7 @@ def group_of(name: object, *groups: str) -> str | None:
 
 
 def names(group: str) -> list[str]:
-    """The names that have been registered so far."""
+    """The names that have been registered in a group so far."""
     return list(_loaded(group))
 
 
@@ -125,7 +134,7 @@ def is_built_in(group: str, name: str) -> bool:
 
 
 def label(group: str, name: str) -> str:
-    """What a message calls a part."""
+    """How messages refer to a part, such as "the front-end 'mfcc'"."""
     return f"the {GROUPS[group]} {name!r}"
 
 
@@ -160,6 +169,7 @@ def import_file(path: Path) -> None:
 
 
 def _is_another_module(name: str, file: Path) -> bool:
+    """Whether the module name is taken by a loaded or importable module other than `file`."""
     if name in sys.modules:
         return getattr(sys.modules[name], "__file__", None) != str(file)
     spec = importlib.util.find_spec(name)
@@ -167,6 +177,7 @@ def _is_another_module(name: str, file: Path) -> bool:
 
 
 def _loaded(group: str) -> dict[str, type[Any]]:
+    """The parts of a group by name, after importing the modules that hold its built-in parts."""
     for module in _HOMES[group]:
         import_module(module)
     return _parts[group]
@@ -174,6 +185,7 @@ def _loaded(group: str) -> dict[str, type[Any]]:
 
 @cache
 def _load_installed_parts() -> None:
+    """Import, once, every module that an installed package names under `ENTRY_POINTS`."""
     from importlib.metadata import entry_points  # It is slow to import.
 
     for entry in entry_points(group=ENTRY_POINTS):
