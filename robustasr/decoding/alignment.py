@@ -1,4 +1,8 @@
-"""Forcing a transcript on a recording, and comparing it with what would be heard without it."""
+"""Forced alignment of a transcript, checked against a free recognition of the same recording.
+
+The forced path must follow the transcript, and the free path may take any words. Where the free
+path scores far better, the transcript is probably wrong.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -13,28 +17,35 @@ from robustasr.decoding.frames import Frames
 from robustasr.decoding.measures import PathMeasures
 from robustasr.decoding.search import Path, Search, Segment
 
-WINDOW, _LOOKAHEAD = 4000, 1500
-"""So many frames are searched at once, and the last of them only to settle the others."""
+WINDOW = 4000
+"""The frames that are searched at once. Raising it takes more memory and gives fewer joins."""
+_LOOKAHEAD = 1500
+"""The last frames of each window, which only help to decide the path before them and are searched
+again in the next window. Raising it makes the joins safer and the alignment slower."""
 _LOSS = 0.2
-"""A stretch does not fit if forcing it costs this share of what a state picked blindly would.
+"""The threshold for flagging a word as misaligned, as a fraction. Raising it flags fewer words.
 
-Chosen on validation strings of FSDD and AN4.
+A word is flagged if the forced path scores below the free path by more than this fraction of the
+gap between the free path and the median state. Chosen on validation strings of FSDD and AN4.
 """
 _LEAST_SECONDS = 0.115
-"""Anything shorter that the transcript lacks is more often a click or a breath than a word."""
+"""Speech that the transcript lacks is reported only if it lasts longer than this many seconds.
+Anything shorter is more often a click or a breath than a word. Raising it reports less."""
 
 
 class Alignment(NamedTuple):
-    """The words of a transcript with their times, or none if it cannot fit; and the doubts."""
+    """The result of `force`. Every list is empty if the transcript cannot fit the recording."""
 
     words: list[Span]
+    """The words of the transcript, with their times and measures."""
     phones: list[Span]
+    """The phones of those words, if the models are made of phones."""
     inaudible: list[Span]
-    """Those that lie where nothing stands out of the noise."""
+    """The words of the transcript that were placed where nothing rises above the noise."""
     misfits: list[Span]
-    """Those that lie where other words fit far better."""
+    """The words of the transcript that were placed where the free path fits far better."""
     left_out: list[Span]
-    """What is clearly heard elsewhere, and is not in the transcript."""
+    """Words of the free path that the transcript lacks, apart from those at the `misfits`."""
 
 
 def force(
@@ -43,9 +54,14 @@ def force(
     words: Sequence[str],
     blocks: Iterable[Frames],
 ) -> Alignment:
-    """The best path through a transcript, beside the best through any words.
+    """Align a transcript with a recording of any length, and find the doubtful words.
 
-    The recording comes in consecutive `blocks`. Only a few numbers are kept of each frame.
+    Args:
+        transcript: The search for the forced path, whose graph allows only the transcript.
+        anything: The search for the free path, whose graph allows any words.
+        words: The text of each label.
+        blocks: The recording's scores in consecutive blocks. Only a few numbers are kept for each
+            frame, so the scores of a long recording are never in memory together.
     """
     forced_parts, free_parts = list[Path](), list[Path]()
     rows, frame_timings, silence = [], [], transcript.graph.vocabulary.silence
@@ -65,28 +81,33 @@ def force(
         frame_timings.append(frame_timing)
     loss, *by_frame = np.hstack(rows)
     measure = PathMeasures(np.stack(by_frame))
-    # Scores differ in scale between systems and noises, and the ratio of these two does not.
-    blind = measure.spread - measure.gop + loss
+    # The scale of the scores differs between systems and noises. So `loss`, the free path minus the
+    # forced path, is judged as a fraction of the free path minus the median state.
+    free_above_median = measure.spread - measure.gop + loss
     path, frame_timing = _joined(forced_parts), frame_timings[0]
     forced, free = path.words(), _joined(free_parts).words()
 
-    def is_heard(part: Segment) -> bool:
+    def is_audible(part: Segment) -> bool:
         return audibility(float(measure.snr[part.start : part.end].max())) > 0.5
 
-    def costs(part: Segment) -> bool:
+    def fits_badly(part: Segment) -> bool:
         span = slice(part.start, part.end)
-        return bool(is_heard(part) and loss[span].sum() > _LOSS * max(blind[span].sum(), 0))
+        return bool(
+            is_audible(part) and loss[span].sum() > _LOSS * max(free_above_median[span].sum(), 0)
+        )
 
-    misfits, told = list(filter(costs, forced)), np.zeros(len(loss), bool)
-    for part in misfits:  # These are named anyway.
-        told[part.start : part.end] = True
-    left_out = [part for part in free if costs(part) and not told[(part.start + part.end) // 2]]
+    misfits, in_misfit = list(filter(fits_badly, forced)), np.zeros(len(loss), bool)
+    for part in misfits:  # These frames are already reported, so `left_out` skips them.
+        in_misfit[part.start : part.end] = True
+    left_out = [
+        part for part in free if fits_badly(part) and not in_misfit[(part.start + part.end) // 2]
+    ]
     left_out = [
         p
         for p in left_out
         if frame_timing.seconds(p.end) - frame_timing.seconds(p.start) > _LEAST_SECONDS
     ]
-    inaudible = [part for part in forced if not is_heard(part)]
+    inaudible = [part for part in forced if not is_audible(part)]
     phones = path.phones()
     spans = [Segment(number, *phone[1:]) for number, phone in enumerate(phones)]
     return Alignment(
@@ -97,7 +118,11 @@ def force(
 
 
 def _windows(blocks: Iterable[Frames]) -> Iterator[tuple[Frames, int]]:
-    """Overlapping windows on the host, and how many frames of each lie before the next."""
+    """Regroup consecutive blocks into overlapping windows of `WINDOW` frames, on the CPU.
+
+    Yields each window with the number of its frames that come before the next window. The last
+    window may be shorter, and all its frames count.
+    """
     held, step = None, WINDOW - _LOOKAHEAD
     for scores, snr, frame_timing, _ in blocks:
         scores, snr = scores.cpu(), snr[: len(scores)].cpu()
@@ -112,9 +137,11 @@ def _windows(blocks: Iterable[Frames]) -> Iterator[tuple[Frames, int]]:
 
 
 def _joined(parts: Sequence[Path]) -> Path:
+    """Join the paths of consecutive windows. Only `nodes` and `entered` cover them all."""
     nodes, entered = (np.concatenate(each) for each in zip(*(p[2:4] for p in parts), strict=True))
     return parts[0]._replace(nodes=nodes, entered=entered)
 
 
 def _along(scores: Tensor, states: Tensor) -> Tensor:
+    """The `(frames,)` scores of a path of `states`, from `(frames, states)` scores."""
     return scores.gather(1, states[:, None])[:, 0]

@@ -1,4 +1,8 @@
-"""The forward pass of a beam search: which nodes of a graph are alive at each frame."""
+"""The forward pass of a beam search: which nodes of a graph are alive at each frame.
+
+A token, as in token passing, is a node that is alive at one frame, with the score of the best path
+to it. An emitting node takes one frame, and a null node takes none.
+"""
 
 import math
 
@@ -9,10 +13,11 @@ from robustasr._kernels.dispatch import operation
 from robustasr.errors import InputError
 
 Tokens = tuple[Tensor, Tensor]
-"""Nodes in rising order, and the score of the best path to each."""
+"""The tokens of one frame: their nodes in ascending order, and their scores."""
 
 
 def _empty_tokens(scores: Tensor, states: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    """Stand-ins for the results of `beam_search`, for PyTorch's tracing."""
     tracer = torch.library.get_ctx()
     count = tracer.new_dynamic_size() if tracer else 0
     alive = states.new_empty(count, dtype=torch.int32)
@@ -35,19 +40,30 @@ def beam_search(
 
     Args:
         scores: `(frames, states)` log emission scores.
-        states: `(nodes,)`, the state that each emits. The first `nulls` nodes take no frame.
-        first: `(nodes + 1,)`, where the arcs of each node begin. They are sorted by target.
-        targets: `(arcs,)`.
-        weights: `(arcs,)`. No circle of null nodes may gain.
+        states: `(nodes,)`, the column of `scores` that each emitting node takes.
+        first: `(nodes + 1,)`. The arcs that leave node n are `first[n]` up to `first[n + 1]`,
+            sorted by target.
+        targets: `(arcs,)`, the node that each arc leads to.
+        weights: `(arcs,)` log weights. No cycle of null nodes may have a positive total.
         start: `(nodes,)` scores before the first frame.
-        most: How many emitting nodes a frame keeps at most.
+        nulls: The number of null nodes, which are numbered first.
+        beam: A token is dropped if it scores more than this many nats below its frame's best.
+        most: The most emitting nodes that a frame keeps.
 
     Returns:
-        The nodes and scores of all the tokens, and the `(frames + 2,)` bounds of their rows. Row
-        zero comes before the first frame.
+        `alive` and `forward`, the `(tokens,)` nodes and scores of all the tokens, and `ends`, the
+        `(frames + 2,)` bounds of their rows. Row r is the tokens from `ends[r]` up to
+        `ends[r + 1]`. Row 0 comes before the first frame, and row t + 1 belongs to frame t.
+
+    Raises:
+        InputError: If the search meets a cycle of null nodes with a positive total.
     """
 
     def follow(nodes: Tensor, values: Tensor, to_nulls: bool) -> Tokens:
+        """Move tokens along one arc, either to null or to emitting nodes, keeping the best."""
+        # List the arcs of all the tokens in one row. For two tokens, with arcs 4-6 and 9-10:
+        #     token   0  0  0  1  1
+        #     arcs    4  5  6  9  10
         counts = first[nodes + 1] - first[nodes]
         token = torch.repeat_interleave(counts)
         arcs = torch.arange(len(token)) + (first[nodes] - counts.cumsum(0) + counts)[token]
@@ -58,7 +74,11 @@ def beam_search(
         return reached, best.scatter_reduce_(0, place, values[token] + weights[arcs], "amax")
 
     def closed(nodes: Tensor, values: Tensor, least: Tensor | float, best: Tensor) -> Tokens:
-        """The best of these emitting nodes, and the null nodes that follow from them."""
+        """Prune some emitting tokens, and add the null nodes that can be reached from them.
+
+        Tokens that score below `least` are dropped. `best` holds the `(nulls,)` scores that the
+        null nodes already have, and is updated in place.
+        """
         order = values.argsort(descending=True, stable=True)[:most].sort().values
         order = order[(values[order] >= least) & (values[order] > -math.inf)]
         nodes, values, given = nodes[order], values[order], (best > -math.inf).nonzero()[:, 0]

@@ -1,4 +1,4 @@
-"""The one best path through a graph, for a batch. `traceback` finds several, and is slower."""
+"""The best path through a graph, for a batch. `traceback` finds several, and is slower."""
 
 import math
 from bisect import bisect_left
@@ -12,6 +12,7 @@ from robustasr.decoding.beam import beam_search
 
 
 def _empty_paths(scores: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Zeros in the shapes of the results of `best_nodes`."""
     batch, frames, _width = scores.shape
     return (
         scores.new_zeros(batch),
@@ -38,15 +39,18 @@ def best_nodes(
     beam: float,
     most: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Run `beam_search` on each of `(batch, frames, states)` scores, and walk back along its best.
+    """Run `beam_search` on each item of a batch, and trace its best path backwards.
 
-    The arrays of the graph have the names that `Graph` gives them. `endings` are the `(nodes,)` log
-    weights of ending at each node, and `start` is the node before the first frame.
+    `scores` are `(batch, frames, states)`, with `lengths` in frames. `endings` are the `(nodes,)`
+    log weights of ending at each node, and `start` is the node before the first frame.
+    `first_arriving`, `arriving` and `sources` are the attributes of `Graph`. The other arguments
+    are as in `beam_search`.
 
     Returns:
-        The `(batch,)` scores; the `(batch, frames)` nodes; whether each of those was entered from a
-        null node; and `(batch, frames + 1)`, whether the path is back at the automaton's start
-        before each frame. A score is -inf if no path was found, and the rest is then of no use.
+        Four tensors: the `(batch,)` scores of the paths; their `(batch, frames)` nodes;
+        `(batch, frames)`, whether each of those nodes was entered from a null node; and
+        `(batch, frames + 1)`, whether the path is at the automaton's start before each frame. If no
+        path was found for an item, its score is -inf and its other results mean nothing.
     """
     totals, nodes, entered, returns = _empty_paths(scores)
     initial = torch.full_like(endings, -math.inf)
@@ -69,7 +73,12 @@ def best_nodes(
 
 
 class _Walk:
-    """The results of `beam_search`, and the source and weight of each arc in order of arrival."""
+    """Traces one path backwards through the tokens that `beam_search` kept.
+
+    The search stores no back pointers, so each step looks for the best predecessor again. `alive`,
+    `forward` and `ends` are the search's results. `arcs` holds the source and weight of each arc,
+    sorted by target, and `first_arriving` says where the arcs into each node begin.
+    """
 
     def __init__(
         self,
@@ -84,10 +93,11 @@ class _Walk:
         self.first_arriving, self.arcs, self.nulls = first_arriving, arcs, nulls
 
     def back(self, token: int, start: int, nodes: Tensor, entered: Tensor, returns: Tensor) -> bool:
-        """Fill in the path to a token of the last row. Returns whether it reached the start.
+        """Trace back from a token of the last row, and return whether node `start` was reached.
 
-        Null nodes may form a circle that costs nothing. Each is passed only once, so the walk can
-        come to a dead end there.
+        The path is written into `nodes`, `entered` and `returns`, which are one item's rows of the
+        results of `best_nodes`. Null nodes may form a cycle that costs nothing. The walk passes
+        each null token only once, so it can come to a dead end in such a cycle.
         """
         row = len(self.ends) - 2
         while token >= 0 and (row or self.alive[token] != start):
@@ -97,15 +107,16 @@ class _Walk:
                 nodes[row], (_, token) = node, self._best_source(row, node)
                 entered[row] = token >= 0 and self.alive[token] < self.nulls
             else:
+                # Node `nulls // 2` is where words depart from the automaton's start.
                 returns[row] |= node == self.nulls // 2
-                self.forward[token] = -math.inf
+                self.forward[token] = -math.inf  # Marks the token as passed.
                 score, token = self._best_source(row, node)
                 if np.float32(score) < own:
                     return False
         return token >= 0
 
     def _best_source(self, row: int, node: int) -> tuple[float, int]:
-        """The score of the best way to a node, and the token in a row that it comes from; or -1."""
+        """The best score of reaching `node` from a token of `row`, and that token (-1 if none)."""
         low, high, best = self.ends[row], self.ends[row + 1], (-math.inf, -1)
         for source, weight in self.arcs[self.first_arriving[node] : self.first_arriving[node + 1]]:
             token = bisect_left(self.alive, source, low, high)

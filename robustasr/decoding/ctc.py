@@ -22,38 +22,49 @@ from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.language.grammar import check_one_language
 
 _MOST_SPELLINGS = 2**16
-"""The words share about this many spellings. Each gets from 4 to 256, the shortest first."""
+"""About how many spellings all the words may have together. Each word gets an equal part, but from
+4 to 256, and keeps its shortest. Raising it gives a large vocabulary more spellings, and a larger
+graph."""
 _GROUP_SCORES = 2**17
-"""A batch is decoded in groups of about this many log probabilities, which bounds the memory."""
+"""A batch is decoded in groups of about this many log probabilities. Raising it gives fewer groups,
+which take more memory."""
 _Said = tuple[str, int, int]
-"""A word's text, its first frame and its end."""
+"""A word's text, its first frame, and the frame after its last."""
 
 
 class CTCDecoder:
-    """Finds the best words for `(B, T, tokens)` log probabilities, by a beam search on the host.
+    """Finds the best words for `(B, T, tokens)` log probabilities, by a beam search on the CPU.
 
-    Give at most one of `grammar`, `phrases` and `language_model`. With only a `lexicon`, any of
-    its words may follow any other. With nothing, the best token of each frame is taken.
+    Give at most one of `grammar`, `phrases` and `language_model`. With only a `lexicon`, any of its
+    words may follow any other. With none of the four, decoding is greedy: the best token of each
+    frame is taken.
 
     Args:
-        tokens: The text of each column, as a list or as a dictionary either way round. Words
-            may be parted by a token ("|", " " or "<space>"), by marks on the tokens ("▁no",
-            "##le", "tab@@" or "le</w>"), or by nothing, as in Chinese.
+        tokens: The text of each column of the log probabilities: a list, or a dictionary from text
+            to column or from column to text. Words may be separated by a token ("|", " " or
+            "<space>"), by marks on the tokens ("▁no", "##le", "tab@@" or "le</w>"), or by nothing,
+            as in Chinese.
         grammar: The sentences to choose among.
-        phrases: The same as a list.
-        lexicon: The tokens of each word. Words that it lacks are spelled with the tokens.
-        language_model: N-grams, whose words are the vocabulary.
-        language_weight: Multiplies its log probabilities, and those of a grammar's weights.
-        insertion_penalty: The cost of each word. More gives fewer words.
-        beam: A path is dropped once its score lies this far below the best.
-        max_active: How many states a frame keeps. A graph that has no more is searched exactly.
-        frame_ms: From one frame to the next, for the times of the words.
+        phrases: The sentences to choose among, as a list of texts.
+        lexicon: The tokens of each word. Words that the lexicon lacks are spelled with the tokens.
+        language_model: An n-gram model, whose words are the vocabulary.
+        language_weight: Multiplies the log probabilities of the language model, or the log weights
+            of the grammar.
+        insertion_penalty: The cost of each word, in nats. Raising it gives fewer words.
+        beam: A path is dropped once its score lies this many nats below the best. Raising it makes
+            the search slower and more exact.
+        max_active: The most states that are kept at each frame. A graph with no more states than
+            this is searched exactly, whatever the `beam`.
+        frame_ms: The milliseconds from one frame to the next, which give the times of the words.
         blank: The column of CTC's blank.
-        separator: The token between words, if it is none of the usual ones.
+        separator: The token between words. It is needed only if it is not one of the usual ones.
 
     Raises:
-        InputError: If the tokens cannot spell a word, or if the way that they mark words is not
-            understood and no `lexicon` stands in for it.
+        InputError: If more than one of `grammar`, `phrases` and `language_model` is given, or
+            `phrases` is a single string; if `beam` or `max_active` is out of range; if `tokens`
+            does not give one text for each column, or `blank` or `separator` does not fit the
+            tokens; if the tokens cannot spell a word; if the way that they mark words is not
+            understood and no `lexicon` stands in for it; or if the graph is too large to search.
 
     Examples:
         >>> decoder = CTCDecoder(["-", "|", "n", "o", "f"], phrases=["on", "off"])
@@ -97,7 +108,8 @@ class CTCDecoder:
             self._tokens.check_pieces()
             return
         vocabulary = self._tokens.vocabulary(spellings(self._tokens, self._words, lexicon))
-        # A graph makes each word pay for the choice of a pause, which CTC leaves free.
+        # `Graph` charges log 2 after each word for the choice between a pause and none. In CTC that
+        # choice is free, so the penalty gives the charge back.
         settings = Settings(language_weight, insertion_penalty - math.log(2), beam, max_active)
         self._search = Search(Graph(automaton, vocabulary, 3), self._tokens.topology, settings)
 
@@ -108,12 +120,23 @@ class CTCDecoder:
         *,
         n_best: int = 1,
     ) -> list[Result]:
-        """Decode a batch, whose `lengths` are `(B,)` if it is padded.
+        """Decode a batch.
+
+        Args:
+            log_probs: `(B, T, tokens)` log probabilities, as a tensor on any device or an array.
+            lengths: `(B,)`, the number of frames of each item. By default, every item has `T`.
+            n_best: If more than 1, each result lists up to this many texts as `alternatives`,
+                including the best one. At most 1,000.
 
         Returns:
-            A result for each item, with `n_best` alternatives if more than one is asked for. Its
-            text is empty if no sentence fits. A word's confidence is the geometric mean of its
-            tokens' probabilities. It is not calibrated, and nothing is refused.
+            A result for each item. Its text is empty if no sentence fits. A word's confidence is
+            the geometric mean of its tokens' probabilities. The confidence is not calibrated, and
+            no result is refused for a low one.
+
+        Raises:
+            InputError: If `log_probs` is not an array of numbers of that shape, or holds NaN or
+                +inf outside the padding; if `lengths` is not `B` integers from 0 to `T`; or if
+                `n_best` is out of range, or is more than 1 for a greedy decoder.
         """
         check_range("n_best", n_best, 1, 1000)
         log_probs = _as_tensor("log_probs", log_probs)
@@ -137,12 +160,14 @@ class CTCDecoder:
         return [results[item] for item in range(len(sizes))]
 
     def _decode(self, log_probs: Tensor, lengths: Tensor, n_best: int) -> list[Result]:
+        """Decode one group of items, greedily or by the search."""
         sizes = lengths.tolist()
         if self._search is None:
             best = log_probs.argmax(2)
             rows = zip(best.tolist(), sizes, strict=True)
             said = [self._tokens.words(row[:size]) for row, size in rows]
             return self._results(log_probs, sizes, best, said)
+        # `state_scores` adds a frame of silence to each item, which is dropped again below.
         scores = self._tokens.state_scores(log_probs, lengths)
         found = self._search.each_paths(scores, [size + 1 for size in sizes], n_best)
         states = np.zeros(scores.shape[:2], np.int64)
@@ -159,7 +184,11 @@ class CTCDecoder:
     def _results(
         self, log_probs: Tensor, sizes: list[int], states: Tensor, said: list[list[_Said]]
     ) -> list[Result]:
-        """Give each word its times and its confidence, from the `(batch, frames)` paths."""
+        """Give each word its times and its confidence.
+
+        `sizes` has the frames of each item, `states` the `(batch, frames)` best paths, and `said`
+        the words on each path. A word ends with its last token that is not a blank or a space.
+        """
         is_spoken = self._tokens.is_spoken(states).tolist()
         evidence, results = self._tokens.evidence(log_probs, states).tolist(), []
         for item, size in enumerate(sizes):
@@ -195,7 +224,11 @@ def _as_tensor(name: str, values: object) -> Tensor:
 
 
 def confidence(evidence: Sequence[float]) -> float:
-    """The geometric mean of the probabilities that `CTCTokens.evidence` gives for a word."""
+    """A word's confidence: the geometric mean of the probabilities along its frames.
+
+    `evidence` is the word's part of the result of `CTCTokens.evidence`. Frames that are NaN do not
+    count, and the confidence is zero if no frame counts.
+    """
     counted = [each for each in evidence if not math.isnan(each)]
     return math.exp(min(sum(counted) / len(counted), 0)) if counted else 0.0
 
@@ -203,13 +236,17 @@ def confidence(evidence: Sequence[float]) -> float:
 def spellings(
     tokens: CTCTokens, words: Sequence[str], lexicon: Lexicon | None = None
 ) -> list[list[Spelling]]:
-    """The ways to write each word with the tokens, or an error that lists those that have none."""
+    """The ways to write each word with the tokens, taken from `lexicon` if that has the word.
+
+    Raises:
+        InputError: If any words have no spelling. The message lists them.
+    """
     found: list[list[Spelling]] = []
     most = min(max(_MOST_SPELLINGS // max(len(words), 1), 4), 256)
     separators = {"|", *(tokens.texts[n] for n in tokens.spaces if n == tokens.separator)}
     for word in words:
         if lexicon is not None and word in lexicon:
-            # The tokens may have marks of stress or not.
+            # The tokens may or may not carry stress marks, so both forms of an entry are tried.
             ways = (*lexicon.as_written(word), *lexicon[word])
             parts = (
                 tuple(tokens.numbers.get(x, -1) for x in way if x not in separators) for way in ways

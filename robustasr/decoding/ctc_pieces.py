@@ -1,7 +1,7 @@
 """What the tokens of a CTC vocabulary write, whichever way they mark where words begin and end.
 
 Each token becomes a piece: the UTF-8 bytes that it adds to the text, spaces included. A text is
-then simply its pieces in a row. These are the conventions, each spelling "no table":
+then simply its pieces, concatenated. These are the conventions, each spelling "no table":
 
     a separator     n  o  |  t  a  b  l  e      or " ", "<space>", "[SPACE]", a lone "▁"
     SentencePiece   ▁no  ▁tab  le
@@ -17,9 +17,12 @@ from typing import Any, NamedTuple
 from robustasr.errors import InputError, listed
 
 SEPARATORS = ("|", " ", "<space>", "<SPACE>", "[SPACE]", "▁")
+"""The tokens that are taken for the space between words, unless another one is named."""
 _BLANKS = ("<blank>", "<blk>", "<pad>", "[pad]", "<eps>", "<epsilon>")
+"""The usual names of the blank, in lower case, by which a wrong `blank` column is noticed."""
 _BYTE = re.compile(r"<0x([0-9A-F]{2})>")
-"""SentencePiece writes a character that it has no token for as such bytes."""
+"""Matches a byte token such as "<0xE2>". SentencePiece spells a character that has no token of its
+own with these."""
 
 
 class Convention(NamedTuple):
@@ -28,8 +31,9 @@ class Convention(NamedTuple):
     sign: str
     """A regular expression that only a token of this convention matches."""
     text_of: Callable[[str], str]
+    """Gives the text that a token writes, with its mark turned into a space or removed."""
     word: str
-    """A format: the text of a whole word, with the space that belongs to it."""
+    """A format string that adds to a word the space that its tokens write: " {}" or "{} "."""
 
 
 _CONVENTIONS = (
@@ -38,21 +42,28 @@ _CONVENTIONS = (
     Convention(r"\w@@$", lambda token: token[:-2] if token[-2:] == "@@" else f"{token} ", "{} "),
     Convention(r"\w(</w>|[▁ ])$", lambda token: re.sub("</w>|▁", " ", token), "{} "),
 )
+"""SentencePiece, WordPiece, subword-nmt and end of word, as in the module's docstring."""
 
 
 class Pieces(NamedTuple):
-    """How a vocabulary writes."""
+    """The text that each token of a vocabulary writes."""
 
     of_tokens: list[bytes]
     """The piece of each token. The blank's is empty."""
     word: str = "{}"
-    """As in `Convention`. Where a separator parts the words, a word has no space of its own."""
+    """As `Convention.word`. It adds no space if the tokens carry no marks."""
     problem: str = ""
-    """Why the pieces cannot be trusted. A dictionary can still name the tokens."""
+    """Why the pieces cannot be trusted, or empty if they can. Even then, words can be decoded with
+    a lexicon that lists their tokens."""
 
 
 def in_column_order(tokens: Sequence[str] | Mapping[Any, Any]) -> list[str]:
-    """The tokens as a list, from a list or from a dictionary of their columns either way round."""
+    """The tokens as a list, from a list or a dictionary (text to column, or column to text).
+
+    Raises:
+        InputError: If the columns are not 0, 1, 2 and so on, each once; if the tokens are a set,
+            which has no order; or if a token is not a string.
+    """
     if isinstance(tokens, Mapping):
         pairs = [(b, a) if isinstance(a, str) else (a, b) for a, b in tokens.items()]
         if {str(column) for column, _ in pairs} != set(map(str, range(len(pairs)))):
@@ -64,7 +75,11 @@ def in_column_order(tokens: Sequence[str] | Mapping[Any, Any]) -> list[str]:
 
 
 def check_blank(tokens: Sequence[str], blank: int) -> None:
-    """Refuse a blank that is plainly a letter or a space, while another token is plainly it."""
+    """Raise an `InputError` if `blank` is not a column, or is evidently the wrong one.
+
+    It is evidently wrong if its token is a letter, an apostrophe or a separator, while another
+    token has a name such as "<blank>". There must also be at least two tokens.
+    """
     if len(tokens) < 2 or not 0 <= blank < len(tokens):
         raise InputError("the tokens must be a blank and at least one other")
     named = [column for column, token in enumerate(tokens) if token.lower() in _BLANKS]
@@ -77,7 +92,13 @@ def check_blank(tokens: Sequence[str], blank: int) -> None:
 
 
 def pieces_of(tokens: Sequence[str], blank: int, separator: str | None = None) -> Pieces:
-    """Find the convention of a vocabulary, unless the `separator` between its words is given."""
+    """Work out the piece that each token writes, by detecting how the tokens mark words.
+
+    If `separator` is given, that token is the space between words, and no marks are looked for.
+
+    Raises:
+        InputError: If `separator` is not among the tokens.
+    """
     others = [token for column, token in enumerate(tokens) if column != blank]
     if separator is not None and separator not in others:
         raise InputError(f"the separator {separator!r} is none of the tokens")

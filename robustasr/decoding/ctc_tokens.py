@@ -18,10 +18,14 @@ from robustasr.errors import InputError
 from robustasr.hmm.topology import Topology
 
 Spelling = Sequence[int]
+"""One way to write a word: the columns of its tokens in order, without blanks."""
 
 
 class _TokenTopology(Topology):
-    """Every move is free. The first state of each token may pass over the blank that follows."""
+    """CTC's transitions: staying in a state and moving to the next cost nothing.
+
+    Only the first n states, for n tokens, may also skip the next state, which is a blank.
+    """
 
     def log_moves(self) -> Tensor:
         moves = torch.zeros(self.num_states, 3, device="cpu")
@@ -30,16 +34,23 @@ class _TokenTopology(Topology):
 
 
 class CTCTokens:
-    """Three states for each token, and one for a pause. With n tokens, token k has the states
+    """A CTC vocabulary: spells words with its tokens, and turns them into states for a `Search`.
 
-        k         in general; the blank after it is optional
-        n + k     before the same token again, so that the blank between them is needed
-        2 n + k   at the end of a word that the next word may follow at once
+    With n tokens there are 3 n + 1 states. Token k has three, and the last state is a pause:
+
+        k         the token in general; the blank after it may be skipped
+        n + k     the token where the next state may not be skipped, as before the same token
+                  again; the blanks and separators inside a word's states also take this form
+        2 n + k   the token in the last frame of a word that the next word may follow at once
+        3 n       a pause between words: a blank or a space
 
     A word is its tokens with blanks between them, and then the separator if it needs one.
 
     `StateGraph.ctc` has the same rule for blanks, but needs the whole text beforehand. The beam
-    search builds its graph from single words, whose moves belong to states and not to arcs.
+    search builds its graph from single words, and its transitions belong to states and not to arcs.
+    That is why a token needs several states.
+
+    The arguments are as in `CTCDecoder`.
     """
 
     def __init__(
@@ -56,23 +67,33 @@ class CTCTokens:
         self.separator = self.spaces[0] if self.spaces and self._word == "{}" else blank
         """The token that must follow each word. It is the blank if none must."""
         self.numbers = {text: n for n, text in enumerate(self.texts) if n != blank}
+        """The column of each token but the blank, by its text."""
         self.pause = 3 * len(self.texts)
+        """The state of a pause between words."""
         self.topology = _TokenTopology([3] * len(self.texts), "skip", 1, 0.0)
 
     @cached_property
     def _by_piece(self) -> dict[bytes, int]:
-        """The token for each piece. A letter's own token goes before the token for its byte."""
+        """The token that writes each piece. Of several, the one with the shortest text is taken.
+
+        So "a" is preferred to the byte token "<0x61>".
+        """
         self.check_pieces()
         columns = sorted(range(len(self.texts)), key=lambda n: (-len(self.texts[n]), -n))
         return {self.pieces[n]: n for n in columns if self.pieces[n]}
 
     def check_pieces(self) -> None:
-        """Raise an error unless it is known what text the tokens write."""
+        """Raise an `InputError` if it is not known what text the tokens write."""
         if self._problem:
             raise InputError(f"{self._problem}; give a dictionary of each word's tokens")
 
     def spellings(self, word: str, most: int = 4) -> list[Spelling]:
-        """The ways to write a word with the fewest tokens, in whichever case and accents fit."""
+        """The `most` shortest ways to write a word with the tokens; empty if there is none.
+
+        The word is tried as it is, in upper case and in lower case, and then likewise without
+        accents. The first form that can be spelled is used. In a script without spaces, it is
+        spelled both with and without the mark of a word boundary, in up to `most` ways each.
+        """
         word = word.replace("\u2019", "'").replace("-", "-" if b"-" in self._by_piece else " ")
         word = (" " if self.spaces or self._word != "{}" else "").join(word.split())
         for plain in (word, unaccented(word)) if word else ():
@@ -83,13 +104,13 @@ class CTCTokens:
         return []
 
     def text_of(self, spelling: Spelling) -> str:
-        """What a row of tokens writes, without the spaces at its ends."""
+        """The text that a spelling writes, without the spaces at its ends."""
         return b"".join(self.pieces[token] for token in spelling).decode(errors="replace").strip()
 
     def _divisions(self, text: str, most: int) -> list[Spelling]:
-        """The `most` shortest rows of tokens whose pieces make the text."""
+        """The `most` shortest sequences of tokens whose pieces make up the text."""
         data, by_piece = text.encode(), self._by_piece
-        rows: list[list[Spelling]] = [[()]]  # For each number of bytes, the rows that write them.
+        rows: list[list[Spelling]] = [[()]]  # `rows[n]` has the spellings of the first n bytes.
         for end in range(1, len(data) + 1):
             longer: list[Spelling] = [
                 (*row, by_piece[data[start:end]])
@@ -102,22 +123,29 @@ class CTCTokens:
 
     @cached_property
     def _longest(self) -> int:
+        """The length of the longest piece, in bytes."""
         return max(map(len, self.pieces))
 
     def vocabulary(self, words: Sequence[Sequence[Spelling]]) -> Vocabulary:
-        """From the ways to spell each word."""
+        """The states of each word for a `Graph`, given each word's spellings."""
         size, variants = len(self.texts), []
         firsts = {way[0] for ways in words for way in ways}
         for label, ways in enumerate(words):
             for way in ways:
                 states: list[int] = []
                 for token, following in pairwise(way):
-                    states += [token + size * (token == following), size + self.blank]
+                    state = size + token if token == following else token
+                    states += [state, size + self.blank]
                 variants += [Variant(label, states + end) for end in self._ends(way[-1], firsts)]
         return Vocabulary(variants, [self.pause])
 
     def _ends(self, token: int, firsts: set[int]) -> list[list[int]]:
-        """The ways through a word's last token, given the tokens that words begin with."""
+        """The alternative sequences of states for a word's last token.
+
+        `firsts` holds the tokens that any word begins with. If no separator follows and the last
+        token is one of them, the word must end in state 2 n + k, whose score discourages reading
+        one held token as the end of this word and the start of the next.
+        """
         size, text = len(self.texts), self.pieces[token].decode(errors="ignore")
         if self.separator != self.blank and not is_unspaced(text):
             return [[token, size + self.blank, size + self.separator]]
@@ -126,9 +154,11 @@ class CTCTokens:
         return [[token]]
 
     def state_scores(self, log_probs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Turn `(..., frames, tokens)` into `(..., frames + 1, states)` scores.
+        """Turn `(..., frames, tokens)` log probabilities into `(..., frames + 1, states)` scores.
 
-        A frame of silence is added after each of the `lengths`, in which a last word can end.
+        A frame of silence is added at the end of each item, so that its last word can end there
+        even if the network wrote no separator. `lengths` has the frames of each item, if they are
+        padded.
         """
         frames, silent = log_probs.shape[-2], [self.blank, *self.spaces]
         silence = log_probs.new_full([len(self.texts)], -1e4)
@@ -139,8 +169,9 @@ class CTCTokens:
         if self.separator != self.blank:
             log_probs[..., self.separator] = log_probs[..., self.spaces].amax(-1)
         pause = log_probs[..., silent].amax(-1, True)
-        # A token that is held for two frames is one token. A word that ends in the first frame
-        # therefore pays for a blank in the second, or the next word could read the token again.
+        # In CTC, a token that is best in two consecutive frames is one token. A word that ends in
+        # the first of them therefore pays what a blank would lose in the second, or the next word
+        # could read the token again. `last` holds these scores, for the states 2 n + k.
         top, best = log_probs.max(-1, True)
         is_held = best[..., 1:, :] == best[..., :-1, :]
         price = (top - log_probs[..., [self.blank]])[..., 1:, :].where(is_held, 0)
@@ -148,14 +179,14 @@ class CTCTokens:
         return torch.cat([log_probs, log_probs, last, pause], -1)
 
     def is_spoken(self, states: Tensor) -> Tensor:
-        """Whether states or tokens stand for a sound, and not for what lies between sounds."""
+        """Whether each state or token stands for a sound: not a blank, a space or a pause."""
         silent = states.new_tensor([self.blank, *self.spaces])
         return ~torch.isin(states % len(self.texts), silent) & (states != self.pause)
 
     def words(self, path: Sequence[int]) -> list[tuple[str, int, int]]:
-        """The text, first frame and end of each word that a path of tokens spells.
+        """The text, first frame and end frame of each word that a path of tokens spells.
 
-        The path may hold -1 at frames that belong to no word.
+        `path` has one token for each frame, or -1 at frames that belong to no word.
         """
         found: list[tuple[bytes, int, int]] = []
         is_open, end = False, 0
@@ -172,10 +203,11 @@ class CTCTokens:
         return [(text.decode(errors="replace"), start, end) for text, start, end in found]
 
     def evidence(self, log_probs: Tensor, states: Tensor) -> Tensor:
-        """The log probability along a `(..., frames)` path of states.
+        """The log probability of the path's token at each frame, for the confidence of words.
 
-        It is NaN at the frames that say nothing of a word: those in which neither the path nor the
-        best token is a sound.
+        `log_probs` is `(..., frames, tokens)`, and `states` and the result are `(..., frames)`. The
+        result is NaN at the frames that say nothing about a word: those in which neither the path's
+        token nor the best token is a sound.
         """
         tokens = (states % len(self.texts)).where(states != self.pause, self.blank)
         counts = self.is_spoken(states) | self.is_spoken(log_probs.argmax(-1))

@@ -7,20 +7,28 @@ from torch import Tensor
 
 
 class FrameTiming(NamedTuple):
-    """Frames of `size` samples every `hop`, at `rate`, the first of them at `offset` seconds."""
+    """Where a recording's frames lie in time."""
 
     rate: int
+    """The sample rate in hertz."""
     size: int
+    """The length of a frame in samples."""
     hop: int
+    """The samples from one frame to the next."""
     offset: float = 0.0
+    """The time in seconds at which the first frame begins."""
 
     def seconds(self, frame: float) -> float:
-        """The time of the boundary before a frame, half a hop before the frame's centre."""
+        """The time in seconds of the boundary before a frame, half a hop before its centre."""
         samples = frame * self.hop + max(self.size - self.hop, 0) / 2
         return round(self.offset + samples / self.rate, 3)
 
     def from_first_frame(self, waveform: Tensor, start: float = 0.0) -> Tensor:
-        """The samples from the first frame's centre on, of `(samples,)` that begin at `start`."""
+        """Cut off the samples before the centre of the first frame.
+
+        `waveform` is `(samples,)`, and begins at `start` seconds. If it begins after that centre,
+        the result is a single zero.
+        """
         centre = min(round((self.offset - start) * self.rate) + self.size // 2, len(waveform) - 1)
         return waveform[centre:] if centre >= 0 else waveform.new_zeros(1)
 
@@ -34,4 +42,5 @@ class Frames(NamedTuple):
     """`(frames,)` decibels above the noise."""
     frame_timing: FrameTiming
     measure: Callable[[int, int, int], dict[str, float]] | None = None
-    """The model's own measures of a word, from its label, its first frame and its end."""
+    """Gives measures of a word that only this kind of model has, by name. Its arguments are the
+    word's label, its first frame, and the frame after its last."""

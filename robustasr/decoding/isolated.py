@@ -15,19 +15,26 @@ from robustasr.hmm.bank import Bank
 
 
 class WordScores(NamedTuple):
-    """What is known of a recording that should hold one word."""
+    """The scores of all the words for a recording of one word, and where the best one lies."""
 
     scores: Tensor
-    """`(words,)` log probabilities, give or take a constant."""
+    """`(words,)` log probabilities, up to an additive constant."""
     start: float
-    """Where the best word lies, in seconds."""
+    """The time in seconds at which the best word begins."""
     end: float
+    """The time in seconds at which the best word ends."""
     measures: dict[str, float]
+    """How well the best word fits. `decoding.measures` defines the names."""
 
     def hypothesis(self, words: Sequence[str], n_best: int, priors: dict[int, float]) -> Hypothesis:
-        """The best word and its alternatives, among the labels that have log `priors` if any do.
+        """The best word, with the `n_best` best words as its alternatives.
 
-        The other words still compete, so that they are refused and not taken for their nearest.
+        Args:
+            words: The text of each label.
+            n_best: The most alternatives to list, including the best word.
+            priors: The log prior of each label that may be chosen, or empty to allow every word.
+                The other words still share in the probability. If one of them was said, the chosen
+                word therefore gets a low `posterior` and can be refused.
         """
         scores = np.nan_to_num(self.scores.numpy(force=True).astype(float), nan=NEVER, neginf=NEVER)
         scores[list(priors)] += list(priors.values())
@@ -43,7 +50,7 @@ class ScoredWords(NamedTuple):
     """A batch of recordings, scored against every word of a bank."""
 
     words: Tensor
-    """`(batch, words)` log probabilities, give or take a constant."""
+    """`(batch, words)` log probabilities, up to an additive constant."""
     states: Tensor
     """`(batch, frames, states)` log emission scores."""
     lengths: Tensor
@@ -63,16 +70,19 @@ def place(
 
     Args:
         bank: The models of the words.
-        scored: What the models make of the recordings.
+        scored: The scores of the words and of their states for each recording.
         frames: `(batch,)`, how many frames each recording had before any were repeated.
         snr: `(batch, frames)` decibels above the noise, without repeats.
-        voicing: `(batch, frames, 2)` without repeats, or None to leave out its measures.
+        voicing: The `(batch, frames, 2)` result of `frontend.voicing.voicing`, without repeats,
+            or None to leave out the measures of voicing.
         frame_timings: The timing of each recording's frames.
     """
     labels = scored.words.nan_to_num(NEVER, neginf=NEVER).argmax(1)
     paths = _paths(bank, scored.states, scored.lengths, labels)
     silence = range(sum(bank.topology.sizes), bank.topology.num_states)
     (batch, size), lengths = paths.shape, scored.lengths.numpy(force=True)
+    # For each scored frame, `repeats` has the original frame that it is a copy of. Three frames
+    # that were stretched to five give [0, 0, 1, 1, 2].
     repeats = torch.arange(size, device=frames.device) * frames[:, None] // scored.lengths[:, None]
     repeats = repeats.clamp_max(snr.shape[1] - 1)
     by_frame = PathMeasures.by_frame(silence, scored.states, paths, snr.gather(1, repeats))
@@ -83,7 +93,8 @@ def place(
     items = np.arange(batch)
     paces = (ends - starts) / (states[items, ends - 1] - states[items, starts] + 1)
 
-    # The recordings are measured as one long one. Zeros keep each out of the next one's context:
+    # The recordings are measured as one long recording. `CONTEXT_FRAMES` zeros after each keep it
+    # out of its neighbours' context, and `origins` has the frame at which each begins:
     #     recording 0, zeros, recording 1, zeros, ...
     def end_to_end(rows: np.ndarray) -> np.ndarray:
         gap = np.zeros((len(rows), batch, CONTEXT_FRAMES), rows.dtype)
@@ -97,6 +108,7 @@ def place(
         parts.append(measure.of_voicing(*words, end_to_end(rows).T))
 
     found, scores = [], scored.words.cpu()
+    # Convert the bounds of the words from repeated frames back to original frames.
     spans = (np.stack([starts, ends], 1) * frames.numpy(force=True)[:, None]) / lengths[:, None]
     for item, (start, end) in enumerate(spans.tolist()):
         measures, frame_timing = {"pace": float(paces[item])}, frame_timings[item]
@@ -111,7 +123,7 @@ def place(
 
 
 def _paths(bank: Bank, scores: Tensor, lengths: Tensor, labels: Tensor) -> Tensor:
-    """The `(batch, frames)` states of the bank along each item's word; zero on padding."""
+    """The `(batch, frames)` states of each item's best path through its word; 0 on padding."""
     chain = bank.topology.word_chains().rows(labels)
     path = bank.chain_trellis(scores, lengths, chain).best_path()[1].T
     return chain.states.gather(1, path.clamp_min(0)).masked_fill(path < 0, 0)

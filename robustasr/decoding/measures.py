@@ -1,6 +1,67 @@
 """Measures of how well a word fits its stretch of a recording, for the calibrator to weigh.
 
-Model files refer to them by name, so a measure is never removed, and never changes its meaning.
+A calibration is a set of logistic regressions that turn these measures into a confidence. Model
+files refer to the measures by name, so a measure is never removed, and never changes its meaning.
+
+Most measures summarise four quantities that are known at each frame of the decoded path. A score is
+a log emission score, in nats.
+
+    SNR      Decibels above the recording's noise.
+    GOP      The best state's score minus the score of the path's state (Witt and Young's
+             goodness of pronunciation). Zero is a perfect fit, and higher is worse.
+    LLR      The score of the path's state minus the best score of a silence state: the log
+             likelihood ratio of speech to silence. It is zero if the model has no silence.
+    spread   The best state's score minus the median state's. It gives the scale of the scores,
+             which differs between models and noises.
+
+The measures of one word, from `PathMeasures.of_words`:
+
+    snr           The highest SNR in the word.
+    capped_snr    `snr`, but at most 40 dB.
+    mean_snr      The mean SNR, but at most 40 dB.
+    frames        The length of the word in frames.
+    loud_frames   The number of frames whose SNR is within 10 dB of the word's highest.
+    gop           Ten times the mean GOP: the nats that the word loses in ten frames.
+    misfit        The mean GOP as a percentage of the mean spread: a goodness of pronunciation
+                  that does not depend on the scale of the scores. At 0 the path is in the best
+                  state throughout, and at 100 it does no better than the median state.
+    peak_misfit   The GOP at the frame with the highest LLR, as a percentage of the mean spread.
+    llr           The sum of the LLR over the word and 30 frames on each side.
+    own_llr       The sum of the LLR over the word alone.
+    peak_llr      The highest LLR in the word.
+
+How much a word sounds like a voice, from `PathMeasures.of_voicing`. Each frame is weighted by its
+LLR (at least 0.001). The harmonicity of a frame is the first column of `frontend.voicing.voicing`:
+about 0.15 for noise and 0.5 for a clean vowel.
+
+    voicing       Ten times the weighted mean of the harmonicity.
+    voiced_llr    The weighted sum of the amount by which the harmonicity exceeds 0.2.
+    mean_rise     The weighted mean of the decibels by which the band from 60 to 1,100 Hz lies
+                  above the noise, but at most 40 dB. If it is low, noise hides the harmonics.
+
+The measures that all the words of a sentence share, from `PathMeasures.of_sentences`. A sentence
+includes the pauses in and around it, and a pause is a frame at which the path is in silence.
+
+    sentence_snr      The highest SNR in any of the words, but at most 40 dB.
+    sentence_gop      `gop` over the frames of all the words together.
+    sentence_misfit   `misfit` over the frames of all the words together.
+    sentence_llr      The mean LLR over the frames of all the words.
+    pause_gop         The highest sum of the GOP of pauses within any 30 consecutive frames. It
+                      is high if something that the path takes for silence sounds like speech.
+    pause_share       Ten times the fraction of the frames that are pauses.
+    loud_pause        The number of pause frames whose SNR is above 8 dB, and above the words'
+                      highest SNR minus 10 dB.
+
+The modules `isolated` and `strings` add these:
+
+    pace        The word's frames per state. Higher means slower speech.
+    count       The number of words in the string or sentence (not for isolated words).
+    posterior   The word's probability among all the words (only for isolated words).
+
+A calibration may also weigh `words`, the size of the vocabulary, and `mixtures`, the number of
+mixture components per state, which are constants of a model. The system `commands` defines further
+measures in `systems.commands`. Whisper scores tokens and not frames, so it has its own definitions
+of `gop`, `llr` and others, in `_runtime.whisper.attention`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,24 +78,32 @@ from robustasr.decoding.frames import FrameTiming
 OF_VOICING = "voiced_llr", "voicing", "mean_rise"
 """The names of the measures that `PathMeasures.of_voicing` gives."""
 CONTEXT_FRAMES = 30
-"""The measure `llr` sums over a word and this many frames on each side, which steadies it for
-short words. `pause_gop` sums over windows of the same length."""
+"""The frames on each side of a word that the measure `llr` also sums over, which steadies it for
+short words. It is also the length of the windows of `pause_gop`. Raising it widens both."""
 _LOUD_DB = 10.0
-"""A frame counts as loud if its SNR is within this many decibels of the word's highest."""
+"""A frame counts as loud if its SNR is within this many decibels of the highest SNR of the word or
+sentence. Raising it counts more frames in `loud_frames` and `loud_pause`."""
 _MOST_DB = 40.0
-"""SNRs are capped here, since speech gets no easier to recognise above it."""
+"""The cap on measures in decibels, since speech gets no easier to recognise above this SNR. Raising
+it lets cleaner recordings differ in those measures."""
 _UNVOICED = 0.2
-"""The `voicing` that noise may reach. Only what exceeds it counts towards `voiced_llr`."""
+"""The harmonicity that noise may reach; a clean vowel has about 0.5. Only the excess counts towards
+`voiced_llr`, so raising it lowers that measure."""
 
 Measures = dict[str, float]
+"""The value of each measure of one word or sentence, by name."""
 
 
 class _Stretches:
     """Some stretches of frames laid end to end, so that one NumPy call reduces them all.
 
-    starts, ends   [2, 7], [5, 9]
-    frames         [2, 3, 4, 7, 8]    the frames of all the stretches
-    firsts         [0, 3]             where each stretch begins in `frames`
+        starts, ends   [2, 7], [5, 9]
+        sizes          [3, 2]             the length of each stretch
+        frames         [2, 3, 4, 7, 8]    the frames of all the stretches
+        firsts         [0, 3]             where each stretch begins in `frames`
+
+    `sum`, `mean`, `max` and `argmax` take one value for each entry of `frames`, and return one for
+    each stretch.
     """
 
     def __init__(self, starts: np.ndarray, ends: np.ndarray) -> None:
@@ -56,7 +125,7 @@ class _Stretches:
         return np.maximum.reduceat(values, self.firsts)
 
     def argmax(self, values: np.ndarray) -> np.ndarray:
-        """The place in `values` of each stretch's first greatest value."""
+        """The index in `values` of each stretch's maximum; the first one if there is a tie."""
         is_lower = values < self.at_frames(self.max(values))
         places = np.where(is_lower, len(values), np.arange(len(values)))
         return np.minimum.reduceat(places, self.firsts)
@@ -65,8 +134,9 @@ class _Stretches:
 class PathMeasures:
     """Measures the words on a path through the states, from the result of `by_frame`.
 
-    Each method takes the first frame and the end of any number of stretches, and gives the
-    measures of each.
+    The methods `of_words`, `of_voicing` and `of_sentences` take `starts` and `ends`: the first
+    frame of each stretch, and the frame after its last. They return one dictionary for each
+    stretch. The module's docstring defines every measure.
     """
 
     def __init__(self, by_frame: np.ndarray) -> None:
@@ -82,16 +152,15 @@ class PathMeasures:
         """Compare a path with the other states at each frame.
 
         Args:
-            silence: The states of silence, which come last.
+            silence: The numbers of the silence states, which must be the last states.
             scores: `(..., frames, states)` log emission scores.
-            states: `(..., frames)`, the path.
+            states: `(..., frames)`, the state of the path at each frame.
             snr: `(..., frames)` decibels above the noise.
 
         Returns:
-            `(5, ..., frames)`. The rows are the SNR; `gop`, by which the path scores below the
-            best state (Witt and Young's goodness of pronunciation); `llr`, by which it scores above
-            silence; `spread`, by which the best state scores above the median state; and whether
-            the path is in silence.
+            `(5, ..., frames)`. The first four rows are the SNR, GOP, LLR and spread, as the
+            module's docstring defines them. The fifth is 1 where the path is in silence, and
+            otherwise 0.
         """
         states, first_silent = states.to(scores.device), min(silence, default=scores.shape[-1])
         best, on_path = scores.amax(-1), scores.gather(-1, states[..., None])[..., 0]
@@ -101,7 +170,7 @@ class PathMeasures:
         return torch.stack([row.to(on_path) for row in rows]).numpy(force=True)
 
     def of_words(self, starts: np.ndarray, ends: np.ndarray) -> list[Measures]:
-        """The measures of each word. `gop` is scaled to ten frames, and `misfit` is in percent."""
+        """The measures of each word, such as `snr`, `gop`, `misfit` and `llr`."""
         words = _Stretches(starts, ends)
         snr, gop, llr = (row[words.frames] for row in (self.snr, self.gop, self.llr))
         context = _Stretches(
@@ -127,7 +196,8 @@ class PathMeasures:
     ) -> list[Measures]:
         """How voiced each word is, with its frames weighted by how far they score above silence.
 
-        `voicing` is `(frames, 2)`, as the function of that name gives it.
+        `voicing` is the `(frames, 2)` result of `frontend.voicing.voicing`: the harmonicity of each
+        frame, and the decibels by which its low band lies above the noise.
         """
         words = _Stretches(starts, ends)
         weights, (voiced, rise) = self.llr[words.frames].clip(1e-3), voicing[words.frames].T
@@ -138,7 +208,10 @@ class PathMeasures:
         )
 
     def of_sentences(self, starts: np.ndarray, ends: np.ndarray) -> list[Measures]:
-        """The measures that all the words of a sentence share. Its stretch includes its pauses."""
+        """The measures that all the words of a sentence share.
+
+        Each stretch is a whole sentence, including the pauses in and around it.
+        """
         sentences = _Stretches(starts, ends)
         rows = self.snr, self.gop, self.llr, self.spread, self.is_pause > 0
         snr, gop, llr, spread, is_pause = (row[sentences.frames] for row in rows)
@@ -149,7 +222,8 @@ class PathMeasures:
         word_frames = sentences.sum(~is_pause)
         highest_snr = sentences.max(np.where(is_pause, -np.inf, snr))
         is_loud = snr > sentences.at_frames((highest_snr - _LOUD_DB).clip(8))
-        # A window ends at each frame, and reaches back no further than its sentence's start.
+        # For `pause_gop`, a window ends at each frame, and reaches back no further than the start
+        # of its sentence. The sum over a window is the difference of two running totals.
         totals = np.append(0, np.where(is_pause, gop, 0).cumsum(dtype=float))
         earliest = np.arange(1, len(totals)) - CONTEXT_FRAMES
         windows = totals[1:] - totals[earliest.clip(sentences.at_frames(sentences.firsts))]
@@ -169,7 +243,13 @@ class PathMeasures:
         words: Sequence[str],
         frame_timing: FrameTiming,
     ) -> list[Span]:
-        """Turn the label, first frame and end of each word into its text, times and measures."""
+        """Give each word its text, its times in seconds and the measures of `of_words`.
+
+        Args:
+            segments: For each word: its label, its first frame, and the frame after its last.
+            words: The text of each label.
+            frame_timing: Converts frames to seconds.
+        """
         if not (segments := list(segments)):
             return []
         _, starts, ends = np.array(segments).T
@@ -190,5 +270,6 @@ def _median(scores: Tensor) -> Tensor:
 
 
 def _one_for_each(**columns: np.ndarray) -> list[Measures]:
+    """Turn one array for each measure into one dictionary for each stretch."""
     rows = np.array(list(columns.values()), float).T.tolist()
     return [dict(zip(columns, row, strict=True)) for row in rows]

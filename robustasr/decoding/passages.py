@@ -1,4 +1,4 @@
-"""Finding which passages of a long text were heard, so that the rest need not be searched."""
+"""Finding which passages of a long text were said, so that the rest need not be searched."""
 
 from bisect import bisect_left
 from collections import defaultdict
@@ -6,32 +6,36 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 _RUN = 4
-"""A match is this many words in a row that were heard as they are written."""
+"""A match is this many consecutive decoded words that also occur in the text. Raising it gives
+fewer and safer matches."""
 _MARGIN = 200
-"""How many words of text are kept on either side of a match, at the least."""
+"""The least number of written words that are kept on each side of a match. Raising it leaves more
+text to be searched."""
 
 
-def words_in_reach(written: Sequence[str], heard: Sequence[str]) -> list[int]:
+def words_in_reach(written: Sequence[str], decoded: Sequence[str]) -> list[int]:
     """The indices of the written words that lie near enough to a match to have been said.
 
-    Between two matches, the text that is kept beside each is twice as long as what was heard
-    there, and `_MARGIN` more. The beginnings and the ends of the two count as matches.
+    `written` is the text, and `decoded` is what was recognised in the recording. If n words were
+    decoded between two matches, `2 * n + _MARGIN` written words are kept after the first match, and
+    as many before the second. The start and the end count as matches too.
     """
     kept: list[int] = []
-    matches = [(0, 0), *_matches(written, heard), (len(written), len(heard))]
-    for (first, first_heard), (last, last_heard) in pairwise(matches):
-        reach = 2 * (last_heard - first_heard) + _MARGIN
+    matches = [(0, 0), *_matches(written, decoded), (len(written), len(decoded))]
+    for (first, first_decoded), (last, last_decoded) in pairwise(matches):
+        reach = 2 * (last_decoded - first_decoded) + _MARGIN
         middle = min(first + reach, last)
         kept += [*range(first, middle), *range(max(last - reach, middle), last)]
     return kept
 
 
-def _matches(written: Sequence[str], heard: Sequence[str]) -> list[tuple[int, int]]:
-    """Where runs of words lie in the text and in what was heard, in the order of both.
+def _matches(written: Sequence[str], decoded: Sequence[str]) -> list[tuple[int, int]]:
+    """The index in `written` and in `decoded` of each match, ascending in both.
 
-    Only runs that the text has once are sure. If there is none, the first of any is taken.
+    Only runs that occur exactly once in the text are trusted. If there are none, the result is the
+    first decoded run that occurs in the text at all, at its first occurrence.
     """
-    runs = [tuple(heard[n : n + _RUN]) for n in range(len(heard) - _RUN + 1)]
+    runs = [tuple(decoded[n : n + _RUN]) for n in range(len(decoded) - _RUN + 1)]
     wanted, places = set(runs), defaultdict[tuple[str, ...], list[int]](list)
     for place in range(len(written) - _RUN + 1):
         if (run := tuple(written[place : place + _RUN])) in wanted:
@@ -42,7 +46,9 @@ def _matches(written: Sequence[str], heard: Sequence[str]) -> list[tuple[int, in
 
 def _longest_rising(pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
     """The longest subsequence whose first members rise, by patience sorting."""
-    ends: list[int] = []  # For each length, the pair that ends the lowest such subsequence.
+    # `ends[n]` is the index of the lowest pair that ends a rising subsequence of n + 1 pairs.
+    # `before[i]` is the index of the pair before pair i in its subsequence.
+    ends: list[int] = []
     before: list[int | None] = []
     for index, (value, _) in enumerate(pairs):
         length = bisect_left(ends, value, key=lambda end: pairs[end][0])

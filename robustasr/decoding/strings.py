@@ -21,9 +21,16 @@ def best_string(
     n_best: int = 1,
     open_end: bool = False,
 ) -> list[Hypothesis]:
-    """The best string as one hypothesis, or none if no path fits.
+    """The best word string as a list of one hypothesis, or an empty list if no path fits.
 
-    With `open_end`, the speech may go on past the last frame.
+    Args:
+        search: The search through the allowed strings.
+        words: The text of each label.
+        frames: The scores of the recording.
+        voicing: The `(frames, 2)` result of `frontend.voicing.voicing`, or None to leave out the
+            measures of voicing.
+        n_best: If more than 1, up to this many strings are listed as alternatives.
+        open_end: Whether the speech may go on past the last frame.
     """
     if not (paths := search.paths(frames.scores, n_best, open_end)):
         return []
@@ -41,7 +48,10 @@ def best_sentences(
     voicing: np.ndarray | None,
     open_end: bool = False,
 ) -> list[Hypothesis]:
-    """The sentences on the best path through a repeated grammar. The last may be unfinished."""
+    """One hypothesis for each sentence on the best path through a repeated grammar.
+
+    The last sentence may be unfinished. The arguments are as in `best_string`.
+    """
     if not (paths := search.paths(frames.scores, 1, open_end)):
         return []
     found = _cut(paths[0], paths[0].returns, words, frames, voicing)
@@ -57,10 +67,15 @@ def _cut(
     frames: Frames,
     voicing: np.ndarray | None,
 ) -> list[Hypothesis]:
-    """The words between each two cuts. A pause between sentences belongs to both."""
+    """Split a path's words into hypotheses at the frames `cuts`, and measure every word.
+
+    A pause between two sentences counts in the measures of both.
+    """
     vocabulary, size = path.graph.vocabulary, len(frames.scores)
     measure = PathMeasures.along(vocabulary.silence, frames.scores, path.states, frames.snr)
     groups = [list(own) for _, own in groupby(path.variants(), lambda x: bisect(cuts, x.start))]
+    # A sentence's stretch runs from the end of the previous sentence's last word to the start of
+    # the next sentence's first word, or to the edge of the recording.
     starts, ends = [0, *(own[-1].end for own in groups)], [*(own[0].start for own in groups), size]
     found = []
     for own, first, last in zip(groups, starts, ends[1:], strict=False):

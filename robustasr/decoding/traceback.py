@@ -13,26 +13,41 @@ from robustasr.decoding.graph import Graph
 from robustasr.decoding.vocabulary import SILENCE
 
 _MOST_STEPS = 2_000_000
+"""The most partial paths that `best_paths` examines before it gives up. Raising it may find more
+strings in a dense lattice, and takes more time and memory."""
 
 
 class Lattice(NamedTuple):
-    """The results of `beam_search`, and the weights of the arcs that it had."""
+    """The tokens that `beam_search` kept, and the arc weights that it searched with."""
 
     alive: np.ndarray
+    """`(tokens,)`: the node of each token, ascending within each row."""
     forward: np.ndarray
+    """`(tokens,)`: the score of the best path to each token."""
     ends: np.ndarray
+    """`(frames + 2,)`: the bounds of the rows of tokens. Row 0 comes before the first frame."""
     weights: np.ndarray
+    """`(arcs,)` log weights."""
 
 
 def best_paths(
     graph: Graph, lattice: Lattice, start: int, endings: np.ndarray, most: int, beam: float
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """The score and the nodes of the best path for each of the `most` best word strings.
+    """Yield the score and the nodes of the best path of each of the best word strings, best first.
 
     This is an A* search backwards in time (Soong and Huang, "A tree-trellis based fast search for
     finding the N best sentence hypotheses in continuous speech recognition"). The forward scores
-    tell exactly what each step loses against the best way to its token, and the partial path
-    that has lost least goes on first. None that loses more than `beam` is followed.
+    tell exactly how much each step loses against the best way to its token, and the partial path
+    that has lost least is extended first.
+
+    Args:
+        graph: The graph that was searched.
+        lattice: The result of the forward pass.
+        start: The node before the first frame. The yielded nodes begin with it, and include the
+            null nodes.
+        endings: The `(nodes,)` log weights of ending at each node.
+        most: The most word strings to yield.
+        beam: Paths that score more than this many nats below the best are not followed.
     """
     alive, forward, ends, weights = map(_plain, lattice)
     first, arriving, sources, places, variants, labels = map(
@@ -48,7 +63,7 @@ def best_paths(
         return
 
     def steps_back(row: int, node: int) -> list[tuple[float, int, int]]:
-        """The loss, row and token of each way to a node."""
+        """For each predecessor of a node in `row`: its loss against the best, its row and token."""
         row -= node >= graph.nulls
         low, high, ways = ends[row], ends[row + 1], []
         for arc in arriving[first[node] : first[node + 1]]:
@@ -58,12 +73,20 @@ def best_paths(
         top = max(ways)[0]
         return [(top - score, row, token) for score, token in ways if score > -math.inf]
 
-    # A partial path is its loss, its row, a serial number, its token, its words and its nodes.
+    # A partial path runs from a token to the end of the recording. The heap holds each as:
+    #     loss     how far its best completion scores below the best path
+    #     row      the row of its earliest token
+    #     serial   a unique number, which breaks ties
+    #     token    its earliest token
+    #     words    the number that stands for its word string; 0 for no words
+    #     later    the nodes after that token, as a linked list: (node, (node, ... None))
     serial, heap = count(), list[tuple[float, int, int, int, int, Any]]()
     for place in np.argsort(-totals, kind="stable").tolist():
         if totals[place] > -math.inf:
             loss = best - float(totals[place])
             heappush(heap, (loss, len(ends) - 2, next(serial), last.start + place, 0, None))
+    # `strings` numbers each word string, by its first label and the number of the rest. `passed`
+    # has the strings that were already extended from each token. `known` caches `steps_back`.
     strings, found = dict[tuple[int, int], int](), set[int]()
     passed, known = dict[int, set[int]](), dict[int, list[tuple[float, int, int]]]()
     for _ in range(_MOST_STEPS):
@@ -89,11 +112,12 @@ def best_paths(
 
 
 def _plain(array: np.ndarray) -> Any:
-    """A view whose items are Python's numbers, which are several times faster one by one."""
+    """A view of an array that yields Python's numbers, several times faster than indexing it."""
     return memoryview(array.data)
 
 
 def _in_a_row(link: Any) -> np.ndarray:
+    """The nodes of a linked list `(node, (node, ... None))` as an array."""
     nodes = []
     while link:
         node, link = link
