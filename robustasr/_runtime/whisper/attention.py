@@ -1,4 +1,27 @@
-"""The times and measures of words that were decoded token by token."""
+"""The times and measures of words that Whisper decoded. The times come from its cross-attention.
+
+Calibrations refer to the measures by name. Log probabilities are in nats, and a frame is one of the
+encoder's, 20 ms. A token's GOP (goodness of pronunciation) is the log probability of the network's
+best token minus its own. Its LLR (log likelihood ratio) is its log probability minus its log
+probability in silence. Each word has these measures:
+
+    gop      The sum of the GOP over the word's tokens and the punctuation before them. Zero is a
+             perfect fit, and higher is worse.
+    llr      The sum of the LLR over the same tokens. Higher means more support from the audio.
+    frames   The length of the word in frames, without the pauses at its ends.
+
+All the words of a sentence share these:
+
+    snr                 The highest SNR in any of the words, in decibels.
+    sentence_llr        The mean LLR of all the tokens and the end of the text.
+    sentence_surprise   Minus the mean log probability of all the tokens and the end.
+    end_gop             The GOP of the end of the text: high if the network wanted to go on.
+    shortfall           How much better an incomplete sentence scored; see `Found.shortfall`.
+    loud_after          The number of frames after the last word whose SNR is within 15 dB of the
+                        recording's highest, and more than half of it.
+
+`transcribing.Transcriber` adds further measures.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
@@ -12,12 +35,16 @@ from .token_search import Found
 from .tokens import TokenAutomaton
 
 _SMOOTHING = 7
+"""The width in frames of the median filter over the attention. It must be odd. Raising it smooths
+more, and blurs short tokens."""
 _EARLY = 3
-"""The attention reaches a token this many frames before it is said, as measured on TIMIT."""
+"""The attention reaches a token this many frames before it is said, as measured on TIMIT. Raising
+it moves the start of every token but the first later."""
 
 
 def token_starts(attention: np.ndarray) -> list[int]:
     """The first frame of each token, by DTW through `(heads, tokens, frames)` cross-attention."""
+    # Standardise each frame over the tokens, take the median over time, and average the heads.
     deviation = attention.std(1, keepdims=True).clip(1e-20)
     scaled = (attention - attention.mean(1, keepdims=True)) / deviation
     padded = np.pad(scaled, ((0, 0), (0, 0), (_SMOOTHING // 2,) * 2), "edge")
@@ -28,11 +55,15 @@ def token_starts(attention: np.ndarray) -> list[int]:
 
 
 def _entry_columns(costs: np.ndarray) -> list[int]:
-    """Where the cheapest path from corner to corner enters each row of `(rows, columns)` costs.
+    """The column at which the cheapest path enters each row of `(rows, columns)` costs.
 
-    It steps down, right, or both. A path that enters a row at column k and leaves it at j pays
-    the row's running sum at j, less the sum before k. So a running minimum finds a whole row.
+    The path runs from the top left corner to the bottom right, and steps down, right, or both. If
+    it enters a row at column k and leaves it at column j, it pays the row's cumulative sum at j
+    minus the cumulative sum before k. So one running minimum over k gives the best totals of a
+    whole row.
     """
+    # `totals[r][j]` is the cost of the best path to row r, column j. `entries[r - 1][k]` is the
+    # cost of the best path up to entering row r at column k, minus the sum of that row before k.
     sums = costs.cumsum(1)
     totals, entries = [sums[0]], []
     for row in range(1, len(costs)):
@@ -54,11 +85,15 @@ def timed_words(
     snr: np.ndarray,
     offset: float,
 ) -> list[Span]:
-    """The words of a text in the automaton's own spelling, each with its times and measures.
+    """The words of a text as the grammar spells them, each with its times and measures.
 
-    `prior` is the log probability of each token when nothing is heard. A word's `gop` is how far
-    its tokens lie below the network's favourites, and its `llr` how far above their `prior`.
-    The first frame lies at `offset` seconds.
+    Args:
+        found: The text that a search found.
+        automaton: The automaton that was searched.
+        starts: The first frame of each token and of the end, from `token_starts`.
+        prior: The log probability of each token and of the end, in silence.
+        snr: `(frames,)` decibels above the noise.
+        offset: The time of the first frame in seconds.
     """
     own, best = np.array(found.log_probabilities).T
     gop, loud, spans = best - own, snr > max(snr.max() - 15, snr.max() / 2), []
@@ -72,13 +107,15 @@ def timed_words(
         "loud_after": loud[starts[words[-1][2]] :].sum() if words else 0,
     }
     done = found.lead
+    # Words that share their tokens, as those of one numeral do, form a group and divide its time.
     for (first, last), group in groupby(words, lambda word: word[1:]):
         texts, tokens = [word[0] for word in group], slice(min(done, first), last)
         following = min((word[1] for word in words if word[1] >= last), default=last)
         start, end = _audible(snr, starts[first], starts[following])
         measures = shared | {"gop": gop[tokens].sum(), "llr": llr[tokens].sum()}
         measures |= {"snr": snr[start : end + 1].max(), "frames": (end - start) / len(texts)}
-        # To write a comma, the network already listens to the word after it.
+        # The network already attends to the next word when it writes a comma. So the times of a
+        # word begin at the punctuation before it, and end at the punctuation after it.
         cuts = np.linspace(*_audible(snr, starts[tokens.start], starts[last]), len(texts) + 1)
         seconds = (round(offset + cut * FRAME_SECONDS, 3) for cut in cuts.tolist())
         for text, times in zip(texts, pairwise(seconds), strict=True):
@@ -90,17 +127,24 @@ def timed_words(
 
 
 def _audible(snr: np.ndarray, start: int, end: int) -> tuple[int, int]:
-    """These frames without the pauses at their ends."""
+    """Trim the pauses off the frames from `start` to `end`, and return the new bounds.
+
+    A frame counts as a pause if its SNR in decibels is below a third of the highest among them.
+    """
     span = snr[start : end + 1]
-    heard = start + np.flatnonzero(span >= min(span.max(), span.max() / 3))
-    return int(heard[0]), int(min(heard[-1] + 1, end))
+    loud = start + np.flatnonzero(span >= min(span.max(), span.max() / 3))
+    return int(loud[0]), int(min(loud[-1] + 1, end))
 
 
 def spoken_words(found: Found, automaton: TokenAutomaton) -> Iterator[tuple[str, int, int]]:
-    """The text, first token and end of each word. The words of one numeral share its tokens."""
+    """Yield each word's text, the index of its first token, and the index after its last token.
+
+    Words that were written as one numeral, such as "twenty one" as "21", share its tokens.
+    """
     alphabet, first, end = automaton.alphabet, found.lead, found.lead
     merged: list[tuple[int, int]] = []
-    for label, last in found.words:  # The tokens of one of any words become one entry.
+    # `<ANY>` has an entry for each token. Merge those that make up one word.
+    for label, last in found.words:
         goes_on = merged and merged[-1][0] == label == automaton.any_label
         if goes_on and not alphabet.pieces[found.tokens[last]].startswith(b" "):
             merged.pop()

@@ -15,24 +15,31 @@ _opened = WeakValueDictionary[str, "OnnxWhisper"]()
 
 
 class GraphFacts(NamedTuple):
-    """What a driver must know of the graph. An exported file has it as the metadata `network`."""
+    """What is needed to run the graph. An exported file stores it as the metadata `network`."""
 
     checkpoint: str
+    """The name of the checkpoint that the graph was made from."""
     fingerprint: str
     """The SHA-256 of the graph."""
     layers: int
-    """Of the decoder."""
+    """The number of the decoder's layers."""
     heads: int
+    """The number of attention heads in each of the decoder's layers."""
     head_size: int
+    """The length of one head's query, key or value."""
     following_heads: Sequence[Sequence[int]]
-    """The layer and number of each head whose cross-attention follows the speech."""
+    """The layer and index of each alignment head, whose cross-attention follows the speech."""
 
 
 class OnnxWhisper(Network):
     """One graph that encodes if it is given samples, and otherwise decodes.
 
-    Its `memory` holds the keys and then the values of each of the decoder's layers, each as
-    `(heads, length, head_size)`. Encoding gives those of the audio, and decoding those of the text.
+    A memory is a key-value cache: a list of `(heads, length, head_size)` arrays, in the order
+
+        keys of layer 0, values of layer 0, keys of layer 1, values of layer 1, ...
+
+    Encoding gives the memory of the audio, for the decoder's cross-attention. Each step of decoding
+    gives the memory of the text so far, for its self-attention.
     """
 
     def __init__(self, session: Any, graph: GraphFacts, facts: TokenFacts) -> None:
@@ -40,13 +47,14 @@ class OnnxWhisper(Network):
         self.no_memory = [np.zeros((graph.heads, 0, graph.head_size), np.float32)] * (
             2 * graph.layers
         )
+        """A memory of length zero."""
 
     def encode(self, samples: np.ndarray) -> list[np.ndarray]:
         no_tokens = np.zeros((2, 0), np.int64), np.zeros((0, 0), bool)
         return self.run(samples, *no_tokens, self.no_memory, self.no_memory)[2:]
 
     def decoding(self, encoded: Sequence[list[np.ndarray]]) -> Decoding:
-        (audio,) = encoded  # A small computer hears one recording at a time.
+        (audio,) = encoded  # The graph has no batch axis, so it takes one recording.
         return _Decoding(self, audio)
 
     def run(
@@ -57,7 +65,18 @@ class OnnxWhisper(Network):
         audio: Sequence[np.ndarray],
         text: Sequence[np.ndarray],
     ) -> list[np.ndarray]:
-        """The outputs `scores`, `queries` and the memory."""
+        """Run the graph once.
+
+        Args:
+            samples: `(samples,)` to encode, or an empty array to decode.
+            inputs: `(2, width)`: the new tokens, and the position of each in its own text.
+            visible: `(width, earlier + width)`: the tokens that each new token attends to.
+            audio: The memory of the audio.
+            text: The memory of the earlier tokens.
+
+        Returns:
+            The outputs `scores` and `queries`, followed by the arrays of the new memory.
+        """
         given = {"samples": samples, "tokens": inputs[0], "positions": inputs[1]}
         given |= {f"audio_{number}": part for number, part in enumerate(audio)}
         given |= {f"text_{number}": part for number, part in enumerate(text)}
@@ -84,7 +103,10 @@ class _Decoding:
 
 
 def network_of(file: ExportedFile, graph: Callable[[], bytes]) -> OnnxWhisper:
-    """A file's network. Its `graph` is not asked for if another file has opened the same one."""
+    """The network of an exported file, shared with any open file that has the same graph.
+
+    `graph` returns the bytes of the ONNX model. It is called only if no such network is open yet.
+    """
     with file.reading_metadata():
         remember_number_words(file.value("number_words"), file.value("language"))
         facts = GraphFacts(**file.value("network"))

@@ -1,4 +1,4 @@
-"""A beam search for decoders that go token by token, held to the sentences of an automaton."""
+"""A beam search for a decoder that writes token by token, within the sentences of an automaton."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,58 +10,74 @@ import numpy as np
 from .tokens import Alphabet, Place, TokenAutomaton
 
 Step = Callable[[dict[int, list[tuple[int, ...]]]], dict[int, np.ndarray]]
-"""From each item's rows of tokens, to the `(rows, tokens + 1)` log probabilities of the next.
+"""Takes each item's rows of tokens, and gives the log probabilities of the next token.
 
-The last column is the end of the text. A row is a row of the last call with one more token.
+An item's result is `(rows, tokens + 1)`, and its last column is the end of the text. Each row is a
+row of the previous call with one more token.
 """
 _UNFINISHED = -3.0
-"""The log weight of stopping within a sentence, where that is allowed."""
-_UNWILLING = 3
-"""The end of an unfinished text counts so many times, so that only a willing one competes."""
+"""The log weight, in nats, of stopping in the middle of a sentence where that is allowed. Raising
+it towards zero makes an incomplete sentence win more often."""
+_PREFIX_END_FACTOR = 3
+"""Multiplies the end-of-text penalty of an incomplete sentence when `Found.shortfall` is measured,
+so that a prefix competes only if Whisper clearly wanted to stop there. Raising it lowers the
+shortfall."""
 _MOST_MARKS = 2
-"""Of punctuation in a row."""
+"""The most punctuation tokens that may follow each other. Raising it allows longer runs."""
 
 
 class SearchLimits(NamedTuple):
-    """How much is searched."""
+    """How much a beam search keeps, and when it may stop."""
 
     width: int
-    """The most rows that an item keeps."""
+    """The most rows that are kept after each token."""
     beam: float
-    """A row is dropped once its score lies this far below the best."""
+    """A row is dropped once its score lies this many nats below the best."""
     unfinished: bool = False
-    """Whether the text may end after any word."""
+    """Whether the text may end after any word, and not only after a whole sentence."""
     patience: int = 1
-    """Nothing is found once the best row repeats itself so many times as often as people do."""
+    """Multiplies the number of repetitions that `_loops` takes for a loop. If the best row loops,
+    the search gives up and finds nothing. Raising it tolerates more repetition."""
 
 
 class Row(NamedTuple):
-    """Some tokens, and where in the automaton they can have led."""
+    """A partial text in the beam, and the places in the automaton that its tokens can lead to."""
 
     score: float
+    """`own_score` plus the automaton's log weight for the best of the `places`."""
     tokens: tuple[int, ...]
     log_probabilities: tuple[tuple[float, float], ...]
-    """Of each token, and of the one that the model would have chosen there."""
+    """For each token: its log probability, and the highest of any token at that step."""
     places: dict[Place, tuple[float, Any]]
-    """The log weight of the way to each, and its labels with the number of their last token."""
+    """For each place: the log weight of the best way there, and the words completed on that way, in
+    the form of `Found.words`."""
 
     @property
     def own_score(self) -> float:
-        """Each token costs only what it lies below the best, or noise would favour short texts."""
+        """The network's score of the tokens, in nats; zero if each was its best choice.
+
+        A token costs only the amount by which it lies below the best token. With plain log
+        probabilities, noise would favour short texts.
+        """
         return sum(own - top for own, top in self.log_probabilities)
 
 
 class Found(NamedTuple):
-    """A text with its end, which is the last of `log_probabilities`."""
+    """A text that a search found."""
 
     score: float
+    """As `Row.score`, including the end of the text. It is zero for a free reading."""
     tokens: tuple[int, ...]
+    """The tokens, including the lead, but without the prompt and the end."""
     log_probabilities: tuple[tuple[float, float], ...]
+    """As in `Row`, with one more pair for the end of the text."""
     words: tuple[tuple[int, int], ...]
-    """The label and the last token of each. `<ANY>` has an entry for each of its tokens."""
+    """Each word's label and the index of its last token. `<ANY>` has an entry for each token."""
     finished: bool
+    """Whether the text is a whole sentence. For a free reading: whether it has ended."""
     shortfall: float = 0.0
-    """How much better the mere beginning of a sentence scored than this whole one."""
+    """By how many nats the best incomplete sentence scored above this whole one. It is zero if none
+    did, or if this text is itself incomplete."""
     lead: int = 0
     """How many of the tokens come before the sentence, such as those of a wake word."""
 
@@ -70,16 +86,17 @@ class TokenSearch(Protocol):
     """A search for the text of one recording, which is given the scores of one token at a time."""
 
     def texts(self) -> list[tuple[int, ...]]:
-        """The rows of tokens whose next token it wants scored; none once it has finished."""
+        """The rows whose next token the search wants scored; empty once it has finished."""
 
     def advance(self, scores: np.ndarray) -> None:
-        """Take the `(rows, tokens + 1)` log probabilities of what follows its `texts`."""
+        """Take the `(rows, tokens + 1)` log probabilities of the token after each of `texts()`."""
 
 
 def run_searches(step: Step, searches: Sequence[Sequence[TokenSearch]]) -> None:
-    """Run the searches of each item of a batch to their ends.
+    """Run searches until all have finished. `searches[n]` holds those for item n of the batch.
 
-    They go in step, and a row that several searches of an item want is scored once.
+    They advance together, one token at a time, and a row that several searches of an item want is
+    scored once.
     """
     while True:
         wanted = [[search.texts() for search in own] for own in searches]
@@ -93,12 +110,15 @@ def run_searches(step: Step, searches: Sequence[Sequence[TokenSearch]]) -> None:
 
 
 class FreeSearch:
-    """What the model writes when no grammar holds it: its favourite token at every step."""
+    """The free reading: greedy decoding without a grammar, among the tokens that stand for speech.
+
+    It stops when the network prefers to end, after `most_tokens` tokens, or when the text loops.
+    """
 
     def __init__(self, alphabet: Alphabet, most_tokens: int) -> None:
         self.alphabet, self.most_tokens = alphabet, most_tokens
         self.found = Found(0.0, (), (), (), finished=False)
-        """The text so far. It has no words, since it follows no automaton."""
+        """The text so far. Its `words` stay empty, since it follows no automaton."""
 
     def texts(self) -> list[tuple[int, ...]]:
         return [] if self.found.finished else [self.found.tokens]
@@ -115,7 +135,12 @@ class FreeSearch:
 class BeamSearch:
     """Finds the sentences of an automaton that the model scores best.
 
-    Every text begins with the tokens of `lead`, which the automaton does not see.
+    Args:
+        automaton: The sentences that may be found.
+        limits: How much is kept, and whether a sentence may be incomplete.
+        most_tokens: The length in tokens of the longest text, including the lead.
+        lead: Tokens that every text begins with. They cost nothing, and the automaton does not see
+            them.
     """
 
     def __init__(
@@ -129,7 +154,9 @@ class BeamSearch:
         self.automaton, self.limits, self.most_tokens = automaton, limits, most_tokens
         self.rows = [Row(0.0, (), (), {(0, b""): (0.0, ())})]
         self.found: dict[object, Found] = {}
+        """The best text that has ended, for each pair of `_text` and `Found.finished`."""
         self.best_unfinished = -math.inf
+        """The best score of stopping after a word in mid-sentence, for `Found.shortfall`."""
 
     def texts(self) -> list[tuple[int, ...]]:
         return [row.tokens for row in self.rows]
@@ -160,7 +187,8 @@ class BeamSearch:
             rows, self.found = [], {}
         best, kept, seen = max([best, *(row.score for row in rows[:1])]), [], set()
         for row in rows:
-            # Another spelling of the same words has much the same future, so it gets less room.
+            # A worse spelling of the same words, at the same places, would go on in much the same
+            # way as the better one. So it gets only an eighth of the beam.
             same = frozenset(row.places), self._text(row, max(row.places.values())[1])
             if row.score >= best - self.limits.beam / (8 if same in seen else 1):
                 kept.append(row)
@@ -168,11 +196,16 @@ class BeamSearch:
         self.rows = kept[: self.limits.width]
 
     def _end(self, row: Row, score: float, top: float) -> None:
+        """Record the texts that result if `row` ends here.
+
+        `score` is the log probability of the end, and `top` is the highest of any token or the end.
+        """
         for place, (weight, words) in row.places.items():
+            # `place[1]` holds the letters of a partly written word. No text may end inside one.
             final = self.automaton.final(place)
             finished = final > -math.inf
             if not (finished or place[1]):
-                total = row.own_score + weight + _UNWILLING * (score - top)
+                total = row.own_score + weight + _PREFIX_END_FACTOR * (score - top)
                 self.best_unfinished = max(self.best_unfinished, total)
             if finished or (self.limits.unfinished and not place[1]):
                 total = row.own_score + score - top + weight + (final if finished else _UNFINISHED)
@@ -184,17 +217,26 @@ class BeamSearch:
                     )
 
     def _text(self, row: Row, words: Sequence[tuple[int, int]]) -> tuple[object, ...]:
+        """A key that is equal for different spellings of the same words.
+
+        It has the label of each of the grammar's words, and the letters of each token in `<ANY>`.
+        """
         readings, free = self.automaton.alphabet.readings, self.automaton.any_label
         parts = (readings[row.tokens[n]][0] if label == free else label for label, n in words)
         return tuple(part for part in parts if part != b"")
 
     def _longer(self, row: Row, scores: np.ndarray, top: float) -> Iterator[Row]:
-        """The best `width` rows that have one more token, and as many that are in `<ANY>`."""
+        """Yield the best continuations of `row` by one token.
+
+        Up to `width` of them take a token that the grammar's words allow, and up to `width` more
+        take a token that only `<ANY>` allows. `scores` has the `(tokens + 1,)` log probabilities of
+        the next token, and `top` is their maximum.
+        """
         automaton, alphabet = self.automaton, self.automaton.alphabet
         width, beam = self.limits.width, self.limits.beam
         if len(row.tokens) >= self.most_tokens:
             return
-        # Any words go on only while the model has something new to say.
+        # `<ANY>` takes more tokens only while the model neither prefers to end nor loops.
         is_open = (
             any(map(automaton.is_open, row.places)) and scores[-1] < top and not _loops(row.tokens)
         )
@@ -222,6 +264,10 @@ class BeamSearch:
                     )
 
     def _places(self, row: Row, token: int, is_open: bool) -> dict[Place, tuple[float, Any]]:
+        """`Row.places` after `token` is added to `row`; empty if the automaton rejects the token.
+
+        With `is_open`, the token may also be read as part of `<ANY>`.
+        """
         places: dict[Place, tuple[float, Any]] = {}
         for start, (weight, words) in row.places.items():
             for place, more, labels in self.automaton.moves(start, token, is_open):
@@ -236,6 +282,10 @@ class BeamSearch:
 
 
 def _loops(tokens: tuple[int, ...], patience: int = 1) -> bool:
-    """Whether a text ends in a few tokens that are repeated more than people repeat themselves."""
+    """Whether a text ends in more repetitions than people say, so that the decoder seems stuck.
+
+    That is five copies of a phrase of up to three tokens, or two copies of a longer phrase.
+    `patience` multiplies both counts.
+    """
     repeats = ((size, patience * (2 if size > 3 else 5)) for size in range(1, len(tokens) // 2 + 1))
     return any(tokens[-size * times :] == tokens[-size:] * times for size, times in repeats)

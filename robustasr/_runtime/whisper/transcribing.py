@@ -1,4 +1,4 @@
-"""From sounds to hypotheses, for a model that scores tokens."""
+"""Recognising a grammar's sentence in a recording with Whisper, and measuring how sure it is."""
 
 import math
 from bisect import bisect_right
@@ -19,16 +19,20 @@ from .token_search import BeamSearch, Found, FreeSearch, SearchLimits, run_searc
 from .tokens import TokenAutomaton
 
 _PRIOR_WEIGHT = 0.2
-"""This share of a text's log probability in silence is taken off: it is habit, and not hearing."""
+"""The fraction of a text's log probability in silence that is subtracted from its score, since that
+part reflects the network's habits and not the audio. Raising it favours unusual wording."""
 _RESCORED = 8
+"""How many of the beam search's best texts are rescored with their priors, unless `n_best` is
+larger. Raising it lets a text from further down win, and takes more time."""
 _RIVALS = 3
-"""How many sentences a refusal names."""
+"""The most whole sentences that a refusal names as candidates. Raising it names more."""
 _NO_SPEECH = math.log(0.6)
-"""Above this, Whisper's authors take a recording for silence."""
+"""`free_text` returns nothing if the log probability of the no-speech token is above this
+threshold, which Whisper's authors also use. Raising it transcribes more doubtful recordings."""
 
 
 class SearchOptions(NamedTuple):
-    """How a model of `whisper` searches. An exported file has them as metadata."""
+    """The settings of the search with Whisper. An exported file stores them as metadata."""
 
     prompt: Sequence[int]
     """The tokens before every text, which name its language."""
@@ -39,11 +43,28 @@ class SearchOptions(NamedTuple):
     ignored: Sequence[str]
     """Phrases that may stand before a sentence, such as a wake word."""
     compares: bool
-    """Whether sentences are compared with a free reading. Earlier models' weights lack that."""
+    """Whether each sentence is compared with the free reading. It is false for a model file whose
+    calibration does not weigh the measures of that comparison."""
 
 
 class Transcriber:
-    """Finds the sentences of a grammar, which `automaton` holds as tokens."""
+    """Finds the sentences of a grammar in recordings.
+
+    Every word gets the measures that the module `attention` defines, and `no_speech`: the network's
+    probability that the recording holds no speech. With `options.compares`, it also gets the fields
+    of a `Difference`, and these:
+
+        differs   1 if the sentence differs from the free reading anywhere, and otherwise 0.
+        share     The probability of the sentence's meaning among the best sentences, from 0 to 1.
+        count     The number of words in the sentence.
+
+    Args:
+        network: Whisper's encoder and decoder.
+        options: The settings of the search.
+        automaton: The sentences that may be found.
+        grammar: The grammar of those sentences, which tells whether two of them mean the same.
+            Without one, `share` is always 1.
+    """
 
     def __init__(
         self,
@@ -56,12 +77,16 @@ class Transcriber:
         self.automaton, self.grammar = automaton, grammar
 
     def ignoring(self, phrases: Sequence[str]) -> "Transcriber":
-        """A copy for which these phrases too may stand before a sentence."""
+        """A copy that also ignores these phrases before a sentence."""
         options = self.options._replace(ignored=[*self.options.ignored, *phrases])
         return Transcriber(self.network, options, self.automaton, self.grammar)
 
     def stretch(self, samples: np.ndarray, offset: float, _: bool) -> list[Hypothesis]:
-        """What a `Segmenter` asks for: the sentence, or its beginning, in a part of a stream."""
+        """Decode part of a stream for a `Segmenter`: a sentence or its beginning, or an empty list.
+
+        `samples` begins at `offset` seconds. The third argument says whether the speech may go on.
+        It is not used, since an incomplete sentence is always allowed here.
+        """
         sound = excerpt_of(samples, offset)
         if sound.is_only_noise:
             return []
@@ -73,12 +98,19 @@ class Transcriber:
         n_best: int = 1,
         unfinished: bool = False,
     ) -> list[Hypothesis]:
-        """One for each of a batch. With `unfinished`, it may be the beginning of a sentence.
+        """The best sentence for each recording of a batch; without words if none was found.
 
-        A hesitation or one of the ignored phrases may stand before the sentence.
-        Given less than its 30 s, Whisper may miss the end and say words again. So a text whose
-        last word came before is decoded once more, with the whole window. So is a recording of
-        which nothing is found, or whose free reading runs on.
+        A filled pause or one of the ignored phrases may stand before the sentence.
+
+        Given less than its 30 s window, Whisper may miss the end of the speech and repeat words. So
+        a recording is decoded again with the whole window if the last word of its text also occurs
+        earlier, if nothing was found, or if its free reading repeats itself.
+
+        Args:
+            sounds: The recordings.
+            n_best: If more than 1, up to this many texts are listed as alternatives. The beam
+                widens with it.
+            unfinished: Whether the result may be only the beginning of a sentence.
         """
         limits = SearchLimits(
             max(self.options.rows, n_best), self.options.beam * n_best, unfinished
@@ -101,6 +133,12 @@ class Transcriber:
         whole_window: bool,
         lead: Sequence[int] = (),
     ) -> list[Hypothesis]:
+        """Decode a batch once: search, rescore, and give the words their times and measures.
+
+        If a recording's free reading begins with something to ignore, that recording is searched
+        again with those tokens as the `lead`. A hypothesis has no words if nothing was found, or if
+        the free reading repeats itself and `whole_window` is false.
+        """
         recordings, hypotheses = [sound.samples for sound in sounds], []
         scorer = self.network.scorer(recordings, self.options.prompt, whole_window)
         sizes = list(map(self._most_tokens, sounds))
@@ -135,7 +173,10 @@ class Transcriber:
         return hypotheses
 
     def _lead(self, found: Sequence[Found], free: Found) -> Sequence[int]:
-        """The tokens that the free reading has before the sentence, if they are to be ignored."""
+        """The free reading's first tokens, if they are filled pauses or an ignored phrase.
+
+        The result is empty if they are only punctuation, or if the best sentence begins with them.
+        """
         pieces = self.automaton.alphabet.pieces
         lead = free.tokens[: ignored_tokens(free.tokens, pieces, self.options.ignored)]
         has_letters = any(self.automaton.alphabet.readings[token][0] for token in lead)
@@ -143,7 +184,11 @@ class Transcriber:
         return lead if has_letters and not is_in_grammar else ()
 
     def _add_comparisons(self, words: list[Span], ranked: list[Reading], free: Reading) -> None:
-        """Give each word the measures of its greatest difference, and the sentence's share."""
+        """Add to each word the measures of the comparison with the free reading.
+
+        `ranked` has the texts, best first, and `words` are the words of the best. If several
+        differences fall on one word, it gets the one with the highest `ratio`.
+        """
         ends = [end for *_, end in spoken_words(ranked[0].found, self.automaton)]
         found = differences(
             ranked[0], free, self.automaton.alphabet.pieces, self.automaton.language
@@ -158,9 +203,10 @@ class Transcriber:
             word.measures.update(share=share, count=len(words), differs=bool(at_word))
 
     def _share(self, ranked: Sequence[Found]) -> float:
-        """The probability that the best text, and none of its rivals, has the right meaning.
+        """The total probability of the sentences in `ranked` that mean the same as the best one.
 
-        Two sentences mean the same if only `<ANY>` parts them, or if they give the same values.
+        Two sentences mean the same if they differ only inside `<ANY>`, or if they have the same
+        intent and the same values, of which there must be at least one.
         """
         if not ranked[0].finished or self.grammar is None:
             return 1.0
@@ -176,7 +222,7 @@ class Transcriber:
         )
 
     def free_text(self, samples: np.ndarray) -> str:
-        """What was said, in Whisper's own spelling; nothing if it hears no speech."""
+        """The free reading of `(samples,)` in Whisper's spelling; empty if there is no speech."""
         sound = excerpt_of(samples)
         if audibility(float(sound.snr.max())) < 0.5:
             return ""
@@ -189,11 +235,17 @@ class Transcriber:
         return " ".join(b"".join(pieces).decode(errors="replace").split())
 
     def _most_tokens(self, sound: Excerpt) -> int:
-        """Some scripts take three tokens for a letter."""
+        """The limit on a text's tokens: 20, and one per frame, up to the decoder's maximum.
+
+        The limit is generous because some scripts take three tokens for a letter.
+        """
         return min(20 + len(sound.snr), self.network.facts.most_tokens)
 
     def _rescored(self, texts: Sequence[Found], free: Found) -> tuple[list[Reading], Reading]:
-        """The texts in their final order, and the free reading, each with its scores in silence."""
+        """Subtract part of each text's prior from its score, and sort the texts, best first.
+
+        Returns those texts and the free reading, each with its log probabilities in silence.
+        """
         tokens = [each.tokens for each in (*texts, free)]
         *priors, free_prior = self.network.in_silence(tokens, self.options.prompt)
         scored = [
@@ -203,6 +255,7 @@ class Transcriber:
         return sorted(scored, key=lambda each: -each.found.score), Reading(free, free_prior)
 
     def _alternatives(self, texts: Sequence[Found]) -> list[Alternative]:
+        """The words of each text, with the softmax of the scores as their probabilities."""
         scores = np.array([each.score for each in texts])
         shares = np.exp(scores - np.logaddexp.reduce(scores, initial=-np.inf))
         said = (" ".join(word for word, *_ in spoken_words(each, self.automaton)) for each in texts)

@@ -1,4 +1,4 @@
-"""Whisper's second opinion on each candidate of the spotter of wake words."""
+"""A second stage for wake words: Whisper checks each candidate that the spotter reports."""
 
 import math
 from collections.abc import Sequence
@@ -19,24 +19,33 @@ from .token_search import BeamSearch, FreeSearch, SearchLimits, run_searches
 from .tokens import TokenAutomaton
 
 LEAST_CONFIDENCE = 0.002
-"""The spotter's less sure candidates are dropped unheard. Raising this saves work in talk."""
+"""A candidate to which the spotter gives a lower confidence is dropped without running Whisper.
+Raising it saves work while people talk, and may miss faint wake words."""
 _MARGIN_SECONDS = 0.3
-"""Whisper hears this much on each side. The spotter has always waited longer before it reports."""
+"""The seconds of audio that Whisper gets on each side of a candidate. The spotter always waits
+longer than this before it reports, so that audio has arrived. Raising it gives Whisper more
+context, and more neighbouring words."""
 _KEPT_SECONDS = 20
-"""No candidate begins further back."""
-_MOST_WORDS_BEFORE, _MOST_TOKENS_BEFORE = 2, 4
-"""How much of Whisper's free reading may stand before the phrase."""
+"""The seconds of past audio that are kept, which is further back than any candidate begins. Raising
+it only takes more memory."""
+_MOST_WORDS_BEFORE = 2
+"""The most words of Whisper's free reading that may stand before the phrase. Each word more can add
+one more beam search."""
+_MOST_TOKENS_BEFORE = 4
+"""The most tokens that those words may have together. Raising it allows longer words."""
 _LIMITS = SearchLimits(width=3, beam=10.0)
+"""The limits of each beam search for the phrase. Raising them tries more spellings."""
 
 
 class Verifier:
     """Judges whether a short recording holds a phrase, alone or among other words.
 
     Args:
-        network: Whisper's.
+        network: Whisper's encoder and decoder.
         prompt: The tokens before every text.
         language: The code of the language in which the phrases are written.
-        regressions: They weigh the spotter's confidence together with Whisper's `measures`.
+        regressions: The calibration. It weighs the results of `measures`, and the spotter's
+            confidence under the name `spotter`.
     """
 
     def __init__(
@@ -51,21 +60,24 @@ class Verifier:
         self.automaton = cache(self._automaton_of)
 
     def after(self, spotting: SpotterDriver) -> "Verifying":
-        """The finder that judges each word of a spotter."""
+        """Wrap a spotter, so that each word that it finds is verified."""
         return Verifying(spotting, self)
 
     def confidence(self, word: Word, samples: np.ndarray) -> float:
-        """That the spotter's word is in these `(samples,)` at `RATE`."""
+        """The probability that the spotter's `word` was said in `(samples,)` at `RATE`."""
         measures = self.measures(word.text, samples)
         if measures is None:
             return 0.0
         return self.calibrator.confidence(measures | {"spotter": word.confidence})
 
     def measures(self, phrase: str, samples: np.ndarray) -> dict[str, float] | None:
-        """How well the phrase fits, at its best place and in its best spelling, if it fits at all.
+        """How well a phrase fits `(samples,)` at `RATE`, at its best place and spelling.
 
-        Both measures are in nats. `gop` is how far the tokens lie below Whisper's favourites, and
-        `llr` is how much likelier the phrase's own tokens are than in silence.
+        Returns:
+            None if the samples are only noise or no spelling was found, and otherwise two measures
+            in nats. `gop` is the sum of how far each token, and the end, lies below Whisper's best
+            token; higher is worse. `llr` is how much likelier the phrase's tokens, without
+            punctuation, are here than in silence; higher is better.
         """
         automaton, sound = self.automaton(phrase), excerpt_of(samples)
         if sound.is_only_noise:
@@ -77,6 +89,7 @@ class Verifier:
         texts = [text for search in searches for text in search.results()]
         if not texts:
             return None
+        # Each token before the phrase costs one nat.
         found = max(texts, key=lambda text: text.score - text.lead)
         readings = automaton.alphabet.readings
         places = range(found.lead, len(found.tokens))
@@ -89,7 +102,7 @@ class Verifier:
         }
 
     def _leads(self, scorer: TokenScorer) -> list[tuple[int, ...]]:
-        """What may stand before the phrase: nothing, or the first words of a free reading."""
+        """The tokens that may stand before the phrase: none, or the free reading's first words."""
         alphabet = self.network.alphabet
         run_searches(scorer, [[free := FreeSearch(alphabet, _MOST_TOKENS_BEFORE + 1)]])
         tokens = free.found.tokens
@@ -97,7 +110,11 @@ class Verifier:
         return [tokens[:end] for end in [0, *ends[:_MOST_WORDS_BEFORE]]]
 
     def _with_open_end(self, scores: np.ndarray) -> np.ndarray:
-        """The scores, in which a text may also end wherever a new word may begin."""
+        """Let a text end wherever its last word is complete, since speech may follow the phrase.
+
+        In the `(rows, tokens + 1)` scores, the end gets the score of the best token that begins a
+        new word or is punctuation, if that is higher than its own.
+        """
         new_word = scores[:, :-1].max(1, initial=-np.inf, where=self.network.alphabet.after_a_word)
         return np.column_stack([scores[:, :-1], np.maximum(scores[:, -1], new_word)])
 
@@ -107,14 +124,15 @@ class Verifier:
 
 
 class Verifying:
-    """A finder that gives the spotter's words the confidence of both opinions together."""
+    """A `Finder` that gives each of a spotter's words the confidence of a `Verifier`."""
 
     def __init__(self, spotting: SpotterDriver, verifier: Verifier) -> None:
         self.spotting, self.verifier, self.rate = spotting, verifier, spotting.layout.sample_rate
         self.partial, self.wanted = spotting.partial, spotting.wanted
         self.kept, self.dropped = np.zeros(0, np.float32), 0
-        """The latest samples, and how many came before them."""
+        """`kept` holds the latest samples, and `dropped` counts the samples before them."""
         self.last_sure = Word("", -math.inf, -math.inf, 0.0)
+        """The latest word that was verified with a confidence of at least 0.5."""
 
     @property
     def done(self) -> int:
@@ -127,25 +145,34 @@ class Verifying:
         return self._verified(samples, self.spotting.finish(samples))
 
     def _verified(self, samples: np.ndarray, candidates: list[Word]) -> list[Word]:
+        """Keep the new `samples`, and verify the `candidates` that the spotter found with them."""
         too_old = max(len(self.kept) - _KEPT_SECONDS * self.rate, 0)
         self.kept = np.concatenate([self.kept[too_old:], samples])
         self.dropped += too_old
         found = []
         for word in candidates:
-            # The spotter gives a doubtful word again when it gets a better view of it.
+            # The spotter reports a doubtful word again when more audio makes it surer. If Whisper
+            # has already confirmed that word, the repeat is dropped.
             last = self.last_sure
             is_repeat = word.text == last.text and word.start < (last.start + last.end) / 2
             if word.confidence < LEAST_CONFIDENCE or is_repeat:
                 continue
-            around = cut_out(word, self.kept, self.rate, self.dropped)
-            found.append(replace(word, confidence=self.verifier.confidence(word, around)))
+            clip = cut_out(word, self.kept, self.rate, self.dropped)
+            found.append(replace(word, confidence=self.verifier.confidence(word, clip)))
             if found[-1].confidence >= 0.5:
                 self.last_sure = word
         return found
 
 
 def cut_out(word: Word, samples: np.ndarray, rate: int, dropped: int = 0) -> np.ndarray:
-    """A word and its margins at `RATE`, from samples before which `dropped` others have come."""
+    """The samples of a word with `_MARGIN_SECONDS` on each side, resampled to `RATE`.
+
+    Args:
+        word: The word, with its times in seconds from the start of the recording.
+        samples: `(samples,)` of the recording, which may lack its beginning.
+        rate: The sample rate of `samples`, in hertz.
+        dropped: How many samples of the recording came before `samples`.
+    """
     times = word.start - _MARGIN_SECONDS, word.end + _MARGIN_SECONDS
     first, last = (max(round(time * rate) - dropped, 0) for time in times)
     return Resampler(rate, RATE).finish(samples[first:last])
