@@ -1,3 +1,3 @@
-"""Other people's networks: finding their checkpoints, and running them through `transformers`."""
+"""Pretrained networks: finding their checkpoints, and running them through `transformers`."""
 
 __all__: list[str] = []

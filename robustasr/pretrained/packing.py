@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 Product = Callable[[Tensor], Tensor]
+"""A linear layer as a function, from `(..., inputs)` to `(..., outputs)`, bias included."""
 
 
 class PackedLinear(nn.Module):
@@ -21,11 +22,12 @@ class PackedLinear(nn.Module):
 
 
 def pack_linear_layers(network: nn.Module, few_rows: str) -> None:
-    """Replace the linear layers in place, wherever this build of PyTorch can pack them.
+    """Replace a network's linear layers in place, wherever this build of PyTorch can pack them.
 
-    The layers whose names match the pattern `few_rows` get little input at a time, so reading their
-    weights takes most of their time. Those weights are kept in 16 bits if they were trained that
-    way, as Whisper's were. The sums are in 32 bits all the same.
+    `few_rows` is a regular expression for the names of the layers that get little input at a time,
+    and so spend most of their time reading their weights. Those weights are stored in float16 if
+    that loses nothing, as with Whisper's, which were trained in float16. The sums are still
+    computed in float32.
     """
     for name, layer in list(network.named_modules()):
         if not isinstance(layer, nn.Linear):
@@ -40,7 +42,7 @@ def pack_linear_layers(network: nn.Module, few_rows: str) -> None:
 
 @torch.no_grad()
 def _tried(pack: Callable[[Tensor, Tensor | None], Product], layer: nn.Linear) -> Product | None:
-    """The packed product, provided that it runs and gives what the layer gives.
+    """Pack a layer with `pack`, and test the result. Returns None if it fails or disagrees.
 
     The operators are private to PyTorch. A build may lack them, and a release may change them.
     """
@@ -55,10 +57,12 @@ def _tried(pack: Callable[[Tensor, Tensor | None], Product], layer: nn.Linear) -
 
 
 def _in_halves(weight: Tensor, bias: Tensor | None) -> Product:
+    """A linear layer whose weights are stored in float16."""
     packed = torch.ops.quantized.linear_prepack_fp16(weight, bias)
     return lambda values: torch.ops.quantized.linear_dynamic_fp16(values, packed)
 
 
 def _in_blocks(weight: Tensor, bias: Tensor | None) -> Product:
+    """A linear layer whose float32 weights are reordered into oneDNN's blocked layout."""
     packed = torch.ops.mkldnn._reorder_linear_weight(weight, 8)
     return lambda values: torch.ops.mkldnn._linear_pointwise(values, packed, bias, "none", [], "")

@@ -1,7 +1,7 @@
 """Whisper (Radford et al., "Robust speech recognition via large-scale weak supervision").
 
 The layers are those of `transformers`. They are called from here, so that the encoder takes only
-as much audio as there is, and all the rows of a search share what they have in common.
+as much audio as there is, and all the texts in a beam search share their common prefixes.
 """
 
 import threading
@@ -23,14 +23,25 @@ from robustasr.pretrained.checkpoints import locate, read_json, read_network
 from robustasr.pretrained.packing import pack_linear_layers
 
 FFT_SIZE = 400
+"""The samples in a frame of Whisper's spectrogram, 25 ms. The network fixes it."""
 _EACH_STEP = r"proj_out|.*decoder\.(?!.*encoder_attn\.[kv]_proj).*"
-"""The names of the layers that run for each token, and not once for all the frames."""
+"""Matches the names of the layers that run for each token, and not once for all the frames."""
 _queries = threading.local()
-"""The cross-attention's queries in the step that this thread is running."""
+"""Hooks append each layer's cross-attention queries to `_queries.all` during a decoder step. It is
+local to a thread, since threads share the network."""
 
 
 class Whisper(Network):
-    """A checkpoint's network in PyTorch."""
+    """A Whisper checkpoint's network in PyTorch.
+
+    Args:
+        folder: The checkpoint's folder.
+        device: The device on which the network runs.
+        dtype: The precision in which it runs.
+
+    Raises:
+        InputError: If the checkpoint cannot be read, or is not one of Whisper.
+    """
 
     def __init__(self, folder: Path, device: torch.device, dtype: torch.dtype) -> None:
         self.folder, self.settings = folder, settings_of(folder)
@@ -39,7 +50,8 @@ class Whisper(Network):
         ).to(device, dtype)
         self.encoder, self.decoder = network.model.encoder, network.model.decoder
         self.like = torch.zeros(0).to(device, dtype)
-        # Of several tokens that end a text, the first is the one after those of the text itself.
+        """An empty tensor with the network's device and dtype, for `Tensor.to`."""
+        # A checkpoint may list several end tokens. The lowest directly follows the text tokens.
         end = int(np.min(self.settings["eos_token_id"]))
         self.facts = TokenFacts(
             pieces=self._pieces(end),
@@ -53,7 +65,9 @@ class Whisper(Network):
         # A distilled network may still name the heads of its teacher, which has more layers.
         are_its_own = named and all(layer < layers and head < heads for layer, head in named)
         self.heads = named if are_its_own else upper
-        """Those whose cross-attention follows the speech."""
+        """The layer and index of each alignment head, whose cross-attention follows the speech. If
+        the checkpoint names no valid ones, they are all the heads in the upper half of the
+        decoder."""
         if device.type == "cpu" and dtype == torch.float32:
             pack_linear_layers(network, few_rows=_EACH_STEP)
         self.output = network.proj_out
@@ -64,12 +78,15 @@ class Whisper(Network):
         bands = network.config.num_mel_bins
         filters = mel_filter_bank(FFT_SIZE // 2 + 1, bands, 0, RATE / 2, RATE, "slaney", "slaney")
         self.filters = torch.from_numpy(filters).to(self.like).T
+        """The `(bands, bins)` mel filterbank."""
 
     def _pieces(self, end: int) -> list[bytes]:
-        """The bytes of each text token. The files write them as GPT-2's printable characters."""
+        """The UTF-8 bytes of each text token. `end` is the number of text tokens."""
         plain = self.folder / "vocab.json"
         stored = read_json(plain if plain.exists() else self.folder / "tokenizer.json")
         ids = stored if plain.exists() else stored["model"]["vocab"]
+        # The files write each byte as one printable character, as GPT-2 does. The unprintable bytes
+        # in `moved` become the code points from 256 up, and every other byte keeps its own value.
         moved = (*range(33), *range(127, 161), 173)
         table = {256 + number: byte for number, byte in enumerate(moved)}
         texts = {token: text for text, token in ids.items()}
@@ -81,7 +98,10 @@ class Whisper(Network):
     @usual_threads()
     @torch.inference_mode(False)  # The encoded silence is kept for later calls, in any mode.
     def encode(self, samples: np.ndarray) -> Tensor:
-        """`(samples,)` to `(frames, dim)`, with as much of the table of positions as they need."""
+        """Encode `(samples,)` at `RATE` as `(frames, dim)`, without padding them to 30 s.
+
+        Only as many position embeddings are used as there are frames.
+        """
         waveform = torch.from_numpy(samples).to(self.like)
         encoder, window = self.encoder, torch.hann_window(FFT_SIZE).to(waveform)
         spectrum = torch.stft(waveform, FFT_SIZE, HOP, window=window, return_complex=True)
@@ -111,6 +131,7 @@ class _Decoding:
         self, items: list[int], counts: list[int], inputs: np.ndarray, visible: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         decoder, heads, device = self.whisper.decoder, self.whisper.heads, self.audio.device
+        # Drop the recordings that have finished from the cache.
         if items != self.items:
             kept = torch.tensor([self.items.index(item) for item in items], device=device)
             self.cache.batch_select_indices(kept)
@@ -121,7 +142,7 @@ class _Decoding:
         _queries.all = []
         for layer in decoder.layers:
             hidden = layer(hidden, mask, self.audio, self.valid, self.cache)
-        if self._keys is None:  # Later, the cache drops the items that have finished.
+        if self._keys is None:  # Copy the keys while the cache still has every item.
             keys = [layer.keys for layer in self.cache.cross_attention_cache.layers]
             self._keys = torch.stack([keys[layer][:, head] for layer, head in heads], 1)
         size = decoder.layers[0].encoder_attn.head_dim
@@ -141,13 +162,17 @@ def _on_host(values: Tensor) -> np.ndarray:
 
 @lru_cache(2)
 def load(name: str, revision: str | None, device: torch.device, dtype: torch.dtype) -> Whisper:
-    """A checkpoint, which all the recognisers that name it share."""
+    """Load a checkpoint by its name or folder. Recognisers with the same arguments share it."""
     with torch.inference_mode(False):
         return Whisper(locate(name, revision), device, dtype)
 
 
 def settings_of(folder: Path) -> dict[str, Any]:
-    """The special tokens of a checkpoint."""
+    """A checkpoint's generation_config.json, which names its special tokens and alignment heads.
+
+    Raises:
+        InputError: If the checkpoint is not one of Whisper, or lacks a token that is needed.
+    """
     if read_json(folder / "config.json").get("model_type") != "whisper":
         raise InputError(f"{folder}: is not a checkpoint of Whisper")
     settings = read_json(folder / "generation_config.json")
@@ -158,7 +183,16 @@ def settings_of(folder: Path) -> dict[str, Any]:
 
 
 def prompt_for(settings: dict[str, Any], language: str, name: str) -> list[int]:
-    """The tokens that ask for a transcript in a language."""
+    """The tokens that ask for a transcript in a language, without timestamps.
+
+    Args:
+        settings: The result of `settings_of`.
+        language: The code of the language, such as "en".
+        name: The name of the checkpoint, for the error message.
+
+    Raises:
+        InputError: If the checkpoint lacks the language.
+    """
     is_multilingual = settings.get("is_multilingual", "lang_to_id" in settings)
     ids: Any = settings["lang_to_id"] if is_multilingual else {"<|en|>": None}
     if f"<|{language}|>" not in ids:

@@ -14,11 +14,22 @@ from robustasr.pretrained.checkpoints import read_network
 from robustasr.pretrained.onnx_writer import Writer, integers, number
 from robustasr.pretrained.whisper import FFT_SIZE, Whisper
 
-_OPSETS, _IR_VERSION = {"": 18, "com.microsoft": 1}, 9
+_OPSETS = {"": 18, "com.microsoft": 1}
+"""The version of each set of operators: the standard one (""), and ONNX Runtime's own. Raising a
+version needs a newer ONNX Runtime to open the file."""
+_IR_VERSION = 9
+"""The version of ONNX's file format. Raising it also needs a newer ONNX Runtime."""
 
 
 def whisper_graph(whisper: Whisper, name: str) -> tuple[bytes, dict[str, Any]]:
-    """The ONNX model of a checkpoint of this name, and the metadata `network` and `tokens`."""
+    """Export Whisper as one graph, which encodes if it is given samples and otherwise decodes.
+
+    `name` is the checkpoint's name or folder. Of an absolute path, only the last part is recorded.
+
+    Returns:
+        The serialised ONNX model, and the metadata `network` (the fields of `GraphFacts`) and
+        `tokens` (the fields of `TokenFacts`).
+    """
     # The layers of `whisper` are packed for the processor, so the weights are read afresh.
     network = read_network(whisper.folder, "whisper", "WhisperForConditionalGeneration").float()
     weights = {key.removeprefix("model."): x.numpy() for key, x in network.state_dict().items()}
@@ -62,11 +73,16 @@ def whisper_graph(whisper: Whisper, name: str) -> tuple[bytes, dict[str, Any]]:
 
 
 def _tensor(name: str, axes: int, kind: int = TensorProto.FLOAT) -> Any:
+    """Declare an input or output with `axes` axes, each of any size."""
     return helper.make_tensor_value_info(name, kind, [None] * axes)
 
 
 class _Branch(Writer):
-    """The layers that the encoder and the decoder have in common, on `(rows, dim)` values."""
+    """One branch of the graph's `If`, with the layers that the encoder and decoder both use.
+
+    The methods add nodes, and take and return the names of values in the graph. `rows` names a
+    `(rows, dim)` value with one row for each frame or token. `name` is a layer's name in `weights`.
+    """
 
     def __init__(self, weights: dict[str, np.ndarray], config: Any) -> None:
         super().__init__(type(self).__name__.strip("_").lower())
@@ -75,6 +91,7 @@ class _Branch(Writer):
         self.head_size = config.d_model // self.heads
 
     def layer(self, rows: str, name: str) -> str:
+        """A linear layer with 8-bit weights."""
         weight, bias = self.weights[f"{name}.weight"], self.weights.get(f"{name}.bias")
         return self.linear(rows, self.rounded(weight), bias)
 
@@ -83,6 +100,7 @@ class _Branch(Writer):
         return self("LayerNormalization", rows, gain, bias)
 
     def feed_forward(self, rows: str, name: str) -> str:
+        """The feed-forward part of a transformer layer, with its norm and residual connection."""
         wide = self.layer(self.norm(rows, f"{name}.final_layer_norm"), f"{name}.fc1")
         return self("Add", rows, self.layer(self("Gelu", wide), f"{name}.fc2"))
 
@@ -92,6 +110,7 @@ class _Branch(Writer):
         return self("Transpose", split, perm=[1, 0, 2])
 
     def finished(self, scores: str, queries: str, memory: list[str]) -> GraphProto:
+        """The branch as a subgraph with these outputs, which both branches must have."""
         outputs = [_tensor(scores, 2), *(_tensor(name, 3) for name in (queries, *memory))]
         return helper.make_graph(self.nodes, self.prefix, [], outputs)
 
@@ -114,11 +133,15 @@ class _Encoder(_Branch):
             for n in range(self.config.decoder_layers)
             for part in "kv"
         ]
+        # The encoder has no scores or queries, so it gives empty ones.
         scores, queries = (self("Identity", np.zeros([0] * axes, np.float32)) for axes in (2, 3))
         return self.finished(scores, queries, memory)
 
     def log_mel(self, filters: np.ndarray) -> str:
-        """`(1, bands, frames)`, as `Whisper.encode` has them. A convolution gives the spectrum."""
+        """The `(1, bands, frames)` log-mel spectrogram of `samples`, as in `Whisper.encode`.
+
+        The Fourier transform is a strided convolution with windowed cosines and sines.
+        """
         half, indices = FFT_SIZE // 2, np.arange(FFT_SIZE)
         # ONNX Runtime works out the Fourier basis when it opens the file, which saves 0.6 MB.
         turns = self(
@@ -127,6 +150,8 @@ class _Encoder(_Branch):
         angles = self("Mul", self("Cast", turns, to=TensorProto.FLOAT), number(math.tau / FFT_SIZE))
         basis = self("Concat", self("Cos", angles), self("Sin", angles), axis=0)
         basis = self("Mul", basis, np.hanning(FFT_SIZE + 1)[:-1].astype(np.float32))
+        # `parts` is `(1, 2 * bins, frames)`: the cosine parts of all the bins, and then the sine
+        # parts. Whisper drops the last frame.
         padded = self("Pad", "samples", integers(half, half), mode="reflect")
         parts = self("Conv", self("Reshape", padded, integers(1, 1, -1)), basis, strides=[HOP])
         parts = self("Slice", parts, integers(0), integers(-1), integers(2))
@@ -137,6 +162,7 @@ class _Encoder(_Branch):
         return self("Div", self("Add", bels, number(4)), number(4))
 
     def self_attention(self, rows: str, name: str) -> str:
+        """An encoder layer's self-attention, with its norm and residual connection."""
         normed = self.norm(rows, f"{name}.self_attn_layer_norm")
         parts = [self.layer(normed, f"{name}.self_attn.{part}_proj") for part in "qkv"]
         batches = (self("Unsqueeze", part, integers(0)) for part in parts)
@@ -147,7 +173,11 @@ class _Encoder(_Branch):
 
 class _Decoder(_Branch):
     def graph(self, following_heads: list[tuple[int, int]]) -> GraphProto:
-        """From the input `tokens` to the scores of the next ones, and the text's longer memory."""
+        """From the input `tokens` to the log probabilities of the next tokens.
+
+        The other outputs are the queries of `following_heads`, the alignment heads, and the keys
+        and values of the self-attention with the new tokens appended.
+        """
         table = self.rounded(self.weights["decoder.embed_tokens.weight"])
         positions = self("Gather", self.weights["decoder.embed_positions.weight"], "positions")
         rows = self("Add", self.columns(table, "tokens"), positions)
@@ -163,19 +193,26 @@ class _Decoder(_Branch):
 
             name = f"decoder.layers.{n}.encoder_attn"
             queries.append(self.by_head(self.norm(rows, f"{name}_layer_norm"), f"{name}.q_proj"))
-            heard = self.attention(name, queries[-1], f"audio_{2 * n}", f"audio_{2 * n + 1}")
-            rows = self.feed_forward(self("Add", rows, heard), f"decoder.layers.{n}")
+            attended = self.attention(name, queries[-1], f"audio_{2 * n}", f"audio_{2 * n + 1}")
+            rows = self.feed_forward(self("Add", rows, attended), f"decoder.layers.{n}")
+        # The output layer reuses the table of embeddings, unless it has weights of its own.
         if not np.array_equal(
             self.weights["proj_out.weight"], self.weights["decoder.embed_tokens.weight"]
         ):
             table = self.rounded(self.weights["proj_out.weight"])
         scores = self("LogSoftmax", self.linear(self.norm(rows, "decoder.layer_norm"), table))
+        # The queries of all the layers are concatenated as `(layers * heads, tokens, head_size)`.
         wanted = integers(*(layer * self.heads + head for layer, head in following_heads))
         return self.finished(
             scores, self("Gather", self("Concat", *queries, axis=0), wanted), memory
         )
 
     def attention(self, name: str, queries: str, keys: str, values: str, mask: str = "") -> str:
+        """Attention from `(heads, rows, head_size)` queries, through the output layer of `name`.
+
+        `keys` and `values` are `(heads, length, head_size)`. If `mask` is given, it is added to the
+        products before the softmax. The result is `(rows, dim)`.
+        """
         queries = self("Mul", queries, number(self.head_size**-0.5))
         products = self("MatMul", queries, self("Transpose", keys, perm=[0, 2, 1]))
         weights = self("Softmax", self("Add", products, mask) if mask else products)
