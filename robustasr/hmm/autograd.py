@@ -1,8 +1,9 @@
 """The passes as plain tensor code, which autograd and `torch.func` can transform in any way.
 
-They are slower than the operations of `passes`, and serve where those cannot: for second
-derivatives, posteriors with a gradient, `vmap`, and transitions that change with time. Scores are
-`(frames, states, batch)`, and `steps[t]` leads from frame t to the next.
+These functions are slower than the operations in `hmm.passes`. They serve where the operations
+cannot: for second derivatives, posteriors with a gradient, `vmap`, and transitions that change with
+time. Scores are `(frames, states, batch)`, and `steps[t]` holds the transitions from frame t to
+frame t + 1. The finite `NEVER` stands in for -inf, which would make gradients NaN.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,10 @@ from robustasr.hmm.transitions import Transitions
 
 
 def _finite(steps: Sequence[Transitions], backward: bool = False) -> list[Transitions]:
-    """With `NEVER` for -inf. A step that comes many times is converted once."""
+    """The steps with `NEVER` in place of -inf, and with their arcs reversed if `backward`.
+
+    An object that appears at many steps is converted only once.
+    """
     distinct = {id(step): step for step in steps}
     made = {
         key: (step.reversed() if backward else step).map(lambda w: w.clamp_min(NEVER))
@@ -25,6 +29,7 @@ def _finite(steps: Sequence[Transitions], backward: bool = False) -> list[Transi
 
 
 def _rescaled(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Subtract the maximum from `(states, batch)` scores; returns the result and the maximum."""
     top = scores.detach().amax(0)
     return (scores - top).clamp_min(NEVER), top
 
@@ -32,7 +37,12 @@ def _rescaled(scores: Tensor) -> tuple[Tensor, Tensor]:
 def _forward(
     emissions: Tensor, steps: Sequence[Transitions], initial: Tensor, best: bool
 ) -> tuple[Tensor, Tensor]:
-    """The forward scores less a constant for each frame, and those `(frames, batch)` constants."""
+    """Run the forward recursion, or with `best` Viterbi's.
+
+    Returns:
+        The forward scores, rescaled so that each frame's maximum is zero, and the `(frames, batch)`
+        shifts that were subtracted at each frame.
+    """
     first, *later = emissions.clamp_min(NEVER).unbind()
     rows = [_rescaled(first + initial.clamp_min(NEVER))]
     for emission, step in zip(later, _finite(steps), strict=True):
@@ -44,13 +54,14 @@ def _forward(
 def _ending(
     forward: Tensor, shifts: Tensor, final: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The `(states, batch)` scores of ending in each state, and what was taken off them."""
+    """The rescaled `(states, batch)` scores of ending in each state, and the summed shifts."""
     time = torch.arange(len(forward), device=forward.device)[:, None]
     last = forward.where((time == lengths - 1)[:, None], 0).sum(0)
     return last + final.clamp_min(NEVER), shifts.where(time < lengths, 0).sum(0)
 
 
 def _total(ending: Tensor, taken: Tensor, lengths: Tensor) -> Tensor:
+    """Add the total shift back to the `(batch,)` ending scores; -inf where there is no path."""
     total = ending + taken
     return total.masked_fill((total < NEVER / 2) | (lengths == 0), NEG_INF)
 
@@ -63,12 +74,14 @@ def smooth(
     lengths: Tensor,
     with_posteriors: bool = True,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """What `passes.forward_pass` gives."""
+    """Compute the log-likelihoods, forward scores and posteriors, as `passes.forward_pass` does."""
     forward, shifts = _forward(emissions, steps, initial, best=False)
     ending, taken = _ending(forward, shifts, final, lengths)
     score = _total(ending.logsumexp(0), taken, lengths)
     if not with_posteriors:
         return score, forward, forward[:0]
+    # The backward scores, from the last frame to the first. From a sequence's own last frame
+    # onwards they are the final scores.
     rows = [final := final.clamp_min(NEVER).expand_as(ending)]
     later = zip(emissions.clamp_min(NEVER)[1:], _finite(steps, backward=True), strict=True)
     for time, (emission, step) in reversed(list(enumerate(later))):
@@ -83,7 +96,7 @@ def smooth(
 def best_path(
     emissions: Tensor, steps: Sequence[Transitions], initial: Tensor, final: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """What `passes.viterbi_pass` gives."""
+    """Find the best path's score and `(frames, batch)` states, as `passes.viterbi_pass` does."""
     forward, shifts = _forward(emissions, steps, initial, best=True)
     ending, taken = _ending(forward, shifts, final, lengths)
     top, last = ending.max(0)

@@ -1,4 +1,8 @@
-"""Hidden semi-Markov models: a stay in a state has a distribution of its own length."""
+"""Hidden semi-Markov models, in which each state has a distribution over how long it lasts.
+
+A stay is a run of consecutive frames in one state, ended by a transition. Inference expands the
+model into an ordinary `StateGraph` whose states count the frames of a stay.
+"""
 
 from typing import NamedTuple
 
@@ -15,10 +19,12 @@ from robustasr.hmm.trellis import Network, Smoothed, Trellis
 
 
 def graph_of(network: Network) -> StateGraph:
-    """Banded or dense transitions as a graph whose every state reads its own column."""
+    """Convert banded or dense transitions to a graph in which state s reads column s."""
     arcs, initial, final = network
     rows, size, _ = arcs.weights.shape
     state = torch.arange(size, device=initial.device)
+    # There is one arc for each weight, `(bands, from)` or `(from, to)`. The arcs of a band that
+    # lead outside the states are forbidden.
     if arcs.offsets:
         sources, targets = state.expand(rows, -1), state + state.new_tensor(arcs.offsets)[:, None]
     else:
@@ -32,7 +38,7 @@ class Durations(NamedTuple):
     """How long a path stays in each state of a graph."""
 
     scores: Tensor
-    """`(G, states, longest)`: the log score of staying for 1, 2, ... frames."""
+    """`(batch or 1, states, longest)`: the log score of staying for 1, 2, ... `longest` frames."""
     open_end: bool
     """Whether the last stay may go on after the last frame."""
 
@@ -41,11 +47,17 @@ class Durations(NamedTuple):
         return self.scores.clamp_min(NEVER).flip(2).logcumsumexp(2).flip(2)
 
     def spell_out(self, graph: StateGraph) -> StateGraph:
-        """The graph with a row of `longest + 1` states for each of its own.
+        """Expand a graph into an ordinary one whose states count the frames of each stay.
 
-        Those count the frames of a stay that goes on. The last of a row is the frame with which
-        a stay ends, and the arc to it pays for the whole length. Only that state has arcs to
-        other rows, so the arcs grow as states x (states + longest).
+        Each state s becomes a row of `longest + 1` states, which all read the column of s. Place k
+        of the row is state `s * (longest + 1) + k` of the new graph:
+
+            place:   0        1        ...  longest - 1     longest
+            frame:   1        2        ...  longest         the last of the stay
+
+        A stay that goes on moves one place to the right. For its last frame it jumps to the last
+        place, and that arc carries the score of the whole duration. Only the last place has arcs to
+        other rows, so the number of arcs grows as states x (states + longest).
         """
         rows, (_, size, longest) = rows_of(self.scores, *graph), self.scores.shape
         columns, sources, targets, weights, initial, final = (x.expand(rows, -1) for x in graph)
@@ -54,6 +66,11 @@ class Durations(NamedTuple):
         going, last = place[:, :-2].flatten(), place[:, -1].repeat_interleave(longest - 1)
         going, last, longer = going.expand(rows, -1), last.expand(rows, -1), scores[..., 1:]
         leaving, entering, once = sources * width + longest, targets * width, scores[..., 0]
+        # The (sources, targets, weights) of four groups of arcs:
+        #     a stay goes on
+        #     a stay of two frames or more reaches its last frame
+        #     a transition starts a stay that goes on
+        #     a transition starts a stay of one frame
         arcs = (
             (going, going + 1, torch.zeros_like(longer).flatten(1)),
             (going, last, longer.flatten(1)),
@@ -62,7 +79,9 @@ class Durations(NamedTuple):
         )
         starts, ends = (scores.new_full((rows, size, width), NEG_INF) for _ in range(2))
         starts[..., 0], starts[..., -1] = initial, initial + once
-        if self.open_end:  # The last stay has this length or any greater one.
+        # With an open end, a path stops at a counting place, and gets the score of a stay of at
+        # least that many frames. Otherwise it must stop at the last frame of a stay.
+        if self.open_end:
             remaining = self.at_least().to(scores)
             ends[..., :-1] = final[..., None] + remaining.where(remaining > NEVER / 2, NEG_INF)
         else:
@@ -72,7 +91,11 @@ class Durations(NamedTuple):
         return StateGraph(columns, sources, targets, weights, starts.flatten(1), ends.flatten(1))
 
     def stretch(self, visits: Tensor, generator: Generator | None) -> Tensor:
-        """From `(G, T)` states that are visited in turn, to the state of each of T frames."""
+        """Draw a duration for each visit to a state, and repeat the state for that many frames.
+
+        `visits` are the `(batch, T)` states in the order of their stays. The result is the state at
+        each of the first T frames.
+        """
         states, frames = self.scores.shape[1], torch.arange(visits.shape[1], device=visits.device)
         own = self.scores.take_along_dim(visits.clamp_max(states - 1)[..., None], 1)
         stays = torch.multinomial(own.flatten(0, 1).exp(), 1, generator=generator) + 1
@@ -81,7 +104,11 @@ class Durations(NamedTuple):
 
 
 class _DurationTrellis(Trellis):
-    """It has no forward scores to give."""
+    """A `Trellis` with explicit durations, which runs on the graph from `Durations.spell_out`.
+
+    `smooth` returns no forward scores. Dividing a state of that graph by `longest + 1` gives the
+    state of the trellis.
+    """
 
     durations: Durations
 
@@ -112,7 +139,7 @@ class _DurationTrellis(Trellis):
     @torch.inference_mode(False)
     @torch.enable_grad()
     def transition_counts(self) -> Transitions:
-        """The expected use of each arc is the derivative of the log-likelihood."""
+        """Find each arc's expected count, as the log-likelihood's derivative by its weight."""
         emissions, lengths, stays, initial, final = (
             part.detach().clone()
             for part in (self.emissions, self.lengths, self.durations.scores, *self.network[1:])
@@ -130,7 +157,7 @@ class _DurationTrellis(Trellis):
 def trellis_of(
     emissions: Tensor, network: Network, lengths: Tensor, durations: Durations | None
 ) -> Trellis:
-    """A trellis, which heeds the durations if there are any."""
+    """Make a trellis that uses `durations`, or an ordinary `Trellis` if they are None."""
     if durations is None:
         return Trellis(emissions, network, lengths)
     trellis = _DurationTrellis(emissions, network, lengths)
@@ -154,13 +181,25 @@ def semi_markov(
     transitions is usually -inf. Time and memory grow with T x S x D.
 
     Args:
-        log_durations: `(S, D)` or `(B, S, D)`, of staying in each state for 1 to D frames.
-        log_transitions: `(S, S)` or `(B, S, S)`.
+        log_emissions: `(B, T, S)`, the log score of each frame in each state.
+        log_durations: `(S, D)` or `(B, S, D)`, the log score of staying in each state for 1 to D
+            frames.
+        log_transitions: `(S, S)` or `(B, S, S)`, the log score of moving from the row's state to
+            the column's state when a stay ends.
+        log_initial: `(S,)` or `(B, S)`, the log score of starting in each state.
+        log_final: `(S,)` or `(B, S)`, the log score of ending in each state. By default any state
+            may end a sequence, at no cost.
+        lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded.
         open_end: Whether the last stay may go on after the sequence, which is usual when a
-            recording is simply cut off. Otherwise it ends with the last frame.
+            recording is simply cut off. Otherwise the stay ends with the last frame.
 
-    The other arguments and the results are those of `forward_backward`. The log-likelihood is
-    differentiable in all the scores.
+    Returns:
+        The `log_likelihood` `(B,)`, which is differentiable in all the scores, and the `posteriors`
+        `(B, T, S)`, which carry no gradient.
+
+    Raises:
+        InputError: If a tensor has none of the shapes above, or if `lengths` are not B integers
+            from 0 to T (the range is checked only on a CPU).
 
     Examples:
         Each stay lasts two frames:
@@ -184,9 +223,32 @@ def semi_markov_viterbi(
     *,
     open_end: bool = True,
 ) -> BestPath:
-    """Run `viterbi` with explicit durations. The arguments are those of `semi_markov`."""
+    """Run `viterbi` with explicit durations, as in a hidden semi-Markov model.
+
+    Args:
+        log_emissions: `(B, T, S)`, the log score of each frame in each state.
+        log_durations: `(S, D)` or `(B, S, D)`, the log score of staying in each state for 1 to D
+            frames.
+        log_transitions: `(S, S)` or `(B, S, S)`, the log score of moving from the row's state to
+            the column's state when a stay ends. The diagonal is usually -inf.
+        log_initial: `(S,)` or `(B, S)`, the log score of starting in each state.
+        log_final: `(S,)` or `(B, S)`, the log score of ending in each state. By default any state
+            may end a sequence, at no cost.
+        lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded.
+        open_end: Whether the last stay may go on after the sequence, which is usual when a
+            recording is simply cut off. Otherwise the stay ends with the last frame.
+
+    Returns:
+        The best path's log `score` `(B,)`, and its states, `path` `(B, T)`. The states are -1 on
+        padding, and if there is no path.
+
+    Raises:
+        InputError: If a tensor has none of the shapes above, or if `lengths` are not B integers
+            from 0 to T (the range is checked only on a CPU).
+    """
     scores = log_emissions, log_durations, log_transitions, log_initial, log_final
     score, path = _graph(*scores, open_end).viterbi(log_emissions, lengths)
+    # The expanded graph has D + 1 states for each state of the model.
     return BestPath(score, path // (log_durations.shape[-1] + 1))
 
 
@@ -198,6 +260,7 @@ def _graph(
     final: Tensor | None,
     open_end: bool,
 ) -> StateGraph:
+    """Check the arguments of `semi_markov`, and build the expanded graph that it runs on."""
     if matrix.ndim > 3:
         raise InputError("with durations, log_transitions cannot change with time")
     emissions, matrix, initial, final, _ = standardize(emissions, matrix, initial, final, None)

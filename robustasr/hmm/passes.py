@@ -1,7 +1,12 @@
-"""The forward, backward and Viterbi passes as operations, and the likelihood's gradient.
+"""The forward, backward and Viterbi passes, and the gradient of the log-likelihood.
 
-Emissions are `(frames, states, batch)`, and may be any finite numbers on padding. `weights`,
-`form` and `offsets` are the parts of a `Transitions`; `initial` and `final` are `(S, B or 1)`.
+Each pass is an `operation`: tensor code that a C or Triton kernel may replace. The passes share
+these arguments:
+
+- `emissions`: `(frames, states, batch)` log scores, which may be any finite numbers on padding.
+- `weights`, `form` and `offsets`: the parts of a `Transitions`.
+- `initial` and `final`: `(states, batch or 1)` log scores of starting and ending in each state.
+- `lengths`: `(batch,)` numbers of frames.
 """
 
 from collections.abc import Sequence
@@ -19,11 +24,15 @@ from robustasr.hmm.transitions import from_parts
 
 
 def _working(emissions: Tensor, form: str) -> Tensor:
-    """The emissions in the precision that the recursion needs."""
+    """The emissions in the precision that the recursion needs: float64 for long sequences.
+
+    `Mixing` transitions keep the scores of the states close together, and need no float64.
+    """
     return precise(emissions) if needs_float64(emissions.shape[0], form) else emissions
 
 
 def _time(emissions: Tensor) -> Tensor:
+    """The frame numbers as a `(frames, 1)` column, to compare with `(batch,)` lengths."""
     return torch.arange(len(emissions), device=emissions.device)[:, None]
 
 
@@ -35,7 +44,15 @@ def last_frames(scores: Tensor, lengths: Tensor) -> Tensor:
 def _forward(
     emissions: Tensor, network: Sequence[Tensor], lengths: Tensor, *options: Any
 ) -> tuple[Tensor, Tensor]:
-    """The total score and the forward scores, for the form, offsets and `best` of `scan`."""
+    """Run the forward recursion, or Viterbi's.
+
+    `network` is the weights, initial and final scores. `options` are the `form`, `offsets` and
+    `best` of `scan`.
+
+    Returns:
+        The `(batch,)` total scores, and the `(frames, states, batch)` forward scores. A frame's
+        forward scores include its emissions, and are shifted by a constant to stay near zero.
+    """
     working = _working(emissions, options[0]).contiguous()
     weights, initial, final = (part.to(working) for part in network)
     forward, shifts = scan(working, weights, initial, *options)
@@ -47,12 +64,17 @@ def _forward(
 
 
 def _empty_scores(emissions: Tensor, form: str) -> Tensor:
-    """On a CPU a mixing model runs along its states, and any other along the batch."""
+    """Allocate a tensor of the emissions' shape, in the memory order that the kernel writes.
+
+    The C kernel for `Mixing` transitions runs along the states, so its results have the batch first
+    in memory. All other results have the batch last.
+    """
     by_item = form == "mixing" and backend_for(emissions.device) == "c"
     return empty_by_item(emissions) if by_item else emissions.new_empty(emissions.shape)
 
 
 def _empty_forward(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Empty results of `forward_pass`, from which a compiler learns their shapes and strides."""
     *_, form, _, smooth = others
     return (
         emissions.new_empty(emissions.shape[2]),
@@ -72,7 +94,10 @@ def forward_pass(
     offsets: Sequence[int],
     smooth: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The three parts of `trellis.Smoothed`. The posteriors are empty unless `smooth`."""
+    """Compute the log-likelihoods, the forward scores and, with `smooth`, the posteriors.
+
+    The shapes are those of `trellis.Smoothed`. Without `smooth` the posteriors are empty.
+    """
     score, forward = _forward(emissions, (weights, initial, final), lengths, form, offsets, False)
     if not smooth:
         return score, forward, emissions.new_empty(0)
@@ -91,8 +116,14 @@ def backward_pass(
     form: str,
     offsets: Sequence[int],
 ) -> Tensor:
-    """The posteriors that follow from a `forward_pass`; zero on padding and if no path exists."""
+    """Compute the posteriors from the `forward` scores and total `score` of a `forward_pass`.
+
+    They are `(frames, states, batch)`, and zero on padding and where no path exists.
+    """
     time, arcs = _time(emissions), from_parts(weights.to(forward), form, offsets).reversed()
+    # The backward recursion is the forward one on reversed arcs and reversed frames. `mirror`
+    # reverses each sequence within its own length, so applying it twice restores the order:
+    #     length 3 of 5 frames:  [2, 1, 0, 3, 4]
     mirror = torch.where(time < lengths, lengths - 1 - time, time)[:, None].expand_as(emissions)
     mirrored = emissions.gather(0, mirror).to(forward)
     backward = scan(mirrored, arcs.weights, final.to(forward), form, arcs.offsets, False)[0]
@@ -101,6 +132,7 @@ def backward_pass(
 
 
 def _empty_viterbi(emissions: Tensor, *others: Any) -> tuple[Tensor, Tensor]:
+    """Empty results of `viterbi_pass`. `others[3]` is `lengths`, and `others[-1]` is `trace`."""
     frames, _, batch = emissions.shape
     return emissions.new_empty(batch), others[3].new_empty(frames if others[-1] else 0, batch)
 
@@ -116,7 +148,10 @@ def viterbi_pass(
     offsets: Sequence[int],
     trace: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The best path's score, and to `trace` it, its `(frames, batch)` states; -1 where absent."""
+    """Find the best path's `(batch,)` score and, with `trace`, its `(frames, batch)` states.
+
+    The states are -1 on padding and where no path exists. Without `trace` they are empty.
+    """
     score, forward = _forward(emissions, (weights, initial, final), lengths, form, offsets, True)
     if not trace:
         return score, lengths.new_empty(0, len(lengths))
@@ -137,6 +172,7 @@ def autograd_forward_pass(emissions: Tensor, *others: Any) -> tuple[Tensor, Tens
 
 
 def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
+    """Save the inputs and results of `forward_pass` for `_gradient`."""
     ctx.save_for_backward(*inputs[:5], *output)
     ctx.form, ctx.offsets, ctx.smooth = inputs[5:]
     ctx.mark_non_differentiable(*output[1:])
@@ -144,11 +180,16 @@ def _keep(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
 
 
 def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
-    """The gradient of a log-likelihood is the expected use of each score."""
+    """The gradient of `forward_pass`, with an entry for each of its eight arguments.
+
+    The derivative of a log-likelihood with respect to a log score is the expected number of times
+    that a path uses the score.
+    """
     if gradient is None:
         return (None,) * 8
     emissions, weights, initial, final, lengths, score, forward, posteriors = ctx.saved_tensors
-    gradient = gradient.masked_fill(score == NEG_INF, 0.0)  # Even if the loss made a NaN of it.
+    # A sequence without a path gets a zero gradient, even if the loss turned its -inf into NaN.
+    gradient = gradient.masked_fill(score == NEG_INF, 0.0)
     if torch.is_grad_enabled():  # A second derivative may follow.
 
         def again(*scores: Tensor) -> Tensor:
@@ -163,6 +204,8 @@ def _gradient(ctx: Any, gradient: Tensor | None, *_: Tensor | None) -> tuple[Ten
     if not any(ctx.needs_input_grad[1:4]):
         return posteriors, *[None] * 7
     arcs = from_parts(weights.detach().to(forward), ctx.form, ctx.offsets)
+    # The expected counts of the arcs, the initial states and the final states. Each is computed
+    # only if its gradient is wanted.
     counts = (
         lambda: arcs.counts(forward[:-1], posteriors[1:].to(forward)),
         lambda: posteriors[0],

@@ -1,4 +1,4 @@
-"""HMMs of any shape, as sparse graphs over the scores of a network."""
+"""HMMs of any shape, as sparse graphs over the frame scores that a neural network gives."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -21,21 +21,22 @@ from robustasr.hmm.inference import BestPath, Posteriors
 
 
 def rows_of(*parts: Tensor) -> int:
-    """The size of the batch, among tensors whose first axis is that or one. It may be zero."""
+    """The batch size of tensors whose first axis is either the batch or 1. It may be zero."""
     return next((part.shape[0] for part in parts if part.shape[0] != 1), 1)
 
 
 class StateGraph(NamedTuple):
-    """States that each read one column of some frame scores, and weighted arcs between them.
+    """An HMM as a graph: states that each read one column of the frame scores, and weighted arcs.
 
-    A path is in one state at each frame. Its score is the sum of the columns that it reads, of
-    its arcs, and of its initial and final scores. All are logs, need not be normalised, and may
-    carry gradients; -inf forbids. Every part has a first axis of one, for a graph that all items
-    share, or of the batch. Make one with `of`, `stack` or `ctc`.
+    A path is in one state at each frame. Its score is the sum of the columns that it reads, of its
+    arcs' weights, and of its initial and final scores. All scores are logs, need not be normalised,
+    and may carry gradients; -inf forbids. The first axis of every field, G, is the batch size, or 1
+    if all the sequences share the field. Make a graph with `of`, `stack` or `ctc`, or from the six
+    fields.
 
-    The methods take `scores` `(B, T, C)` and `lengths` `(B,)`, and need memory in proportion to
-    B x T x states. An item that no path explains scores -inf, with zero gradients. NaN or
-    +inf, in its scores or anywhere in its graph, makes its results and gradients NaN.
+    The methods take `scores` `(B, T, C)` and `lengths` `(B,)`, and need memory in proportion to B x
+    T x states. A sequence that no path explains scores -inf, with zero gradients. NaN or +inf, in a
+    sequence's scores or anywhere in its graph, makes its results and gradients NaN.
 
     Examples:
         Column 2 for a while, and then column 0:
@@ -51,13 +52,13 @@ class StateGraph(NamedTuple):
     sources: Tensor
     """`(G, arcs)`: the state that each arc leaves."""
     targets: Tensor
-    """`(G, arcs)`: the state that it enters."""
+    """`(G, arcs)`: the state that each arc enters."""
     weights: Tensor
-    """`(G, arcs)`."""
+    """`(G, arcs)`: the log score of each arc."""
     initial: Tensor
-    """`(G, states)`: the score of starting in each state."""
+    """`(G, states)`: the log score of starting in each state."""
     final: Tensor
-    """`(G, states)`: the score of ending in it."""
+    """`(G, states)`: the log score of ending in each state."""
 
     @classmethod
     def of(
@@ -70,10 +71,15 @@ class StateGraph(NamedTuple):
         """Make one graph from lists.
 
         Args:
-            columns: That of each state.
-            arcs: Each is its source, its target, and perhaps a weight, which is otherwise zero.
+            columns: For each state, the column of the scores that it reads.
+            arcs: Each is `(source, target)` or `(source, target, log weight)`. The weight is zero
+                by default.
             initial: The states in which a path may start.
-            final: Those in which it may end; by default all.
+            final: The states in which a path may end; by default all.
+
+        Raises:
+            InputError: If there are no states, or if `arcs`, `initial` or `final` name a state that
+                does not exist.
         """
         size, rows = len(columns), [(*arc, 0.0)[:3] for arc in arcs]
         final = range(size) if final is None else final
@@ -81,6 +87,7 @@ class StateGraph(NamedTuple):
         if not size or not all(0 <= state < size for state in named):
             raise InputError(f"the graph has {size} states, and names one that is not among them")
         sources, targets, weights = ([[row[part] for row in rows]] for part in range(3))
+        # `ends[0]` becomes the initial scores, and `ends[1]` the final scores.
         ends = torch.full((2, 1, size), NEG_INF)
         ends[0, 0, [*initial]] = ends[1, 0, [*final]] = 0
         whole = (torch.tensor(each, dtype=torch.long) for each in ([columns], sources, targets))
@@ -88,7 +95,11 @@ class StateGraph(NamedTuple):
 
     @classmethod
     def stack(cls, graphs: Sequence["StateGraph"]) -> Self:
-        """Join graphs of any sizes into a batch, padded with states and arcs that are forbidden."""
+        """Join graphs of any sizes into a batch, padded with forbidden states and arcs.
+
+        Raises:
+            InputError: If `graphs` is empty.
+        """
         if not graphs:
             raise InputError("there are no graphs to stack")
         stacked = []
@@ -101,11 +112,20 @@ class StateGraph(NamedTuple):
 
     @classmethod
     def ctc(cls, targets: Tensor, target_lengths: Tensor | None = None, blank: int = 0) -> Self:
-        """Make the graphs of CTC (Graves et al., 2006) for `(B, L)` tokens, or for `(L,)`.
+        """Make the graphs of CTC (Graves et al., 2006) for known tokens.
 
-        State 2n + 1 is token n. The even states are the blanks around them, which a path may
-        pass over unless two equal tokens would meet. So minus the `log_likelihood` is
+        State 2n + 1 is token n. The even states are the blanks around the tokens, and a path may
+        skip a blank unless it separates two equal tokens. So the negative of `log_likelihood` is
         `torch.nn.functional.ctc_loss` with `reduction="none"`.
+
+        Args:
+            targets: `(B, L)` or `(L,)` tokens, without blanks.
+            target_lengths: `(B,)`, the number of tokens in each row, if the rows are padded.
+            blank: The blank's column in the scores.
+
+        Raises:
+            InputError: If the targets or their lengths have the wrong shape or are not integers. On
+                a CPU, also if a length is out of range or the targets hold the blank.
         """
         tokens = torch.atleast_2d(torch.as_tensor(targets))
         if tokens.ndim != 2 or (tokens.is_floating_point() and tokens.numel()):
@@ -119,6 +139,11 @@ class StateGraph(NamedTuple):
             raise InputError(
                 f"the targets hold the blank, {blank}; for padding, give their lengths"
             )
+        # The states alternate between blanks and tokens:
+        #     state:   0      1        2      3        4      ...
+        #     reads:   blank  token 0  blank  token 1  blank  ...
+        # The arcs come in three groups:
+        #     [ s -> s, every state | s - 1 -> s, from state 1 | s - 2 -> s, states 3, 5, ... ]
         arrivals = torch.cat([state, state[1:], state[3::2]])[None]
         departures = torch.cat([state, state[1:] - 1, state[3::2] - 2])[None]
         differ = columns[:, 3::2] != columns[:, 1:-2:2]
@@ -131,13 +156,22 @@ class StateGraph(NamedTuple):
     def ctc_bigrams(cls, log_bigrams: Tensor, blank: int = 0) -> Self:
         """Make the graph of every string of tokens under CTC, as a denominator for `mmi_loss`.
 
-        `log_bigrams` `(C, C)` score the token of a column after that of a row. The blank's row
-        stands for the start, and its column for the end.
+        Args:
+            log_bigrams: `(C, C)`, the log score of the column's token following the row's token.
+                The blank's row stands for the start of the string, and its column for the end.
+            blank: The blank's column in the scores.
+
+        Raises:
+            InputError: If `log_bigrams` is not square, or has no row for `blank`.
         """
         size, device = len(log_bigrams), log_bigrams.device
         if log_bigrams.shape != (size, size) or not 0 <= blank < size:
             raise InputError("log_bigrams must be a square matrix, with a row for the blank")
-        # A state for each token, and then one for the blanks that follow it.
+        # State c is token c, and state C + c is the blanks after token c, so `state % C` is always
+        # the last token. State C + blank is the blanks before the first token, and state `blank` is
+        # forbidden. The arcs come in three groups:
+        #     [ 2 C self-loops | C from a token to its blanks | 2 C x C from a state to a token ]
+        # The last group scores the bigram, and forbids repeating a token without a blank.
         state, token = torch.arange(2 * size, device=device), torch.arange(size, device=device)
         before, after = (x.flatten() for x in torch.meshgrid(state, token, indexing="ij"))
         onward = log_bigrams[before % size, after].where(before != after, NEG_INF)
@@ -152,35 +186,52 @@ class StateGraph(NamedTuple):
         return cls(*(part[None] for part in parts))
 
     def log_likelihood(self, scores: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Sum over all paths: `(B,)`, differentiable to any order."""
+        """Sum over all paths, giving `(B,)` log-likelihoods that are differentiable to any order.
+
+        The arguments and errors are as in `posteriors`.
+        """
         return self._summed(scores, lengths, smooth=False).log_likelihood
 
     def posteriors(self, scores: Tensor, lengths: Tensor | None = None) -> Posteriors:
         """Find how likely each column is at each frame, by forward-backward.
 
+        Args:
+            scores: `(B, T, C)` log scores of the frames.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded.
+
         Returns:
             The `log_likelihood` `(B,)`, and the `posteriors` `(B, T, C)`, which carry no gradient.
-            Those of states that read the same column are added.
+            A column's posterior is the sum over all the states that read the column.
+
+        Raises:
+            InputError: If `scores` are not `(B, T, C)` floats, or if the shapes of the lengths or
+                of the graph's fields do not agree. On a CPU, also if a length, a column or a state
+                is out of range.
         """
         return self._summed(scores, lengths, smooth=True)
 
     def viterbi(self, scores: Tensor, lengths: Tensor | None = None) -> BestPath:
-        """Find the best path.
+        """Find the best path. The arguments and errors are as in `posteriors`.
 
         Returns:
-            Its `score` `(B,)`, which is differentiable along it, and its states, `path` `(B, T)`.
-            Those are -1 on padding, and if there is no path.
+            The path's log `score` `(B,)`, whose gradient reaches the scores on that path, and its
+            states, `path` `(B, T)`. The states are -1 on padding, and if there is no path.
         """
         arguments = self._arguments(scores, lengths)
         score, path, arcs = graph_viterbi(*(part.detach() for part in arguments))
         if is_transformed() or _wants_gradient(arguments[:4]):
+            # The search has no gradient. Adding `along - along.detach()`, which is zero, gives the
+            # score the gradient of the path's sum without changing its value.
             along = _score_along(path, arcs, *arguments)
             score = score + (along - along.detach())
         score = score + _nan_if_spoiled(*arguments)
         return BestPath(score, path.masked_fill(score.isnan()[:, None], -1)[:, : scores.shape[1]])
 
     def _summed(self, scores: Tensor, lengths: Tensor | None, smooth: bool) -> Posteriors:
+        """Sum over all paths. The posteriors in the result are valid only with `smooth`."""
         arguments = self._arguments(scores, lengths)
+        # Under `torch.func`, the total comes from plain tensor code. Otherwise the pass is also
+        # asked for the posteriors and counts that a later gradient will need.
         by_autograd, lengths = is_transformed(), arguments[-1]
         smooth = smooth or (not by_autograd and _wants_gradient(arguments[:4]))
         given = [part.detach() for part in arguments] if by_autograd else arguments
@@ -193,10 +244,16 @@ class StateGraph(NamedTuple):
         return Posteriors(total, shares[:, : scores.shape[1]] if smooth else shares)
 
     def _expanded(self) -> list[Tensor]:
+        """The six fields, each with a row for every sequence."""
         return [part.expand(rows_of(*self), -1) for part in self]
 
     def _arguments(self, scores: Tensor, lengths: Tensor | None) -> tuple[Tensor, ...]:
-        """Those of the passes, checked, with at least one frame and one arc."""
+        """Check the inputs, and put them in the order that the passes in `graph_passes` take.
+
+        The order is: scores, weights, initial, final, columns, sources, targets, lengths. The
+        passes need a frame and an arc, so a padding frame or a forbidden arc is added if there is
+        none.
+        """
         if scores.ndim != 3 or not scores.is_floating_point():
             raise InputError(f"scores must be (B, T, C) floats, not {tuple(scores.shape)}")
         states, arcs = self.columns.shape[-1], self.weights.shape[-1]
@@ -226,10 +283,11 @@ def _wants_gradient(tensors: Sequence[Tensor]) -> bool:
 
 
 def _nan_if_spoiled(scores: Tensor, *others: Tensor) -> Tensor:
-    """`(batch,)`: NaN for each item that holds NaN or +inf, and zero for the others.
+    """`(batch,)`: NaN for each sequence whose scores or graph hold NaN or +inf, and otherwise 0.
 
-    The passes would take such a value for a prohibition. The gradient of an item's NaN is NaN
-    too, or an optimiser would go on as if nothing had happened.
+    The arguments come from `StateGraph._arguments`. The result is added to the total score, because
+    the passes would treat NaN or +inf as forbidden and so hide the fault. The gradient of such a
+    sequence is NaN too, or an optimiser would go on as if nothing had happened.
     """
     graph, lengths = others[:3], others[-1]
     spoiled = zero_padding(~(scores.detach().amax(2) < torch.inf), lengths).any(1)
@@ -238,11 +296,17 @@ def _nan_if_spoiled(scores: Tensor, *others: Tensor) -> Tensor:
     nans = torch.zeros_like(scores[:, 0, 0]).masked_fill(spoiled, torch.nan)
     if on_host(spoiled) and not spoiled.any():
         return nans
+    # These zeros depend on every input, so the product carries a NaN into each gradient.
     zeros = [(part - part.detach()).nan_to_num(0.0).flatten(1).sum(1) for part in (scores, *graph)]
     return nans * sum(zeros)
 
 
 def _score_along(path: Tensor, arcs: Tensor, scores: Tensor, *others: Tensor) -> Tensor:
+    """Sum the scores on each path, differentiably.
+
+    `path` and `arcs` are the `(batch, frames)` results of `graph_viterbi`. The other arguments come
+    from `StateGraph._arguments`.
+    """
     weights, initial, final, columns = (part.expand(len(path), -1) for part in others[:4])
     states, present = path.clamp_min(0), path >= 0
     last = states.gather(1, (others[-1][:, None] - 1).clamp_min(0))
@@ -257,19 +321,26 @@ def _score_along(path: Tensor, arcs: Tensor, scores: Tensor, *others: Tensor) ->
 def mmi_loss(
     scores: Tensor, numerator: StateGraph, denominator: StateGraph, lengths: Tensor | None = None
 ) -> Tensor:
-    """Compute the lattice-free loss of maximum mutual information.
+    """Compute the lattice-free maximum mutual information (MMI) loss.
 
-    It is the log-likelihood of all that might have been said, less that of what was (Povey et
-    al., "Purely sequence-trained neural networks for ASR based on lattice-free MMI").
+    The loss is the log-likelihood of the graph of all transcripts, minus the log-likelihood of the
+    correct transcript (Povey et al., "Purely sequence-trained neural networks for ASR based on
+    lattice-free MMI").
 
     Args:
-        scores: `(B, T, C)`, which need not be normalised.
-        numerator: The graph of each item's transcript.
-        denominator: The graph of every transcript, usually one for all items.
-        lengths: `(B,)`, if the scores are padded.
+        scores: `(B, T, C)` log scores of the frames, which need not be normalised.
+        numerator: The graph of each sequence's correct transcript.
+        denominator: The graph of all transcripts, usually one graph for the whole batch.
+        lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded.
 
     Returns:
-        `(B,)`. An item that its transcript cannot explain counts zero, and has no gradient.
+        `(B,)` losses. A sequence that has no path through its numerator, for example because it is
+        too short, has a loss of zero and no gradient.
+
+    Raises:
+        InputError: If `scores` are not `(B, T, C)` floats, or if the shapes of the lengths or of a
+            graph's fields do not agree. On a CPU, also if a length, a column or a state is out of
+            range.
     """
     right = numerator.log_likelihood(scores, lengths)
     anything = denominator.log_likelihood(scores, lengths)

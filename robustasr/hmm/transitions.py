@@ -1,7 +1,13 @@
 """Transition scores in the form that makes one step of a recursion cheapest.
 
-Scores are `(..., states, batch)`: with the batch last, every operation runs along contiguous
-memory. Weights end in an axis of that size too, or of size one if the batch shares them.
+The scores of states are `(..., states, batch)`: with the batch last, every operation runs along
+contiguous memory. The last axis of the weights is the batch too, or has size one if all the
+sequences share the weights. The forms are:
+
+    Banded   (bands, from, batch)       a few diagonals, as in left-to-right models
+    Looped   (bands + 2, from, batch)   bands, and a hub that joins word ends to word starts
+    Dense    (from, to, batch)          any matrix
+    Mixing   (from, to, batch)          a matrix without very large or very small scores
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +23,10 @@ from robustasr._kernels.dispatch import operation
 from robustasr._tensor import NEG_INF, NEVER, exact_matmul, has_data
 
 _CHUNK_ELEMENTS = 2**19
+"""The size, in tensor elements, of the chunks of frames that `Dense.counts` works on.
+
+Raising it takes fewer steps and more memory. A chunk always holds at least one frame.
+"""
 
 
 def peak(scores: Tensor) -> Tensor:
@@ -29,15 +39,18 @@ class Transitions(ABC):
     """Log scores of the arcs between states."""
 
     weights: Tensor
+    """The log scores, in the layout that the subclass describes."""
     offsets: tuple[int, ...] = ()
-    """Of the bands, in the forms that have them."""
+    """For each band, the target state minus the source state. Empty in the dense forms."""
     form: ClassVar[str]
+    """The name of the subclass's layout, by which `from_parts` and the kernels know it."""
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """A copy whose weights are `function(weights)`."""
         return replace(self, weights=function(self.weights))
 
     def tile(self, copies: int) -> Self:
-        """The same for `copies` batches laid side by side."""
+        """The transitions for `copies` copies of the batch, laid side by side on the last axis."""
         return self if self.weights.shape[-1] == 1 else self.map(lambda w: w.repeat(1, 1, copies))
 
     @property
@@ -47,36 +60,42 @@ class Transitions(ABC):
 
     @abstractmethod
     def step(self, scores: Tensor, best: bool) -> Tensor:
-        """For each state, the log-sum (or the `best`) over its predecessors of score plus arc."""
+        """Advance `(..., states, batch)` scores by one transition.
+
+        Each state gets the log-sum over its predecessors of their score plus the arc's weight, or
+        with `best` the maximum.
+        """
 
     def autograd_step(self, scores: Tensor, best: bool) -> Tensor:
-        """`step` on finite scores and weights, in code that can be differentiated at will."""
+        """Do as `step` does, differentiably to any order. Scores and weights must be finite."""
         arcs = self._arcs(scores)
         return arcs.amax(0) if best else arcs.logsumexp(0)
 
     @abstractmethod
     def _arcs(self, scores: Tensor) -> Tensor:
-        """`(ways, states, batch)`: the score of each way into each state."""
+        """`(arcs, states, batch)`: each arc into a state, as its weight plus its source's score."""
 
     @abstractmethod
     def reversed(self) -> "Transitions":
-        """Every arc turned round."""
+        """The transitions with the source and target of every arc swapped."""
 
     @abstractmethod
     def into(self, state: Tensor) -> Tensor:
-        """The `(states, batch)` scores of the arcs that end in each item's `state`."""
+        """`(states, batch)`: the weight of the arc from each state to the `(batch,)` `state`."""
 
     @abstractmethod
     def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
-        """The expected use of each weight, summed over the first axis, time.
+        """The expected number of uses of each weight over all frames, in the weights' shape.
 
-        `arrivals` is the posterior of each state, and `before` the forward score a frame
-        earlier, which decides how that posterior is shared among the arcs into the state.
+        Args:
+            before: `(frames - 1, states, batch)` log forward scores of every frame but the last.
+                They decide how a state's posterior is divided among the arcs into that state.
+            arrivals: `(frames - 1, states, batch)` posteriors of every frame but the first.
         """
 
 
 def _shift(scores: Tensor, offset: int, fill: float) -> Tensor:
-    """Move every state's value `offset` states up."""
+    """Move the value of each state i to state i + `offset`, and put `fill` in the gap."""
     return torch.nn.functional.pad(scores, (0, 0, offset, -offset), value=fill)
 
 
@@ -88,7 +107,13 @@ class Banded(Transitions):
 
     @cached_property
     def _bands(self) -> list[tuple[Tensor, int, int, int]]:
-        """Beyond the first: the weights, first source, first target and number of the arcs."""
+        """For each band but the self-loops: its weights, first source, first target and arc count.
+
+        Arcs that would lead outside the states are cut off. With 4 states:
+
+            offset  2:  sources 0 1    ->  targets 2 3
+            offset -1:  sources 1 2 3  ->  targets 0 1 2
+        """
         size = self.weights.shape[1]
         spans = [(max(-k, 0), max(k, 0), size - abs(k)) for k in self.offsets[1:]]
         return [
@@ -118,6 +143,7 @@ class Banded(Transitions):
 
     @cached_property
     def _targets(self) -> Tensor:
+        """`(bands, states, 1)`: the state that each band's arc from each state leads to."""
         states = torch.arange(self.weights.shape[1], device=self.weights.device)
         return torch.stack([states + k for k in self.offsets])[..., None]
 
@@ -127,6 +153,8 @@ class Banded(Transitions):
         )
 
     def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
+        # `arriving` and `used` index each arc by its target, so that a softmax over the bands
+        # divides the target's posterior. Shifting back indexes it by its source, as `weights` do.
         pairs = list(zip(self.weights, self.offsets, strict=True))
         arriving = torch.stack([_shift(before + band, k, NEG_INF) for band, k in pairs])
         used = arriving.softmax(0).nan_to_num_(0.0).mul_(arrivals).sum(1)
@@ -136,9 +164,14 @@ class Banded(Transitions):
 
 @dataclass(frozen=True)
 class Looped(Banded):
-    """Bands, and a hub through which any word may follow any other at a cost linear in the states.
+    """Bands, and a hub through which any word may follow any other.
 
-    Two further rows of `weights` score leaving each state for the hub and entering it from there.
+    The hub emits nothing, and keeps the work of a step linear in the number of states. It takes two
+    more rows of `weights`:
+
+        weights[:-2]   the bands, as in `Banded`
+        weights[-2]    the score of leaving each state for the hub
+        weights[-1]    the score of entering each state from the hub
     """
 
     form = "looped"
@@ -165,6 +198,7 @@ class Looped(Banded):
 
     def counts(self, before: Tensor, arrivals: Tensor) -> Tensor:
         bands = Banded(self.weights[:-2], self.offsets)
+        # The fraction of each state's posterior that arrived by a band; the rest came by the hub.
         share = (bands.step(before, False) - self.step(before, False)).exp().nan_to_num(0.0)
         entering = arrivals * (1 - share)
         leaving = (before + self.weights[-2]).softmax(-2).nan_to_num(0.0)
@@ -207,7 +241,9 @@ class Dense(Transitions):
 class Mixing(Dense):
     """Dense weights within a moderate range, for which a matrix product does the log-sum.
 
-    The best state reaches every state, so whatever underflows beside it would not have counted.
+    The product works on probabilities, in which a state far below the best underflows to zero. That
+    is harmless here, because the best state reaches every state at a moderate cost and so outweighs
+    whatever was lost.
     """
 
     form = "mixing"
@@ -221,6 +257,7 @@ class Mixing(Dense):
         return self.weights.exp()
 
     def _spread(self, mass: Tensor) -> Tensor:
+        """Multiply `(states, batch)` probabilities by the transition matrix."""
         if self.weights.shape[-1] == 1:
             return exact_matmul(self._probabilities[..., 0].T, mass)
         return exact_matmul(self._probabilities.permute(2, 1, 0), mass.T[..., None])[..., 0].T
@@ -243,7 +280,10 @@ class Mixing(Dense):
 
 @operation("c")
 def mixing_counts(before: Tensor, arrivals: Tensor, weights: Tensor) -> Tensor:
-    """`Mixing.counts`."""
+    """Compute `Mixing.counts` by matrix products, for `(from, to, batch or 1)` log weights."""
+    # With the forward probabilities `mass` and the transition probabilities P:
+    #     counts[i, j] = P[i, j] x (sum over t of mass[t, i] x arrivals[t, j] / (mass @ P)[t, j])
+    # The batch axis goes first. If the weights are shared, it is merged into the time axis.
     mass = (before - peak(before)).exp_().permute(2, 0, 1)
     arrivals, probabilities = arrivals.permute(2, 0, 1), weights.exp().permute(2, 0, 1)
     if weights.shape[-1] == 1:
@@ -253,15 +293,21 @@ def mixing_counts(before: Tensor, arrivals: Tensor, weights: Tensor) -> Tensor:
 
 
 _FORMS = {kind.form: kind for kind in (Banded, Looped, Dense, Mixing)}
+"""The class of each `Transitions.form`."""
 
 
 def from_parts(weights: Tensor, form: str, offsets: Sequence[int]) -> Transitions:
-    """The transitions again, from the plain arguments that an operation takes."""
+    """Rebuild a `Transitions` from the plain arguments that an operation takes in its place."""
     return _FORMS[form](weights, tuple(offsets))
 
 
 def from_matrix(matrix: Tensor) -> Transitions:
-    """The cheapest form of `(batch or 1, from, to)` scores, found by one look at their values."""
+    """Choose the cheapest form for `(batch or 1, from, to)` log scores, by reading their values.
+
+    The form is `Mixing` if every score lies between -20 and 20, `Banded` if the allowed arcs lie on
+    few diagonals, and otherwise `Dense`. It is also `Dense` where values cannot be read, as under
+    `torch.compile`.
+    """
     weights = matrix.permute(1, 2, 0)
     if not has_data(matrix):
         return Dense(weights.contiguous())
@@ -276,18 +322,26 @@ def from_matrix(matrix: Tensor) -> Transitions:
 
 
 def from_bands(weights: Tensor, offsets: tuple[int, ...]) -> Transitions:
-    """The cheapest form of a chain's bands. Those of an ergodic model fill the whole matrix."""
+    """Choose the cheapest form for the `(bands, from, batch)` weights of a chain.
+
+    A left-to-right chain stays banded. The bands of an ergodic model, which has negative offsets
+    too, fill the whole matrix, so `from_matrix` chooses their form.
+    """
     bands = Banded(weights, offsets)
     if min(offsets) >= 0 or not has_data(weights):
         return bands
     matrix = to_matrix(bands, NEG_INF)
-    # With a gradient, equal values need not be the same parameters.
+    # Equal matrices are merged into one, unless they need a gradient: equal values may come from
+    # different parameters.
     is_shared = not matrix.requires_grad and bool((matrix == matrix[:1]).all())
     return from_matrix(matrix[:1] if is_shared else matrix)
 
 
 def to_bands(matrix: Tensor, offsets: Sequence[int], fill: float) -> Tensor:
-    """`(batch, from, to)` as `(bands, from, batch)`, with `fill` where a band leaves the matrix."""
+    """Take the diagonals at `offsets` from `(batch, from, to)`, giving `(bands, from, batch)`.
+
+    An arc that would lead outside the matrix gets the value `fill`.
+    """
     pad = torch.nn.functional.pad
     return torch.stack(
         [pad(matrix.diagonal(k, 1, 2), (max(-k, 0), max(k, 0)), value=fill).T for k in offsets]
@@ -299,6 +353,11 @@ def to_matrix(arcs: Transitions, fill: float) -> Tensor:
     if not arcs.offsets:
         return arcs.weights.permute(2, 0, 1)
     states = torch.arange(arcs.weights.shape[1], device=arcs.weights.device)
+    # Entry (i, j) is `rows[band, i]`, for the band whose offset is j - i. `bands` looks that band
+    # up for each offset from 1 - S to S - 1, and points to a last row of `fill` if there is none.
+    # With S = 3 states and offsets (0, 1):
+    #     j - i:  -2  -1   0   1   2
+    #     bands:   2   2   0   1   2
     rows = torch.cat([arcs.weights, torch.full_like(arcs.weights[:1], fill)])
     band_of = dict(zip(arcs.offsets, range(len(arcs.offsets)), strict=True))
     steps = range(1 - len(states), len(states))

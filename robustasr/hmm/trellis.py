@@ -1,4 +1,4 @@
-"""Emission scores on a network, and what the passes over them give."""
+"""The trellis: emission scores together with an HMM's transitions, and inference on them."""
 
 from typing import Any, NamedTuple
 
@@ -12,11 +12,13 @@ from robustasr.hmm.transitions import Transitions
 
 
 class Network(NamedTuple):
-    """The scores of an HMM apart from its emissions; `initial` and `final` are `(S, B or 1)`."""
+    """The log scores of an HMM apart from its emissions."""
 
     transitions: Transitions
     initial: Tensor
+    """`(states, batch or 1)`: the log score of starting in each state."""
     final: Tensor
+    """`(states, batch or 1)`: the log score of ending in each state."""
 
 
 class Smoothed(NamedTuple):
@@ -25,41 +27,50 @@ class Smoothed(NamedTuple):
     log_likelihood: Tensor
     """`(batch,)`, with a gradient."""
     forward: Tensor
-    """`(frames, states, batch)` forward scores, less a constant for each frame."""
+    """`(frames, states, batch)` log forward scores, each frame shifted by a constant of its own."""
     posteriors: Tensor
     """`(frames, states, batch)`; zero on padding, and on sequences that no path explains."""
 
 
 class Trellis(NamedTuple):
-    """`(frames, states, batch)` emissions on a network. On padding they may be any numbers."""
+    """A batch of sequences, each with the HMM that is to explain it. The batch axis is last."""
 
     emissions: Tensor
+    """`(frames, states, batch)` log emission scores. On padding they may be any finite numbers."""
     network: Network
     lengths: Tensor
+    """`(batch,)`: the number of frames in each sequence."""
 
     def log_likelihood(self) -> Tensor:
-        """`(batch,)`, with a gradient."""
+        """Sum over all paths, giving `(batch,)` log-likelihoods with a gradient."""
         if is_transformed():
             return autograd_forward_pass(*self._arguments(by_autograd=True, more=False))[0]
-        # A gradient needs the posteriors, which a mixing model gets most cheaply in the same pass.
+        # The gradient needs the posteriors. With `Mixing` transitions it is cheapest to compute
+        # them along with the forward pass; other forms wait until the gradient is asked for.
         arcs, *ends = self.network
         by_autograd = any(part.requires_grad for part in (self.emissions, arcs.weights, *ends))
         more = arcs.mixing and by_autograd and torch.is_grad_enabled()
         return forward_pass(*self._arguments(by_autograd=True, more=more))[0]
 
     def smooth(self, differentiable: bool = False) -> Smoothed:
-        """The posteriors carry a gradient only if they are to be `differentiable`."""
+        """Run forward-backward. The posteriors carry a gradient only with `differentiable`."""
         run = autograd_forward_pass if differentiable or is_transformed() else forward_pass
         score, forward, posteriors = run(*self._arguments(by_autograd=True, more=True))
         return Smoothed(score, forward, posteriors if differentiable else posteriors.detach())
 
     def sample(self, count: int, generator: Generator | None) -> Tensor:
-        """`(frames, count x batch)` paths drawn from the posterior; -1 where there is none."""
+        """Draw `count` state paths for each sequence from the posterior.
+
+        Returns:
+            `(frames, count x batch)` states, with the sequences varying fastest; -1 on padding and
+            where no path exists.
+        """
         score, forward, _ = forward_pass(*self._arguments(by_autograd=False, more=False))
         arcs, final = self.network.transitions.tile(count), self.network.final.to(forward)
         end = last_frames(forward, self.lengths)
         scores = forward.scatter_add(0, end, final.expand(end.shape)).repeat(1, 1, count)
-        # The best state under Gumbel noise is a draw, so the traceback of Viterbi samples.
+        # The Gumbel-max trick: the argmax of log scores plus Gumbel noise is a draw from their
+        # softmax. So Viterbi's traceback through noisy forward scores samples a path.
         scores -= torch.empty_like(scores).exponential_(generator=generator).clamp_min(1e-30).log()
         time = torch.arange(len(scores), device=scores.device)[:, None]
         lengths = self.lengths.masked_fill(score == NEG_INF, 0).repeat(count)
@@ -69,12 +80,13 @@ class Trellis(NamedTuple):
         return path.masked_fill(time >= lengths, -1)
 
     def transition_counts(self) -> Transitions:
-        """The network's arcs, each with its expected use by each item in place of its weight."""
+        """The transitions, with each weight replaced by its expected count in each sequence."""
         (_, forward, posteriors), arcs = self.smooth(), self._arcs_of_each_item()
         counts = arcs.counts(forward[:-1], posteriors[1:].to(forward)).to(posteriors)
         return arcs.map(lambda _: counts)
 
     def _arcs_of_each_item(self) -> Transitions:
+        """The transitions, with shared weights expanded to the size of the batch."""
         return self.network.transitions.map(lambda w: w.expand(-1, -1, len(self.lengths)))
 
     def best_score(self) -> Tensor:
@@ -82,11 +94,16 @@ class Trellis(NamedTuple):
         return viterbi_pass(*self._arguments(by_autograd=False, more=False))[0]
 
     def best_path(self) -> tuple[Tensor, Tensor]:
-        """That score, and the `(frames, batch)` states; -1 on padding and if there is no path."""
+        """The best path's score and `(frames, batch)` states; -1 on padding or if none exists."""
         return viterbi_pass(*self._arguments(by_autograd=False, more=True))
 
     def _arguments(self, by_autograd: bool, more: bool) -> tuple[Any, ...]:
-        """Of a pass, which gives `more` than the score if asked."""
+        """Build the arguments of `forward_pass` or `viterbi_pass`.
+
+        Args:
+            by_autograd: Whether the scores keep their gradients; otherwise they are detached.
+            more: Whether the pass is to return the posteriors, or the path, beside the score.
+        """
         emissions, (arcs, initial, final) = at_least_float32(self.emissions), self.network
         scores = [part.to(emissions) for part in (emissions, arcs.weights, initial, final)]
         scores = scores if by_autograd else [part.detach() for part in scores]
