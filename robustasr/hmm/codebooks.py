@@ -1,7 +1,9 @@
-"""Emissions that weight the codewords of shared codebooks, one per stream.
+"""Emissions that weight the codewords of shared codebooks, one codebook per stream.
 
-b(x) is the product over the streams of sum_k w(x, k) b(k): eq. (9) of Hernando, Nadeu and
-Mariño (1997). The labeler that gives w makes the model discrete, multilabel or semicontinuous.
+A state's density b(x) is the product over the streams of sum_k w(x, k) b(k): eq. (9) of Hernando,
+Nadeu and Mariño (1997). Here b(k) is the state's probability of codeword k, and w(x, k) is the
+weight that a labeler gives to that codeword for the frame x. The choice of labeler makes the model
+discrete, multilabel or semicontinuous.
 """
 
 from collections.abc import Collection, Sequence
@@ -21,14 +23,25 @@ from robustasr.vq.labelers import GaussianLabeler, Labeler
 
 
 class CodebookEmissions(Emissions, WithConstants):
-    """A distribution over each stream's codewords for each state.
+    """Emissions in which each state has a distribution over each stream's codewords.
 
-    `likelihood_update` chooses the maximum-likelihood eq. (10) over the smoother eq. (12).
-    `joint` re-estimates Gaussian codebooks too, and `parzen` is the width of a smoothing kernel.
+    Args:
+        num_states: The number of states in the whole bank.
+        widths: The number of feature values in each stream.
+        sizes: The number of codewords in each stream.
+        labelers: The labeler of each stream; empty if the features are symbols already.
+        floor: The least probability that training gives to a codeword in a state.
+        likelihood_update: Whether to re-estimate by the paper's maximum-likelihood eq. (10), rather
+            than by the smoother eq. (12).
+        joint: Whether to re-estimate the Gaussians of the codebooks too.
+        parzen: The width of the `Labeler.parzen_kernel` that smooths the counts; 0 for none.
     """
 
     slack: Tensor | None
-    """`(dim,)` factors for the variances of Gaussian codebooks, in scoring but not training."""
+    """`(dim,)` factors that multiply the variances of Gaussian codebooks, or None.
+
+    A factor above one makes that dimension count for less. Baum-Welch ignores the factors.
+    """
 
     def __init__(
         self,
@@ -46,7 +59,8 @@ class CodebookEmissions(Emissions, WithConstants):
         self.likelihood_update, self.joint, self.parzen = likelihood_update, joint, parzen
         self.register_buffer("slack", None, persistent=False)
         self.labelers = nn.ModuleList(labelers)
-        # States that all began alike would get the same gradient, and never part.
+        # The start is random, because identical states would get identical gradients and never come
+        # to differ.
         self.log_probabilities = ForbiddingList(
             (START_SPREAD * torch.randn(num_states, size)).log_softmax(-1) for size in sizes
         )
@@ -56,7 +70,13 @@ class CodebookEmissions(Emissions, WithConstants):
         return [labeler for labeler in self.labelers if isinstance(labeler, GaussianLabeler)]
 
     def _label(self, features: Tensor, slack: Tensor | None = None) -> list[Tensor]:
-        """Each stream's weights, then the `(batch, frames)` log of their common factor."""
+        """Compute the weights w(x, k) of `(batch, frames, dim)` features.
+
+        Returns:
+            One `(batch, frames, codewords)` tensor for each stream, followed by the
+            `(batch, frames)` log scale to add to every state's score. A `GaussianLabeler` divides
+            its densities by the greatest, and the scale undoes that; otherwise the scale is zero.
+        """
         scale = self.log_probabilities[0].new_zeros(features.shape[:2])
         if not features.is_floating_point():
             return [*self._one_hot(features), scale]
@@ -70,6 +90,7 @@ class CodebookEmissions(Emissions, WithConstants):
         return [*weights, scale]
 
     def _one_hot(self, symbols: Tensor) -> list[Tensor]:
+        """Check `(batch, frames, streams)` symbols, and give each stream's one-hot weights."""
         weights = []
         for stream, table in zip(symbols.unbind(-1), self.log_probabilities, strict=True):
             size = table.shape[1]
@@ -80,6 +101,11 @@ class CodebookEmissions(Emissions, WithConstants):
         return weights
 
     def _likelihoods(self, weights: list[Tensor], states: Tensor | None) -> list[Tensor]:
+        """Compute sum_k w(x, k) b(k) for each stream, as `(batch, frames, positions)`.
+
+        `states` is the `(batch, positions)` states to score, or None for all the states of the
+        bank.
+        """
         tables = [table.softmax(-1) for table in self.log_probabilities]
         return [
             exact_matmul(stream, (table if states is None else table[states]).mT).clamp_min(1e-30)
@@ -100,6 +126,7 @@ class CodebookEmissions(Emissions, WithConstants):
                 labeler.fit(stream, seed)
 
     def encode(self, features: Tensor) -> list[Tensor]:
+        # Joint training changes the codebooks, so the frames are labelled again in every pass.
         return [features] if self.joint else self._label(features)
 
     def accumulate(
@@ -116,11 +143,16 @@ class CodebookEmissions(Emissions, WithConstants):
             sum((part.log() for part in likelihoods), scale[..., None])
         )
         if search.path is not None and min(search.offsets) < 0:
-            # Clusters share no codeword, and Baum-Welch could never revive a count of zero.
+            # This is the flat start of an ergodic model, the only kind with backward arcs. Its
+            # clusters share no codeword, and Baum-Welch could never revive a count of zero, so a
+            # tenth of each frame is spread evenly over the positions.
             posteriors = posteriors.lerp(posteriors.mean(2, keepdim=True), 0.1)
         posteriors = without_subnormals(posteriors)
         for n, stream in enumerate(weights):
             table = self.log_probabilities[n].softmax(-1)[states]
+            # The count of codeword k is a sum over frames of the state's posterior times
+            #     eq. (10):  w(x, k) b(k) / sum_j w(x, j) b(j)
+            #     eq. (12):  w(x, k)
             shares = posteriors / likelihoods[n] if self.likelihood_update else posteriors
             counts = exact_matmul(shares.mT, stream)
             counts = counts * table if self.likelihood_update else counts
@@ -159,10 +191,11 @@ class CodebookEmissions(Emissions, WithConstants):
         return {"probabilities": list(self.log_probabilities)}
 
     def free_parameters(self) -> int:
+        # Each state's distribution in each stream sums to one, so one entry of it is not free.
         return super().free_parameters() - sum(map(len, self.log_probabilities))
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
-        """The `(count, streams)` indices of codewords."""
+        """Draw `(count, streams)` indices of codewords from the `(count,)` states."""
         draws = [
             torch.multinomial(table[states].softmax(-1), 1, generator=generator)
             for table in self.log_probabilities

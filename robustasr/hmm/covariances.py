@@ -22,20 +22,30 @@ from robustasr.hmm.occupancy import ChainPass, Usage
 from robustasr.vq.codebook import cell_sums
 
 COVARIANCES = ("diagonal", "spherical", "full", "tied")
+"""The kinds of covariance that `GaussianHMM` accepts."""
 _LOG_TWO_PI = math.log(2 * math.pi)
+"""log(2 pi), which each dimension adds to the normalising term of a Gaussian's log density."""
 
 
 class _Chosen(NamedTuple):
-    """Some Gaussians for each item, `(batch or 1, G, ...)`."""
+    """The parameters of the G Gaussians that each sequence is scored against.
+
+    The Gaussians are ordered by position in the chain, with the mixtures varying fastest.
+    """
 
     means: Tensor
+    """`(batch or 1, G, dim)`."""
     log_variances: Tensor
+    """`(batch or 1, G, dim)`: the log variances of the dimensions after `unmixing`."""
     unmixing: Tensor | None
-    """Unit lower triangles that make the dimensions independent; None if they are already."""
+    """`(batch or 1, G, dim, dim)` unit lower triangular matrices that decorrelate the dimensions.
+
+    None for diagonal and spherical covariances.
+    """
 
 
 def _leaders(owner: Tensor, mixtures: int, covariance: str) -> Tensor:
-    """See `CentredMixtures.leaders`."""
+    """Compute `CentredMixtures.leaders`, given the model that each state belongs to."""
     own = torch.arange(len(owner) * mixtures).view(-1, mixtures)
     if covariance != "tied":
         return own
@@ -44,16 +54,26 @@ def _leaders(owner: Tensor, mixtures: int, covariance: str) -> Tensor:
 
 
 class CentredMixtures(GaussianMixtures, WithConstants):
-    """Mixtures that measure each frame from each Gaussian's own mean.
+    """Gaussian mixtures that subtract each Gaussian's own mean from a frame before squaring.
 
-    That costs more than the one product of `GaussianMixtures`, but stays exact in float32 however
-    far apart the states lie. A covariance is kept as U^-1 diag(variances) U^-T, where U is the
-    identity plus the strictly lower triangle of `lower`, so any parameters give a valid one.
-    With `missing`, a NaN is marginalised out. `owner` is the model that each state belongs to.
+    This costs more than the single matrix product of `GaussianMixtures`, but stays accurate in
+    float32 however far apart the states lie.
+
+    A full or tied covariance is stored as U^-1 diag(variances) U^-T, where U is the identity plus
+    the strictly lower triangle of the parameter `lower`. So any values of the parameters give a
+    valid covariance. For diagonal and spherical covariances, `lower` is None.
+
+    `owner` is `(states,)`, the model that each state belongs to. The other arguments are as in
+    `GaussianHMM`.
     """
 
     leaders: Tensor
-    """`(states, mixtures)`: the flat index of the Gaussian whose covariance each one uses."""
+    """`(states, mixtures)`: for each Gaussian, the Gaussian whose covariance it uses.
+
+    The index counts through all the Gaussians, as `state * mixtures + component`. An untied
+    Gaussian is its own leader. A tied Gaussian follows the first Gaussian of its state, or without
+    mixtures the first state of its model.
+    """
 
     def __init__(
         self,
@@ -75,7 +95,7 @@ class CentredMixtures(GaussianMixtures, WithConstants):
         )
 
     def _chosen(self, states: Tensor, mixtures: int) -> _Chosen:
-        """The first `mixtures` Gaussians of `(batch, positions)` states."""
+        """Gather the first `mixtures` Gaussians of each of the `(batch, positions)` states."""
         leaders = self.leaders[:, :mixtures][states].flatten(1)
         log_variances, unmixing = self.gaussians.log_variances.flatten(0, 1)[leaders], None
         if self.covariance == "spherical":
@@ -89,10 +109,15 @@ class CentredMixtures(GaussianMixtures, WithConstants):
     def _deviations(
         self, features: Tensor, chosen: _Chosen
     ) -> tuple[Tensor, Tensor | None, Tensor]:
-        """`(batch, G, frames, dim)` deviations, with each missing one at its conditional mean.
+        """Subtract each Gaussian's mean from each frame, and fill in the missing values.
 
-        Also the conditional covariance of the missing ones, and the `(batch, G, frames)` term that
-        turns the density of the completed frame into that of its observed part.
+        Returns:
+            Three tensors. The first is the `(batch, G, frames, dim)` deviations, in which a missing
+            value has its conditional mean given the rest of the frame. The second is the
+            conditional covariance of the missing values, zero for the observed ones: variances in
+            the same shape, or `(batch, G, frames, dim, dim)` matrices, or None if nothing is
+            missing. The third is the `(batch, G, frames)` term that, added to the log density of
+            the completed frame, gives the log density of its observed part.
         """
         absent = features.isnan()[:, None] if self.missing else None
         if absent is None or (on_host(absent) and not absent.any()):
@@ -103,23 +128,33 @@ class CentredMixtures(GaussianMixtures, WithConstants):
         if chosen.unmixing is None:
             term = (absent * (log_variances + _LOG_TWO_PI)).sum(-1) / 2
             return deviations, absent * log_variances.exp(), term
+        # With the precision matrix P, missing dimensions m and observed dimensions o, the missing
+        # deviations have the covariance P_mm^-1 and the mean -P_mm^-1 P_mo x_o. So that all frames
+        # can be solved in one batch, `block` is P_mm filled out to `(dim, dim)`:
+        #     [ P_mm  0 ]
+        #     [  0    I ]
         unmixing = precise(chosen.unmixing)
         precision = (unmixing.mT * precise(-log_variances).exp()) @ unmixing
         both = absent[..., None] & absent[..., None, :]
         block = precision[:, :, None] * both + (~absent).to(precision).diag_embed()
         factor = torch.linalg.cholesky_ex(block).L
-        doubt = torch.cholesky_inverse(factor) * both
-        filled = deviations - (doubt @ (precise(deviations) @ precision)[..., None])[..., 0]
+        missing_cov = torch.cholesky_inverse(factor) * both
+        filled = deviations - (missing_cov @ (precise(deviations) @ precision)[..., None])[..., 0]
         term = absent.sum(-1) * _LOG_TWO_PI / 2 - factor.diagonal(0, -2, -1).log().sum(-1)
-        return filled.to(deviations), doubt.to(deviations), term.to(deviations)
+        return filled.to(deviations), missing_cov.to(deviations), term.to(deviations)
 
     def _pieces(
         self, features: Tensor, states: Tensor, mixtures: int
     ) -> Iterator[tuple[slice, _Chosen, list[slice]]]:
-        """Groups of items with their Gaussians, and spans of frames, that bound the memory."""
+        """Cut the work into pieces of bounded memory.
+
+        Yields a slice of the batch, the Gaussians of those sequences, and the slices of frames to
+        take in turn.
+        """
         if torch.compiler.is_compiling():  # The number of pieces would tie the code to one size.
             yield slice(None), self._chosen(states, mixtures), [slice(None)]
             return
+        # `cells` is the most tensor elements in a piece, and `each` the elements for one frame.
         (batch, frames, dim), cells = features.shape, 2**19 if on_host(features) else 2**26
         each = (
             states.shape[1]
@@ -135,7 +170,7 @@ class CentredMixtures(GaussianMixtures, WithConstants):
             yield rows, shared or self._chosen(states[rows], mixtures), spans
 
     def _components(self, features: Tensor, states: Tensor, mixtures: int) -> Tensor:
-        """The `(batch, positions, mixtures, frames)` log of each weight times its density."""
+        """`(batch, positions, mixtures, frames)`: the log of each Gaussian's weight x density."""
 
         def log_density(frames: Tensor, chosen: _Chosen) -> Tensor:
             deviations, _, term = self._deviations(frames, chosen)
@@ -176,7 +211,8 @@ class CentredMixtures(GaussianMixtures, WithConstants):
     ) -> Usage:
         features = encoded[0].to(self.log_weights)
         present = length_mask(search.lengths, features.shape[1])
-        # Items with the same states are joined, which drops their padding and widens each product.
+        # If all the sequences have the same states, join them into one long sequence, which drops
+        # their padding and makes each matrix product larger.
         if joined := on_host(states) and bool((states == states[:1]).all()):
             features, states = features[present][None], states[:1]
         components = self._components(features, states, mixtures)
@@ -188,19 +224,19 @@ class CentredMixtures(GaussianMixtures, WithConstants):
         posteriors, usage = search.occupancy(padded)
         posteriors = posteriors[present][None] if joined else posteriors
         shares = (components - scores.mT[:, :, None]).exp() * posteriors.mT[:, :, None]
-        # Anything smaller counts for nothing, and would slow a CPU down as it underflows.
+        # A posterior below 1e-20 adds nothing, and would slow a CPU down as it underflows.
         shares = nn.functional.threshold(shares, 1e-20, 0.0).flatten(1, 2)[..., None]
         total = statistics["gaussians"][:, :mixtures]
         for rows, chosen, spans in self._pieces(features, states, mixtures):
             for span in spans:
-                deviations, doubt, _ = self._deviations(features[rows, span], chosen)
+                deviations, missing_cov, _ = self._deviations(features[rows, span], chosen)
                 weighted = deviations * (share := shares[rows, :, span])
                 if self.lower is None:
                     second = (weighted * deviations).sum(2)
                 else:
                     second = exact_matmul(weighted.mT, deviations).flatten(2)
-                if doubt is not None:
-                    second += (doubt.flatten(3) * share).sum(2)
+                if missing_cov is not None:
+                    second += (missing_cov.flatten(3) * share).sum(2)
                 sums = torch.cat([weighted.sum(2), second, share.sum(2)], 2)
                 total.index_add_(
                     0, states[rows].flatten(), sums.view(-1, *total.shape[1:]).to(total)
@@ -208,6 +244,13 @@ class CentredMixtures(GaussianMixtures, WithConstants):
         return usage
 
     def no_statistics(self) -> Statistics:
+        """Zeros for each Gaussian's weighted sums of d, a frame's deviation from its present mean.
+
+        The last axis holds:
+
+            diagonal, spherical:  [ d (dim) | d^2 (dim)         | count (1) ]
+            full, tied:           [ d (dim) | d d^T (dim x dim) | count (1) ]
+        """
         dim = len(self.gaussians.centre)
         width = dim + (dim if self.lower is None else dim * dim) + 1
         return {"gaussians": self.log_weights.new_zeros(*self.log_weights.shape, width)}
@@ -215,8 +258,11 @@ class CentredMixtures(GaussianMixtures, WithConstants):
     def update_gaussians(self, sums: Tensor, frozen: Collection[str]) -> None:
         gaussians, dim = self.gaussians, len(self.gaussians.centre)
         first, second, count = sums.flatten(0, 1).tensor_split([dim, -1], 1)
+        # The mean moves by the average deviation, unless it is frozen or had no frames.
         shift = first / count.clamp_min(1e-3) * (count > 1e-3) * ("means" not in frozen)
         gaussians.means.add_(shift.view_as(gaussians.means))
+        # Subtracting `moved` makes the second moments relative to the new mean. Gaussians that are
+        # tied then pool their moments under their leader.
         moved = first * shift if self.lower is None else (first[:, :, None] * shift[:, None])
         leaders, prior = self.leaders.flatten(), gaussians.variance_prior
         scatter, count = (cell_sums(x, leaders, len(x)) for x in (second - moved.flatten(1), count))
@@ -225,7 +271,8 @@ class CentredMixtures(GaussianMixtures, WithConstants):
         spread = spread.where(count[leaders] > 1e-3, self.spread().view_as(spread))
         floor = gaussians.floor.to(spread)
         if self.lower is not None:
-            # The most likely matrix that has no less than the floor in any direction.
+            # The most likely matrix whose variance is at least the floor in every direction: scale
+            # the floor to the identity, and raise every eigenvalue to at least one.
             scale = torch.outer(floor, floor).sqrt()
             values, vectors = torch.linalg.eigh(spread.view(-1, dim, dim) / scale)
             spread = (vectors * values.clamp_min(1)[:, None]) @ vectors.mT * scale
@@ -236,7 +283,10 @@ class CentredMixtures(GaussianMixtures, WithConstants):
         self.set_spread(spread.unflatten(0, self.leaders.shape))
 
     def _roots(self) -> Tensor:
-        """`(states, mixtures, dim, dim)` lower factors of the covariances, or their diagonals."""
+        """The `(states, mixtures, dim, dim)` Cholesky factors of the covariances.
+
+        For diagonal and spherical covariances, the `(states, mixtures, dim)` standard deviations.
+        """
         states = torch.arange(len(self.leaders), device=self.leaders.device)
         _, log_variances, unmixing = self._chosen(states[:, None], self.num_mixtures)
         deviations = (precise(log_variances) / 2).exp()
@@ -253,6 +303,8 @@ class CentredMixtures(GaussianMixtures, WithConstants):
     @torch.no_grad()
     def set_spread(self, spread: Tensor) -> None:
         if self.lower is not None:
+            # The Cholesky factor is U^-1 diag(standard deviations), so its diagonal holds the
+            # standard deviations, and U = diag(standard deviations) root^-1.
             root = torch.linalg.cholesky(precise(spread))
             deviations = root.diagonal(0, -2, -1)
             self.lower.copy_(

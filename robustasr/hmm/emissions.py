@@ -11,23 +11,28 @@ from robustasr.errors import InputError
 from robustasr.hmm.occupancy import ChainPass, Usage
 
 Statistics = dict[str, Tensor]
-"""Sums over utterances. Those of separate batches or processes are added."""
+"""The sufficient statistics of a training pass, by name.
+
+Each is a sum over utterances, so the statistics of separate batches or processes can be added.
+"""
 
 
 class Emissions(nn.Module, ABC):
-    """The densities of an `HMM`'s states. Derive from it to give them a density of your own.
+    """The densities of an `HMM`'s states. Derive from this class to use a density of your own.
 
-    A subclass supplies `forward`, and for Baum-Welch also `sums` and `estimate`. The package's own
-    families replace `accumulate` and `update` instead, to grow mixtures and to be faster.
+    A subclass supplies `forward`. For training by Baum-Welch it also supplies `sums` and
+    `estimate`, and for drawing sequences `sample`. The package's own families override `accumulate`
+    and `update` instead of `sums` and `estimate`, to grow mixtures and to be faster.
 
     Args:
-        num_states: Of the whole bank, as `Topology.num_states` counts them.
-        dim: The width of a frame.
+        num_states: The number of states in the whole bank, as `Topology.num_states` gives it.
+        dim: The number of values in a frame.
     """
 
     num_mixtures = 1
+    """The number of mixture components in each state, once training has grown them all."""
     missing = False
-    """Whether a NaN is a missing value."""
+    """Whether a NaN in the features stands for a missing value."""
 
     def __init__(self, num_states: int, dim: int) -> None:
         super().__init__()
@@ -35,26 +40,45 @@ class Emissions(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, features: Tensor) -> Tensor:
-        """Give each frame of `(batch, frames, dim)` its `(batch, frames, states)` log densities."""
+        """Score `(batch, frames, dim)` features, giving `(batch, frames, states)` log densities."""
 
     def sums(self, frames: Tensor, occupancy: Tensor) -> Sequence[Tensor]:
-        """Add up whatever `estimate` needs. The sums of all batches and processes are added.
+        """Compute the sufficient statistics of some frames, for `estimate`.
 
         Args:
-            frames: `(frames, dim)`.
+            frames: `(frames, dim)`, the frames of a batch without their padding.
             occupancy: `(frames, states)`, the probability that each frame is in each state.
+
+        Returns:
+            Any number of tensors, each a sum over the frames. Training adds them up over all
+            batches and processes.
+
+        Raises:
+            InputError: If the subclass does not supply this method.
         """
         raise InputError(f"{type(self).__name__} needs a method `sums` to be trained by Baum-Welch")
 
     def estimate(self, *sums: Tensor) -> None:
-        """Set the parameters from the `sums` of a whole pass. A state may have had no frames."""
+        """Set the parameters from the statistics of a whole pass over the training data.
+
+        Args:
+            *sums: The totals of the tensors that the method `sums` returns, in the same order. A
+                state may have had no frames, so guard against dividing by zero.
+
+        Raises:
+            InputError: If the subclass does not supply this method.
+        """
         raise InputError(f"{type(self).__name__} needs a method `estimate` beside its `sums`")
 
     def initialize(self, frames: Tensor, seed: int) -> None:
-        """Forget any training, and learn what needs no labels from `(frames, dim)`."""
+        """Reset the parameters, and learn whatever needs no labels from `(frames, dim)` frames."""
 
     def encode(self, features: Tensor) -> list[Tensor]:
-        """The part of scoring that no update changes, which training does only once."""
+        """Do the part of scoring that no update changes, so that training does it only once.
+
+        The result goes to `accumulate`. Its first tensor must have the shape
+        `(batch, frames, ...)`.
+        """
         return [features]
 
     def accumulate(
@@ -65,7 +89,18 @@ class Emissions(nn.Module, ABC):
         search: ChainPass,
         statistics: Statistics,
     ) -> Usage:
-        """Score the `(batch, positions)` states, and add what follows from their `occupancy`."""
+        """Do the E-step for one batch: score the frames, align them, and add to the statistics.
+
+        Args:
+            encoded: The batch's features, as `encode` returned them.
+            states: `(batch, positions)`, the state of the bank at each position of the chains.
+            mixtures: The number of components of each state that are in use in this pass.
+            search: Turns the emission scores into posteriors, by its method `occupancy`.
+            statistics: The totals of the pass, which are added to in place.
+
+        Returns:
+            The scores and transition counts that `search.occupancy` gave.
+        """
         (features,) = encoded
         scores = self(features)
         state_at = states[:, None].expand(-1, features.shape[1], -1)
@@ -93,23 +128,39 @@ class Emissions(nn.Module, ABC):
     ) -> None:
         """Re-estimate the first `mixtures` components, then split them into `next_mixtures`.
 
-        The caller restores whatever is `frozen`; here it matters only to what depends on it.
+        The caller restores the parameters that `frozen` names. A subclass needs the names only
+        where one estimate depends on another, as variances depend on means.
         """
         self.estimate(*(own for name, own in statistics.items() if name.startswith("emissions ")))
         if any(parameter.isnan().any() for parameter in self.parameters()):
             raise InputError(f"{type(self).__name__}.estimate gave a parameter NaN")
 
     def groups(self) -> dict[str, list[Tensor]]:
-        """The tensors behind each name that can be frozen."""
+        """The parameter tensors for each name that the `frozen` argument of `HMM.fit` accepts."""
         return {}
 
     def free_parameters(self) -> int:
-        """How many numbers training chooses freely."""
+        """The number of free parameters, for `HMM.aic` and `HMM.bic`."""
         return sum(parameter.numel() for parameter in self.parameters())
 
     def start_from_clusters(self, frames: Tensor, states: Tensor) -> None:
-        """Learn from the `(frames,)` clusters that an ergodic model is about to start from."""
+        """Adapt to the clustering that an ergodic model starts from; by default, do nothing.
+
+        `frames` are `(frames, dim)`, and `states` are the `(frames,)` states that the clustering
+        gave them.
+        """
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
-        """One observation for each entry of `(count,)` states."""
+        """Draw one observation from each of the given states.
+
+        Args:
+            states: `(count,)` states of the bank.
+            generator: The source of randomness, or None for PyTorch's default.
+
+        Returns:
+            `(count, dim)` observations.
+
+        Raises:
+            InputError: If the subclass does not supply this method.
+        """
         raise InputError(f"{type(self).__name__} has no method `sample`")

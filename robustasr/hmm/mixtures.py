@@ -17,23 +17,40 @@ from robustasr.vq.codebook import cell_sums
 from robustasr.vq.gaussians import Gaussians, expand
 
 _WEIGHT_FLOOR = 1e-4
+"""The least probability that training gives to a Gaussian within its mixture.
+
+Raising it keeps more weight on the Gaussians that few frames fall to.
+"""
 _SPLIT_DEVIATIONS = 0.2
+"""How far each half of a split Gaussian moves from the old mean, in standard deviations.
+
+Raising it starts the two halves further apart.
+"""
 
 
 def component_scores(coefficients: Tensor, expanded: Tensor) -> Tensor:
-    """`([B,] states, mixtures, F)` and `(B, frames, F)` to `(B, states, mixtures, frames)`."""
+    """Compute the log of weight times density for each Gaussian and frame, in one product.
+
+    Args:
+        coefficients: `(states, mixtures, 2 dim + 1)` from `Gaussians.coefficients`, with or without
+            a batch axis in front.
+        expanded: `(batch, frames, 2 dim + 1)`, each centred frame as `[ x | x^2 | 1 ]`.
+
+    Returns:
+        `(batch, states, mixtures, frames)`.
+    """
     scores = exact_matmul(coefficients.flatten(-3, -2), expanded.mT)
     return scores.unflatten(1, coefficients.shape[-3:-1])
 
 
 def mix(components: Tensor) -> Tensor:
-    """`component_scores` to `(batch, frames, states)`."""
+    """Sum `component_scores` over each mixture, giving `(batch, frames, states)` log densities."""
     return (components[:, :, 0] if components.shape[2] == 1 else mixture_sums(components)).mT
 
 
 @operation("c", differentiable=True)
 def mixture_sums(components: Tensor) -> Tensor:
-    """Add up the densities of `(batch, states, mixtures, frames)`, all as logs."""
+    """The log-sum-exp of `(batch, states, mixtures, frames)` log densities over the mixtures."""
     return components.logsumexp(2)
 
 
@@ -49,7 +66,12 @@ def gaussian_statistics(
     offsets: Sequence[int],
     best: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The `Usage` of a `ChainPass`, and each Gaussian's weighted sums of x, x^2 and one."""
+    """Do the whole E-step of diagonal Gaussian mixtures, as one operation for a C kernel.
+
+    `features`, `states`, `centre` and `coefficients` are as in `_statistics`. The other arguments
+    are the fields of a `ChainPass`. The results are the `score` and `counts` of a `Usage`, and the
+    sums of `_statistics`.
+    """
     search = ChainPass(lengths, network, path, offsets, best)
     usage, sums = _statistics(features, states, centre, coefficients, search)
     return usage.score, usage.counts, sums
@@ -58,11 +80,25 @@ def gaussian_statistics(
 def _statistics(
     features: Tensor, states: Tensor, centre: Tensor, coefficients: Tensor, search: ChainPass
 ) -> tuple[Usage, Tensor]:
+    """Align a batch, and sum the frames that fall to each Gaussian.
+
+    Args:
+        features: `(batch, frames, dim)`.
+        states: `(batch, positions)`, the state of the bank at each position of the chains.
+        centre: `(dim,)`, which is subtracted from each frame to give x.
+        coefficients: `(states, mixtures, 2 dim + 1)` from `Gaussians.coefficients`.
+        search: Turns the emission scores into posteriors.
+
+    Returns:
+        The usage of the chains, and `(states, mixtures, 2 dim + 1)` sums of `[ x | x^2 | 1 ]`, in
+        which each frame is weighted by the Gaussian's posterior.
+    """
     expanded, states = expand(features - centre), states.flatten()
     own = coefficients.index_select(0, states).unflatten(0, (len(features), -1))
     components = component_scores(own, expanded)
     scores = mix(components)
     posteriors, usage = search.occupancy(scores)
+    # `(batch, positions, mixtures, frames)`: the posterior of each Gaussian at each frame.
     shares = posteriors.mT[:, :, None]
     if coefficients.shape[1] > 1:
         shares = components.sub_(scores.mT[:, :, None]).exp_().mul_(shares)
@@ -72,9 +108,13 @@ def _statistics(
 
 
 class GaussianMixtures(Emissions, Forbidding):
-    """`num_mixtures` Gaussians of its own for each state."""
+    """Emissions in which each state has a mixture of diagonal Gaussians of its own.
+
+    The arguments are as in `GaussianHMM`, but `num_states` counts the states of the whole bank.
+    """
 
     covariance = "diagonal"
+    """The kind of covariance. The subclass `CentredMixtures` offers the other kinds."""
 
     def __init__(
         self,
@@ -91,10 +131,11 @@ class GaussianMixtures(Emissions, Forbidding):
         self.log_weights = nn.Parameter(torch.zeros(num_states, num_mixtures).log_softmax(-1))
 
     def coefficients(self) -> Tensor:
+        """`(states, mixtures, 2 dim + 1)` rows for `component_scores`, including the weights."""
         return self.gaussians.coefficients(self.log_weights.log_softmax(-1))
 
     def forward(self, features: Tensor) -> Tensor:
-        # As one sequence, the whole batch is one large product.
+        # Joining the batch into one sequence makes the scoring one large matrix product.
         expanded = self.gaussians.expand(features).flatten(0, 1)[None]
         return mix(component_scores(self.coefficients(), expanded))[0].unflatten(
             0, features.shape[:2]
@@ -103,6 +144,7 @@ class GaussianMixtures(Emissions, Forbidding):
     @torch.no_grad()
     def initialize(self, frames: Tensor, seed: int) -> None:
         self.gaussians.initialize(frames)
+        # Training starts with one Gaussian in each state; `split` brings the others into use.
         self.log_weights.fill_(NEG_INF)[:, 0] = 0.0
 
     def accumulate(
@@ -115,6 +157,7 @@ class GaussianMixtures(Emissions, Forbidding):
     ) -> Usage:
         data = encoded[0], search.lengths, states
         model = self.gaussians.centre, self.coefficients()[:, :mixtures], search.network
+        # The operation that has a kernel takes neither known states nor durations.
         if search.ruled_out is None and search.durations is None:
             *used, sums = gaussian_statistics(
                 *data, *model, search.path, search.offsets, search.best
@@ -145,17 +188,23 @@ class GaussianMixtures(Emissions, Forbidding):
             self.split(mixtures, next_mixtures)
 
     def update_gaussians(self, sums: Tensor, frozen: Collection[str]) -> None:
+        """Re-estimate the means and variances from the statistics that `accumulate` summed."""
         self.gaussians.update(sums, keep_means="means" in frozen)
 
     def spread(self) -> Tensor:
-        """The `(states, mixtures, dim)` variances, or the matrices if they have more."""
+        """The `(states, mixtures, dim)` variances.
+
+        A subclass with full or tied covariances gives `(states, mixtures, dim, dim)` matrices.
+        """
         return self.gaussians.variances
 
     @torch.no_grad()
     def set_spread(self, spread: Tensor) -> None:
+        """Store variances or covariance matrices, given in the shape that `spread` returns."""
         self.gaussians.log_variances.copy_(spread.log())
 
     def spread_parameters(self) -> list[Tensor]:
+        """The parameter tensors that hold the variances or covariance matrices."""
         return [self.gaussians.log_variances]
 
     def groups(self) -> dict[str, list[Tensor]]:
@@ -163,10 +212,16 @@ class GaussianMixtures(Emissions, Forbidding):
         return groups | {"means": [self.gaussians.means], "covariances": self.spread_parameters()}
 
     def free_parameters(self) -> int:
+        # The weights of each state sum to one, so one of them is not free.
         return super().free_parameters() - len(self.log_weights)
 
     def start_from_clusters(self, frames: Tensor, states: Tensor) -> None:
-        # A floor that followed the spread between far states would hide that within them.
+        """Scale the variance floor down from the total variance to that within the clusters.
+
+        Where the states lie far apart, a floor that is a fraction of the total variance could
+        exceed the true variance of every state.
+        """
+        # NaNs are missing values, and are left out of the means and variances.
         gaussians, known, size = self.gaussians, ~frames.isnan(), len(self.log_weights)
         frames = precise(frames).nan_to_num(0.0)
         means = cell_sums(frames, states, size) / cell_sums(
@@ -177,7 +232,14 @@ class GaussianMixtures(Emissions, Forbidding):
         gaussians.floor *= share.where(within > 0, 1.0)
 
     def split(self, before: int, after: int) -> Tensor:
-        """Halve each state's heaviest components and move the halves apart; gives their indices."""
+        """Grow each mixture from `before` to `after` Gaussians by splitting its heaviest ones.
+
+        The two halves share the parent's weight, and their means move in opposite directions. One
+        half keeps the parent's index, and the other gets a new index from `before` on.
+
+        Returns:
+            `(states, after - before)`, the index of each new Gaussian's parent.
+        """
         means, log_variances = self.gaussians.means, self.gaussians.log_variances
         weights, parents = self.log_weights[:, :before].topk(after - before)
         nudge = _SPLIT_DEVIATIONS * (0.5 * take_frames(log_variances, parents)).exp()

@@ -1,4 +1,4 @@
-"""Emissions for features whose direction counts and whose length does not, as embeddings'."""
+"""Emissions for features, such as embeddings, whose direction counts and whose length does not."""
 
 import math
 from collections.abc import Collection
@@ -11,8 +11,15 @@ from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.occupancy import ChainPass, Usage
 
 CONCENTRATION = 30.0
+"""The concentration (kappa) of every component: the factor from a cosine to a log score.
+
+Raising it makes each component narrower, and the differences between states' scores larger.
+"""
 _TOWARDS_STATE = 0.2
-"""The share of each component's mean that is the mean of its whole state."""
+"""The fraction, from 0 to 1, by which an update pulls a component's mean to its state's mean.
+
+Raising it makes the components of a state more alike.
+"""
 
 
 def whitening(covariance: Tensor) -> Tensor:
@@ -24,10 +31,17 @@ def whitening(covariance: Tensor) -> Tensor:
 class VonMisesFisher(Emissions):
     """Mixtures of von Mises-Fisher densities with equal weights and one fixed concentration.
 
-    A component scores a frame by the cosine between it and the component's mean, after both have
-    been whitened by the covariance that the frames have within the states. That covariance is
-    drawn towards a sphere by `shrinkage`, from 0 to 1, so that a few recordings can estimate it.
-    In training, a frame counts for its nearest component alone.
+    A component scores a frame by the cosine between the frame and the component's mean, after both
+    have been whitened by the frames' within-state covariance. The scores leave out the density's
+    normalising constant, which is the same for all states. In training, a frame counts only for the
+    nearest component of each state.
+
+    Args:
+        num_states: The number of states in the whole bank.
+        dim: The number of values in a frame.
+        num_mixtures: The number of components in each state.
+        shrinkage: How far the within-state covariance is pulled towards the identity, from 0 to 1.
+            Raising it lets fewer recordings estimate the covariance; 1 turns whitening off.
     """
 
     def __init__(self, num_states: int, dim: int, num_mixtures: int, shrinkage: float) -> None:
@@ -37,7 +51,7 @@ class VonMisesFisher(Emissions):
         self.whitening = nn.Parameter(torch.eye(dim))
 
     def directions(self, vectors: Tensor) -> Tensor:
-        """`(..., dim)` whitened and scaled to a length of one."""
+        """Whiten `(..., dim)` vectors, and scale them to a length of one."""
         return nn.functional.normalize(exact_matmul(vectors, self.whitening), dim=-1)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -45,7 +59,10 @@ class VonMisesFisher(Emissions):
 
     @staticmethod
     def scores(features: Tensor, means: Tensor) -> Tensor:
-        """`(..., states)` from the `directions` of the features and of the means."""
+        """Compute `(..., states)` log scores from the `directions` of features and means.
+
+        `features` are `(..., dim)`, and `means` are `(states, mixtures, dim)`.
+        """
         cosines = exact_matmul(features, means.flatten(0, 1).T).unflatten(-1, means.shape[:2])
         return (CONCENTRATION * cosines).logsumexp(-1) - math.log(means.shape[1])
 
@@ -55,7 +72,8 @@ class VonMisesFisher(Emissions):
         self.whitening.copy_(torch.eye(len(self.whitening)))
 
     def encode(self, features: Tensor) -> list[Tensor]:
-        return [nn.functional.normalize(features, dim=-1).half()]  # Twice as many stay in memory.
+        # In half precision, twice as many frames fit in memory.
+        return [nn.functional.normalize(features, dim=-1).half()]
 
     def accumulate(
         self,
@@ -80,6 +98,11 @@ class VonMisesFisher(Emissions):
         return usage
 
     def no_statistics(self) -> Statistics:
+        """Zeros for the weighted sums of the unit-length frames x.
+
+        "sums" is `(states, mixtures, dim + 1)`, laid out as `[ x | count ]`. "products" is the
+        `(dim, dim)` sum of x x^T over all the states.
+        """
         sums = nn.functional.pad(torch.zeros_like(self.means), (0, 1))
         return {"sums": sums, "products": torch.zeros_like(self.whitening)}
 
@@ -93,9 +116,10 @@ class VonMisesFisher(Emissions):
     ) -> None:
         sums, counts = statistics["sums"][..., :-1], statistics["sums"][..., -1:]
         state_means = sums.sum(1) / counts.sum(1).clamp_min(1e-3)
-        # One imagined frame at the state's mean keeps an unused component there.
+        # Each component gets one extra frame at its state's mean, so an unused one lands there.
         means = (sums + state_means[:, None]) / (counts + 1)
         self.means.copy_(means.lerp(state_means[:, None], _TOWARDS_STATE))
+        # The within-state scatter, scaled to an average variance of one before it is shrunk.
         within = statistics["products"] - sums.sum(1).T @ state_means
         within = within / within.diagonal().mean().clamp_min(1e-10)
         sphere = torch.eye(len(within), dtype=within.dtype, device=within.device)
@@ -104,7 +128,10 @@ class VonMisesFisher(Emissions):
             self._split(counts[:, :mixtures, 0], next_mixtures)
 
     def _split(self, counts: Tensor, after: int) -> None:
-        """Halve each state's busiest components along a fixed random direction."""
+        """Grow each mixture to `after` components by splitting those with the greatest `counts`.
+
+        The two halves move a little way apart, along a random direction with a fixed seed.
+        """
         before = counts.shape[1]
         parents = counts.topk(after - before).indices
         shape = (*parents.shape, self.means.shape[2])
@@ -113,7 +140,7 @@ class VonMisesFisher(Emissions):
         self.means.scatter_add_(1, parents[..., None].expand_as(nudge), -nudge)
 
     def sample(self, states: Tensor, generator: Generator | None) -> Tensor:
-        """Draws from the Gaussian approximation, which holds for a high concentration."""
+        """Draw unit vectors by a Gaussian approximation, which holds for a high concentration."""
         component = torch.empty_like(states).random_(self.num_mixtures, generator=generator)
         means = self.directions(self.means[states, component])
         noise = torch.empty_like(means).normal_(std=CONCENTRATION**-0.5, generator=generator)
