@@ -13,9 +13,15 @@ from robustasr.hmm.trellis import Network, Trellis
 
 
 class Bank(nn.Module):
-    """Scores features against every word at once. Subclasses give `state_scores`."""
+    """Word models that are scored all at once. A subclass supplies `state_scores`.
+
+    Args:
+        topology: The states of the models, and the transitions between them.
+        dim: The number of values in a frame.
+    """
 
     takes_symbols = False
+    """Whether the features are integer symbols rather than real-valued frames."""
 
     def __init__(self, topology: Topology, dim: int) -> None:
         super().__init__()
@@ -33,18 +39,24 @@ class Bank(nn.Module):
 
         Args:
             features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
-                tensors or NumPy arrays.
-            lengths: `(B,)`, of padded sequences, or of those that lie end to end in one array.
-            viterbi: Score the best path alone, without a gradient, in place of all paths.
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            viterbi: Whether to score only the best path, without a gradient, rather than sum over
+                all paths.
 
         Returns:
             `(B, num_models)` log-likelihoods.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other.
         """
         features, lengths = self.padded(features, lengths)
         if lengths is None or not on_host(features) or len(features) < 32:
             scores = self.state_scores(features, lengths)
             return self.word_scores(scores, resolve_lengths(features, lengths), viterbi)
-        # A CPU pays for every padded frame, so items of similar length go together.
+        # A CPU spends time on every padded frame, so a large batch is scored in groups of similar
+        # length. The last line puts the results back in the caller's order.
         lengths = resolve_lengths(features, lengths)
         buckets = [torch.tensor(rows) for rows in length_buckets(lengths.tolist(), 40, 2**14)]
         parts = []
@@ -63,19 +75,24 @@ class Bank(nn.Module):
     def word_trellis(
         self, state_scores: Tensor, lengths: Tensor, chain: Chain | None = None
     ) -> Trellis:
-        """A trellis whose batch is every word with every item, the items varying fastest.
+        """Build a trellis that pairs every word with every sequence.
 
-        The words are the models of the bank, or else the rows of a `chain`.
+        The words are the models of the bank, or the rows of `chain` if it is given. `state_scores`
+        are `(B, T, S)`. Along the batch axis of the trellis, the sequences vary fastest:
+
+            [ word 0 with sequences 0 .. B - 1 | word 1 with sequences 0 .. B - 1 | ... ]
         """
         chain, batch = chain or self.topology.word_chains(), lengths.shape[0]
         transitions, initial, final = self.topology.network(chain)
 
+        # Repeats each word's scores for all the sequences, unless broadcasting does that.
         def per_item(scores: Tensor) -> Tensor:
             is_enough = scores.shape[-1] == 1 or (has_data(lengths) and batch == 1)
             return scores if is_enough else scores.repeat_interleave(batch, -1)
 
         if state_scores.shape[1] == 0:
             state_scores = nn.functional.pad(state_scores, (0, 0, 0, 1))
+        # (T, S, B) -> (T, positions x words, B) -> (T, positions, words x B)
         by_state = state_scores.permute(1, 2, 0).contiguous()
         emissions = by_state.index_select(1, chain.states.T.flatten())
         emissions = emissions.view(
@@ -93,27 +110,38 @@ class Bank(nn.Module):
         labels: Tensor,
         label_lengths: Tensor,
     ) -> tuple[Trellis, Chain]:
-        """A trellis of each item with its own `(batch, words)` string."""
+        """Build a trellis that pairs each sequence with its row of `(batch, words)` labels.
+
+        The chain that is also returned maps the positions of the trellis to states and words.
+        """
         chain = self.topology.chain(labels, label_lengths)
         return self.chain_trellis(state_scores, lengths, chain), chain
 
     def chain_trellis(self, state_scores: Tensor, lengths: Tensor, chain: Chain) -> Trellis:
-        """A trellis of each item with its own row of a chain."""
+        """Build a trellis that pairs sequence b of `(B, T, S)` scores with row b of `chain`."""
         index = chain.states[:, None].expand(-1, state_scores.shape[1], -1)
         emissions = state_scores.gather(2, index).permute(1, 2, 0)
-        # Items of one model share its arcs, which the kernels for dense matrices need.
+        # With a single ergodic model, all the sequences get one shared copy of its transitions,
+        # because the kernels for dense matrices need that.
         shared = self.num_models == 1 and self.topology.kind == "ergodic"
         network = self.topology.network(self.topology.word_chains() if shared else chain)
         return trellis_of(emissions, network, lengths, self.topology.durations(chain.states))
 
     def padded(self, features: Sequences, lengths: Integers | None) -> tuple[Tensor, Tensor | None]:
-        """Any form of sequences as `(batch, frames, dim)`, and their lengths if they differ."""
+        """Convert sequences in any accepted form to `(batch, frames, dim)` and their lengths.
+
+        The lengths are None if one array was given without lengths.
+        """
         return padded(features, lengths, self.dim, self.topology.log_initial, self.takes_symbols)
 
     def word_strings(
         self, labels: Integers | None, label_lengths: Tensor | None, like: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Checked `(batch, words)` labels for the items of `like`, and their lengths."""
+        """Check the labels, and return them as `(batch, words)` with the word count of each row.
+
+        `like` is a tensor with one entry for each sequence, and gives the device. A bank of one
+        model needs no labels.
+        """
         if labels is None and self.num_models > 1:
             raise InputError(f"a bank of {self.num_models} models needs labels")
         words = torch.zeros_like(like) if labels is None else torch.as_tensor(labels)
@@ -130,7 +158,7 @@ class Bank(nn.Module):
         return words, counts
 
     def checked(self, features: Tensor, lengths: Tensor | None) -> Tensor:
-        """The features with their padding cleared."""
+        """Check that the features are `(batch, frames, dim)`, and set their padding to zero."""
         if features.ndim != 3 or features.shape[2] != self.dim:
             raise InputError(
                 f"features must be (batch, frames, {self.dim}), not {tuple(features.shape)}"

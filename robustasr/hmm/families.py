@@ -1,8 +1,8 @@
 """The three families of HMM whose states weight the codewords of shared codebooks.
 
-`num_states`, `num_models`, `topology`, `silence_states`, `transition_floor` and `max_duration` are
-as for `GaussianHMM`. `dim` and `codebook_size` may be lists with an entry for each stream; the
-streams lie side by side in the feature vector.
+A frame may be divided into streams, such as cepstra and their deltas, which lie side by side in the
+feature vector. Each stream has a codebook of its own, and `dim` and `codebook_size` are then lists
+with an entry for each stream.
 """
 
 from typing import Any, Self
@@ -20,6 +20,7 @@ from robustasr.vq.labelers import GaussianLabeler, Labeler
 
 
 def _streams(dim: Sizes, codebook_size: Sizes) -> tuple[list[int], list[int]]:
+    """List the width and the checked codebook size of each stream."""
     widths = [dim] if isinstance(dim, int) else list(dim)
     sizes = one_each("codebook_size", codebook_size, len(widths))
     for size in sizes:
@@ -28,13 +29,16 @@ def _streams(dim: Sizes, codebook_size: Sizes) -> tuple[list[int], list[int]]:
 
 
 class CodebookHMM(HMM):
-    """What the three families share."""
+    """The base of the discrete, multilabel and semicontinuous HMMs."""
 
     emissions: CodebookEmissions
 
     @property
     def probabilities(self) -> Any:
-        """`(S, codebook_size)`: of each codeword in each state. With streams, a list of those."""
+        """`(S, codebook_size)`: the probability of each codeword in each state.
+
+        With several streams, a list with one such table for each stream.
+        """
         tables = [table.detach().softmax(-1) for table in self.emissions.log_probabilities]
         return tables if len(tables) > 1 else tables[0]
 
@@ -55,15 +59,31 @@ class DiscreteHMM(CodebookHMM):
     """An HMM for symbols, or for real-valued frames that a codebook turns into symbols.
 
     Args:
-        num_states: Of every model, or a list with a number for each.
-        dim: The width of a frame, or of each stream. None means that the features are integer
+        num_states: The number of states in every model, or a list with a number for each model.
+        dim: The number of values in a frame. A list of widths divides the frame into streams, which
+            lie side by side and have a codebook each. None means that the features are integer
             symbols, `(B, T)` or `(B, T, streams)`.
-        codebook_size: The number of symbols, or a list with one for each stream.
-        floor: The least probability of a symbol, so that an unseen one scores finitely.
-        metric: The codebook's, as in `functional.distances`.
-        parzen: The width of a kernel that spreads each count over the codewords near it.
+        codebook_size: The number of symbols or codewords, or a list with a number for each stream.
+        num_models: How many models the bank holds, such as one for each word.
+        topology: "left-to-right" for words; "skip", which may also jump over one state; or
+            "ergodic", in which any state may follow any other.
+        silence_states: The number of states in a shared model of optional silence around every
+            word. With 0 there is no silence model.
+        transition_floor: The least probability that training gives to an allowed transition.
+        floor: The least probability that training gives to a symbol in a state, so that a symbol
+            unseen in training still has a finite score.
+        metric: The distance from a frame to a codeword: "euclidean" or "projection", as in
+            `functional.distances`.
+        parzen: The width of a kernel that spreads each count over the nearby codewords, in units of
+            the mean distance from a codeword to its nearest neighbour. Raising it smooths more, and
+            0 turns smoothing off.
+        max_duration: If given, the model is a hidden semi-Markov model: a stay in a state lasts
+            from 1 to `max_duration` frames, with learned `durations`, and no state follows itself.
 
-    The other arguments are those of `GaussianHMM`.
+    Raises:
+        InputError: If `topology` or `metric` is unknown; if a size is out of range; if a list of
+            sizes has the wrong length; if `parzen` is given without `dim`; or if an ergodic model
+            has `silence_states`, or has `max_duration` and only one state.
 
     Examples:
         >>> rolls = [[0, 1, 2, 1, 0, 2] * 5 + [5, 5, 4, 5] * 8] * 4
@@ -105,13 +125,21 @@ class DiscreteHMM(CodebookHMM):
     def from_parameters(
         cls, start: Any, transitions: Any, probabilities: Any, **options: Any
     ) -> Self:
-        """Make one ergodic model of symbols, in float64 if the `probabilities` are.
+        """Make one model of symbols from given parameters.
+
+        The model is ergodic, and float64 if the `probabilities` are.
 
         Args:
-            start: `(S,)`.
-            transitions: `(S, S)`. A zero forbids that move, also in later training.
-            probabilities: `(S, symbols)`, of each symbol in each state.
-            **options: Of the constructor.
+            start: `(S,)`, the probability of starting in each state.
+            transitions: `(S, S)`, the probability of moving from the row's state to the column's
+                state. A zero forbids that move, also in later training.
+            probabilities: `(S, symbols)`, the probability of each symbol in each state.
+            **options: Further arguments of the constructor, such as `floor` or another `topology`.
+
+        Raises:
+            InputError: If an array has the wrong shape or is not finite; if probabilities are
+                negative or do not sum to one; if `transitions` hold a move that the topology lacks;
+                or if the constructor refuses an option.
         """
         shape = tuple(getattr(probabilities, "shape", None) or np.shape(probabilities))
         if len(shape) != 2:
@@ -133,12 +161,34 @@ class MultilabelHMM(CodebookHMM):
     """An HMM in which a frame counts for several near codewords, and not only the nearest.
 
     Args:
-        top_k: How many codewords share a frame, weighted as by `functional.multilabel`.
-        exponent: Of the distance in those weights.
-        update: "smooth" for eq. (12) of Hernando, Nadeu and Mariño (1997), or "likelihood" for
-            eq. (10), which never lowers the likelihood.
+        num_states: The number of states in every model, or a list with a number for each model.
+        dim: The number of values in a frame. A list of widths divides the frame into streams, which
+            lie side by side and have a codebook each.
+        codebook_size: The number of codewords, or a list with a number for each stream.
+        num_models: How many models the bank holds, such as one for each word.
+        topology: "left-to-right" for words; "skip", which may also jump over one state; or
+            "ergodic", in which any state may follow any other.
+        silence_states: The number of states in a shared model of optional silence around every
+            word. With 0 there is no silence model.
+        transition_floor: The least probability that training gives to an allowed transition.
+        floor: The least probability that training gives to a codeword in a state, so that a
+            codeword unseen in training still has a finite score.
+        metric: The distance d from a frame to a codeword: "euclidean" or "projection", as in
+            `functional.distances`.
+        top_k: How many of the nearest codewords share a frame, weighted as by
+            `functional.multilabel`.
+        exponent: A codeword's weight is proportional to 1 / d^exponent. Raising it gives more of
+            the weight to the nearest codeword.
+        update: How training re-estimates the probabilities: "smooth" for eq. (12) of Hernando,
+            Nadeu and Mariño (1997), or "likelihood" for eq. (10), which never lowers the
+            likelihood.
+        max_duration: If given, the model is a hidden semi-Markov model: a stay in a state lasts
+            from 1 to `max_duration` frames, with learned `durations`, and no state follows itself.
 
-    The other arguments are those of `DiscreteHMM`.
+    Raises:
+        InputError: If `topology`, `metric` or `update` is unknown; if a size or `top_k` is out of
+            range; if a list of sizes has the wrong length; or if an ergodic model has
+            `silence_states`, or has `max_duration` and only one state.
 
     Examples:
         >>> model = MultilabelHMM(3, dim=[4, 1], codebook_size=[8, 4])
@@ -177,18 +227,34 @@ class MultilabelHMM(CodebookHMM):
 
 
 class SemicontinuousHMM(CodebookHMM):
-    """An HMM with tied mixtures: all states share one set of Gaussians, and weight them their way.
+    """An HMM with tied mixtures: the states share one set of Gaussians, each with its own weights.
 
-    The Gaussians start from a codebook in which every dimension has unit variance, so scaling a
-    dimension, as a lifter does, changes nothing.
+    The Gaussians start from a codebook that is trained with every dimension scaled to unit
+    variance. So scaling a dimension of the features, as a lifter does, changes nothing.
 
     Args:
+        num_states: The number of states in every model, or a list with a number for each model.
+        dim: The number of values in a frame. A list of widths divides the frame into streams, which
+            lie side by side and have a codebook each.
+        codebook_size: The number of shared Gaussians, or a list with a number for each stream.
+        num_models: How many models the bank holds, such as one for each word.
+        topology: "left-to-right" for words; "skip", which may also jump over one state; or
+            "ergodic", in which any state may follow any other.
+        silence_states: The number of states in a shared model of optional silence around every
+            word. With 0 there is no silence model.
+        transition_floor: The least probability that training gives to an allowed transition.
+        floor: The least weight that training gives to a Gaussian in a state.
+        variance_floor: The least variance, as a fraction of the training data's variance.
         top_k: How many of the most likely Gaussians count for a frame.
-        joint: Whether the Gaussians are re-estimated with the models. The likelihood can then
-            fall slightly, when a frame's best Gaussians change.
-        variance_floor: The least variance, as a share of that of the training data.
+        joint: Whether the Gaussians are re-estimated together with the models. The likelihood can
+            then fall slightly, when a frame's most likely Gaussians change.
+        max_duration: If given, the model is a hidden semi-Markov model: a stay in a state lasts
+            from 1 to `max_duration` frames, with learned `durations`, and no state follows itself.
 
-    The other arguments are those of `DiscreteHMM`.
+    Raises:
+        InputError: If `topology` is unknown; if a size or `top_k` is out of range; if a list of
+            sizes has the wrong length; or if an ergodic model has `silence_states`, or has
+            `max_duration` and only one state.
 
     Examples:
         >>> model = SemicontinuousHMM(3, dim=4, codebook_size=8)

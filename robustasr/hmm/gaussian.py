@@ -20,23 +20,31 @@ class GaussianHMM(HMM):
     """An HMM for real-valued frames, or a bank of them. Each state emits a mixture of Gaussians.
 
     Args:
-        num_states: Of every model, or a list with a number for each.
-        dim: The width of a frame.
-        num_mixtures: The Gaussians in each state.
+        num_states: The number of states in every model, or a list with a number for each model.
+        dim: The number of values in a frame.
+        num_mixtures: The number of Gaussians in each state.
         num_models: How many models the bank holds, such as one for each word.
-        topology: "left-to-right" for words; "skip", which may also jump one state; or "ergodic",
-            in which any state may follow any other, as regimes do.
-        silence_states: The size of a shared model of optional silence around every word.
-        transition_floor: The least probability that training gives to an allowed move.
-        variance_floor: The least variance, as a share of that of the training data. In an ergodic
-            model, it is a share of the variance within the clusters that training starts from.
-        variance_prior: Imagined frames of average variance, which steady Gaussians with little
-            data. With it, training maximises a posterior and the likelihood itself may dip.
+        topology: "left-to-right" for words; "skip", which may also jump over one state; or
+            "ergodic", in which any state may follow any other, as the regimes of a time series do.
+        silence_states: The number of states in a shared model of optional silence around every
+            word. With 0 there is no silence model.
+        transition_floor: The least probability that training gives to an allowed transition.
+        variance_floor: The least variance, as a fraction of the training data's variance. In an
+            ergodic model, it is a fraction of the variance within the clusters that training starts
+            from.
+        variance_prior: The weight, in frames, of a prior that pulls each variance towards the
+            average variance of all the Gaussians. Raising it steadies Gaussians that have little
+            data. With a prior, training maximises a posterior, and the likelihood itself may dip.
         covariance: "diagonal", "spherical", "full" or "tied". A tied matrix is shared by all the
             states of a model, or with mixtures by the Gaussians of each state, as in hmmlearn.
         missing: Whether a NaN stands for a missing value, and is marginalised out.
-        max_duration: Makes it a hidden semi-Markov model, in which a stay in a state lasts up to
-            so many frames, with learned `durations`, and no state follows itself.
+        max_duration: If given, the model is a hidden semi-Markov model: a stay in a state lasts
+            from 1 to `max_duration` frames, with learned `durations`, and no state follows itself.
+
+    Raises:
+        InputError: If `topology` or `covariance` is unknown; if a size is out of range; if a list
+            of `num_states` does not have `num_models` entries; or if an ergodic model has
+            `silence_states`, or has `max_duration` and only one state.
 
     Examples:
         Find three levels that a series visits in turn:
@@ -94,15 +102,26 @@ class GaussianHMM(HMM):
         weights: Any = None,
         **options: Any,
     ) -> Self:
-        """Make one ergodic model with these parameters, in float64 if `means` are.
+        """Make one model from given parameters. It is ergodic, and float64 if `means` are.
 
         Args:
-            start: `(S,)`.
-            transitions: `(S, S)`. A zero forbids that move, also in later training.
+            start: `(S,)`, the probability of starting in each state.
+            transitions: `(S, S)`, the probability of moving from the row's state to the column's
+                state. A zero forbids that move, also in later training.
             means: `(S, dim)`, or `(S, mixtures, dim)`.
-            covariances: In the shape that `covariances` has for that kind.
-            weights: `(S, mixtures)`; by default they are equal.
-            **options: Of the constructor, such as `covariance="full"`.
+            covariances: Variances or covariance matrices, in the shape that the property
+                `covariances` lists for the chosen kind. The default, diagonal, has the shape of
+                `means`.
+            weights: `(S, mixtures)`, the probability of each Gaussian in its state; by default they
+                are equal.
+            **options: Further arguments of the constructor, such as `covariance="full"` or another
+                `topology`.
+
+        Raises:
+            InputError: If an array has the wrong shape or is not finite; if probabilities are
+                negative or do not sum to one; if `transitions` hold a move that the topology lacks;
+                if a covariance is not symmetric and positive definite; or if the constructor
+                refuses an option.
         """
         shape = tuple(means.shape) if isinstance(means, Tensor) else np.shape(means)
         if len(shape) not in (2, 3):
@@ -130,7 +149,7 @@ class GaussianHMM(HMM):
 
     @property
     def means(self) -> Tensor:
-        """`(S, dim)`, or with mixtures `(S, mixtures, dim)`."""
+        """The means of the Gaussians: `(S, dim)`, or with mixtures `(S, mixtures, dim)`."""
         return self.emissions.gaussians.means.detach().squeeze(1).clone()
 
     @means.setter
@@ -164,6 +183,7 @@ class GaussianHMM(HMM):
     def covariances(self, given: Array) -> None:
         emissions, like = self.emissions, self.emissions.spread()
         values = plain.checked("covariances", given, precise(self.covariances))
+        # Expand each kind's own shape to `(S, mixtures, dim)` or `(S, mixtures, dim, dim)`.
         if emissions.covariance == "tied" and emissions.num_mixtures == 1:
             values = values.view(-1, self.dim, self.dim)[self.topology.owner]
         widths = (1,) if emissions.covariance == "spherical" else like.shape[2:]
@@ -175,6 +195,7 @@ class GaussianHMM(HMM):
         elif (values <= 0).any():
             raise InputError("covariances must be positive")
         emissions.set_spread(values)
-        # Training that goes on from here must not meet a floor on another scale than these.
+        # The old variance floor may belong to data of another scale. Put it far below the given
+        # variances, so that it does not distort training that continues from them.
         variances = (values.diagonal(0, 2, 3) if values.ndim == 4 else values).flatten(0, 1)
         emissions.gaussians.floor.copy_(1e-6 * variances.amin(0))

@@ -27,10 +27,11 @@ from robustasr.hmm.states import StateBank
 from robustasr.hmm.topology import Topology
 
 Sizes = int | Sequence[int]
+"""One size for all the models or streams, or a list with a size for each."""
 
 
 def one_each(name: str, sizes: Sizes, count: int) -> list[int]:
-    """`count` sizes, from one for all or from a list."""
+    """Make a list of `count` sizes from one number or a list. Errors call the argument `name`."""
     if not isinstance(sizes, Iterable):
         return [int(sizes)] * count
     if len(sizes) != count:
@@ -39,7 +40,11 @@ def one_each(name: str, sizes: Sizes, count: int) -> list[int]:
 
 
 def precision_of(values: Any) -> tuple[torch.device, torch.dtype]:
-    """The device and dtype for a model that is made from these parameters."""
+    """Choose the device and dtype of a model that is built from the array `values`.
+
+    A tensor gives its own device, and a float64 array gives float64. Otherwise PyTorch's defaults
+    apply.
+    """
     is_double = str(getattr(values, "dtype", "")).endswith("float64")
     device = values.device if isinstance(values, Tensor) else torch.get_default_device()
     return device, torch.float64 if is_double else torch.get_default_dtype()
@@ -49,18 +54,28 @@ class Sample(NamedTuple):
     """Sequences drawn from models."""
 
     features: Tensor
-    """`(B, T, dim)`; zero on padding."""
+    """`(B, T, dim)`: the drawn frames; zero on padding."""
     lengths: Tensor
-    """`(B,)`."""
+    """`(B,)`: the number of frames in each sequence."""
     states: Tensor
-    """`(B, T)` states of the bank; -1 on padding."""
+    """`(B, T)`: the state that emitted each frame, numbered through the bank; -1 on padding."""
 
 
 class HMM(StateBank):
-    """A `Topology` with any `Emissions`, which is what the four families are.
+    """A bank of HMMs made from a `Topology` and any `Emissions`; the base of the four families.
 
-    Calling it gives the `(B, num_models)` log-likelihoods of some sequences. Its parameters can be
-    read and assigned in plain form. What is read is a copy, so assign a whole array to change one.
+    Calling the bank on some sequences gives their `(B, num_models)` log-likelihoods. Properties
+    such as `start` and `transitions` give the parameters as plain probabilities, and can be
+    assigned. Reading a property gives a copy, so assign a whole array to change one value.
+
+    Args:
+        topology: The states of the models, and the transitions between them.
+        dim: The number of values in a frame.
+        emissions: The densities of the states.
+
+    Raises:
+        InputError: If `emissions` was made for another number of states than `topology` has, or for
+            another `dim`.
     """
 
     def __init__(self, topology: Topology, dim: int, emissions: Emissions) -> None:
@@ -76,12 +91,24 @@ class HMM(StateBank):
         return readable(self, super().__dir__())
 
     def state_scores(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Score every frame of `(B, T, dim)` in every state: `(B, T, S)` log densities."""
+        """Score every frame in every state of the bank.
+
+        Args:
+            features: `(B, T, dim)`.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded.
+
+        Returns:
+            `(B, T, S)` log densities.
+
+        Raises:
+            InputError: If the features or lengths have the wrong shape or type, or if a length or a
+                symbol is out of range.
+        """
         return self.emissions(self.checked(features, lengths))
 
     @property
     def start(self) -> Tensor:
-        """`(S,)`: the probability that its model starts in each state."""
+        """`(S,)`: for each state, the probability that the state's model starts there."""
         return plain.start_of(self.topology)
 
     @start.setter
@@ -90,9 +117,10 @@ class HMM(StateBank):
 
     @property
     def transitions(self) -> Tensor:
-        """`(S, S)`: the probability of moving from the state of a row to that of a column.
+        """`(S, S)`: the probability of moving from the row's state to the column's state.
 
-        In a left-to-right model, what the last state's row lacks of one is the chance of ending.
+        In a left-to-right model, the last state's row sums to less than one. The remainder is the
+        probability of leaving the model, which ends the sequence.
         """
         return plain.transitions_of(self.topology)
 
@@ -131,29 +159,45 @@ class HMM(StateBank):
     ) -> History:
         """Train by Baum-Welch.
 
-        A left-to-right model starts from an even split of each sequence, and an ergodic one from
-        a clustering of the frames. Mixtures then grow by splitting.
+        A left-to-right model starts from an even split of each sequence among its states, and an
+        ergodic model from a clustering of the frames. Mixtures then grow by splitting.
 
         Args:
             features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
                 tensors, NumPy arrays or nested lists.
-            lengths: `(B,)`, of padded sequences, or of those that lie end to end in one array.
-            labels: `(B,)`, the model of each sequence, which a bank of several needs. Or
-                `(B, words)`, to train on strings of models.
-            iterations: Of Baum-Welch, once all the mixtures have grown.
-            label_lengths: `(B,)`, the number of words in each string.
-            speech: A `(B, T)` mask that tells the even split where silence is not.
-            initialize: False goes on from the present parameters.
-            tolerance: Stop once the log-likelihood per frame rises by less than this.
-            seed: Of the clustering and of any codebooks.
-            restarts: Train so many more times from other starts, and keep the best.
-            frozen: Parameters that keep their present values: "start", "transitions", "durations",
-                "weights", "means" and "covariances" or a codebook model's "probabilities".
-            states: The known state of each frame, or -1 where it is unknown, laid out as
-                `features` is.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model; only a bank of several models needs
+                them. Or `(B, words)`, to train on strings of models, such as connected words.
+            iterations: The number of Baum-Welch iterations after the mixtures have reached their
+                full size.
+            label_lengths: `(B,)`, the number of words in each row of `labels`, if the rows are
+                padded.
+            speech: A `(B, T)` mask that is true on speech. The even split gives the other frames to
+                the silence model, if there is one. By default the first and last tenth of each
+                sequence count as silence.
+            initialize: Whether to start afresh. False continues from the present parameters.
+            tolerance: Stop once an iteration raises the log-likelihood per frame by less than this.
+                With 0, all the iterations run.
+            seed: The random seed of the clustering and of any codebooks.
+            restarts: The number of further training runs, each from another start. The run that
+                skips the fewest sequences is kept, and among equals the most likely one. It has no
+                effect without `initialize`.
+            frozen: The names of parameters that keep their present values: "start", "transitions",
+                "durations", "weights", "means" and "covariances", or a codebook model's
+                "probabilities".
+            states: The known state of each frame, or -1 where it is unknown. They are padded,
+                listed or laid end to end as `features` are.
 
         Returns:
             The log-likelihood before each iteration, and how training ended.
+
+        Raises:
+            InputError: If the features, lengths, labels or states do not fit the model or each
+                other; if a bank of several models gets no labels; if there are no frames; if the
+                features hold infinity, or NaN in a model without `missing`; if `iterations` or
+                `restarts` is out of range; if `frozen` names a parameter that the model lacks; or
+                if an ergodic model is given strings of several labels.
         """
         check_range("restarts", restarts, 0, 10_000)
         frozen = (frozen,) if isinstance(frozen, str) else tuple(frozen)
@@ -181,7 +225,11 @@ class HMM(StateBank):
         return history
 
     def _holder(self, frozen: Collection[str]) -> Callable[..., None]:
-        """A function that gives frozen parameters their present values again: all, or some."""
+        """Save the `frozen` parameters, and return a function that restores the saved values.
+
+        The function restores the frozen parameters among the names that it is given, or all of them
+        if it is given no name.
+        """
         groups: dict[str, list[Tensor]] = {"start": [self.topology.log_initial]}
         groups["transitions"] = [self.topology.log_transitions]
         if self.topology.log_durations is not None:
@@ -206,11 +254,25 @@ class HMM(StateBank):
         seed: int,
         restore: Callable[..., None],
     ) -> list[Batch]:
-        """Start afresh and run the passes before Baum-Welch; gives the batches."""
-        if "probabilities" in passes[0].frozen:  # They belong to the present codebooks.
+        """Initialise the parameters, and run the passes that precede the Baum-Welch iterations.
+
+        Args:
+            dataset: The training sequences.
+            passes: The flat start and the other passes up to the full number of mixtures.
+            restart: The number of this training run, from 0, which varies the clustering.
+            seed: The random seed of this run.
+            restore: The function from `_holder` that resets the frozen parameters.
+
+        Returns:
+            The prepared batches, for the iterations that follow.
+        """
+        # Frozen probabilities refer to the present codewords, so the codebooks must stay too.
+        if "probabilities" in passes[0].frozen:
             return dataset.batches(self.prepare)
         self.initialize(dataset.frames(seed), seed)
-        if "means" in passes[0].frozen:  # They say which state is which, so no start is needed.
+        # Frozen means already tell the states apart, so no first alignment is needed. All the
+        # Gaussians of a mixture start with equal weights.
+        if "means" in passes[0].frozen:
             self.emissions.groups()["weights"][0].fill_(-math.log(self.emissions.num_mixtures))
             return dataset.batches(self.prepare)
         first = dataset.first_states(self.topology, self.emissions, restart, seed)
@@ -219,10 +281,12 @@ class HMM(StateBank):
         return batches
 
     def schedule(self, iterations: int, initialize: bool = True) -> list[Pass]:
-        """The passes of a training run."""
+        """List the passes of a training run; without `initialize`, only the final iterations."""
         check_range("iterations", iterations, 1, 10_000)
         passes = reestimation.schedule(self.emissions.num_mixtures, iterations)
-        if self.topology.kind == "ergodic":  # Hard alignments would only fix the first clusters.
+        # An ergodic model gets Baum-Welch in place of the Viterbi passes, whose hard alignments
+        # would only entrench the first clusters.
+        if self.topology.kind == "ergodic":
             passes = [p._replace(alignment=p.alignment.replace("viterbi", "early")) for p in passes]
         return passes if initialize else passes[-iterations:]
 
@@ -231,7 +295,11 @@ class HMM(StateBank):
         return step.alignment == "posterior" and step.mixtures == self.emissions.num_mixtures
 
     def initialize(self, frames: Tensor, seed: int = 0) -> None:
-        """Start afresh from unlabelled `(frames, dim)`: their moments, or codebooks."""
+        """Reset the emissions from unlabelled `(frames, dim)` training frames.
+
+        Gaussians take the mean and variance of a sample of the frames, and codebooks are trained on
+        that sample.
+        """
         frames = frames[sample_of(len(frames), seed, keeps_order=True).to(frames.device)]
         if self.emissions.missing:
             frames = frames.where(~frames.isnan(), frames.nanmean(0).nan_to_num(0.0))
@@ -246,13 +314,17 @@ class HMM(StateBank):
         label_lengths: Tensor | None = None,
         speech: Tensor | None = None,
     ) -> Batch:
-        """A batch for `accumulate`. It stays valid until the next `initialize`."""
+        """Check and encode a batch for `accumulate`. The result is valid until `initialize` runs.
+
+        The arguments are as in `fit`, but `features` must be a padded `(B, T, dim)` tensor.
+        """
         lengths, features = resolve_lengths(features, lengths), self.checked(features, lengths)
         check_finite(
             features.masked_fill(features.isnan(), 0) if self.emissions.missing else features
         )
         words, counts = self.word_strings(labels, label_lengths, lengths)
-        # Off the host every chain is as wide as the widest word, and those are at hand.
+        # On a GPU, `Topology.chain` pads every row to the longest model anyway, so the cached
+        # chains of single words serve as well as new ones.
         if label_lengths is None and words.shape[1] == 1 and not on_host(words):
             chain = self.topology.word_chains().rows(words[:, 0])
         else:
@@ -260,7 +332,7 @@ class HMM(StateBank):
         return Batch(self.emissions.encode(features), lengths, chain, speech)
 
     def no_statistics(self) -> Statistics:
-        """Zeros to `accumulate` into."""
+        """Make the zeroed statistics that `accumulate` adds to."""
         return reestimation.no_statistics(self.topology, self.emissions)
 
     def accumulate(self, batch: Batch, step: Pass, statistics: Statistics) -> None:
@@ -278,7 +350,11 @@ class HMM(StateBank):
         tolerance: float = 0.0,
         after: Callable[[], None] = lambda: None,
     ) -> History:
-        """Run the passes, going through `batches` once in each, and calling `after` after each."""
+        """Run the training passes, each of which reads all the `batches` and updates the model.
+
+        `after` is called after each update. Training stops early once a Baum-Welch iteration raises
+        the log-likelihood per frame by less than a nonzero `tolerance`.
+        """
         history = History()
         for step in passes:
             statistics = self.no_statistics()
@@ -295,16 +371,47 @@ class HMM(StateBank):
     def aic(
         self, features: Sequences, lengths: Integers | None = None, labels: Integers | None = None
     ) -> float:
-        """Akaike's criterion, 2 k - 2 log L for k free parameters. Lower is better.
+        """Compute Akaike's information criterion, 2 k - 2 log L. Lower is better.
 
-        The arguments are those of `decode`. Moves that are forbidden are not counted in k.
+        L is the likelihood of all the sequences, and k the number of free parameters. Forbidden
+        transitions do not count as parameters.
+
+        Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model. Only a bank of several models needs
+                them.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other, or if the
+                labels are out of range, not one for each sequence, or missing for a bank of several
+                models.
         """
         return self._criterion(features, lengths, labels, lambda frames: 2.0)
 
     def bic(
         self, features: Sequences, lengths: Integers | None = None, labels: Integers | None = None
     ) -> float:
-        """The Bayesian criterion, k log n - 2 log L for n frames, which favours smaller models."""
+        """Compute the Bayesian information criterion, k log n - 2 log L. Lower is better.
+
+        L is the likelihood of all the sequences, n their total number of frames, and k the number
+        of free parameters. This criterion favours smaller models than `aic` does.
+
+        Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model. Only a bank of several models needs
+                them.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other, or if the
+                labels are out of range, not one for each sequence, or missing for a bank of several
+                models.
+        """
         return self._criterion(features, lengths, labels, math.log)
 
     @torch.no_grad()
@@ -315,7 +422,9 @@ class HMM(StateBank):
         labels: Integers | None,
         cost: Callable[[int], float],
     ) -> float:
+        """Compute k x `cost(frames)` - 2 log L, where k is the number of free parameters."""
         trellis, topology = self._trellis(features, lengths, labels)[0], self.topology
+        # A distribution sums to one, so it has one free parameter fewer than allowed entries.
         free = int(is_allowed(topology.log_transitions).sum()) - topology.num_states
         free += int((topology.log_initial > NEG_INF).sum() - (topology.size > 0).sum())
         if topology.log_durations is not None:
@@ -332,13 +441,19 @@ class HMM(StateBank):
         """Draw new sequences from the models.
 
         Args:
-            labels: The model of each sequence to draw; `[0]` for one from a single model.
-            max_frames: Where a sequence is cut off. An ergodic model always runs so long.
+            labels: `(B,)`, the index of the model to draw each sequence from. `[0]` draws one
+                sequence from a bank of one model.
+            max_frames: The number of frames at which a sequence is cut off. An ergodic model never
+                ends by itself, so its sequences all have this length.
             generator: The source of randomness, on the model's device.
 
         Returns:
-            The `features`, their `lengths` and their `states`. A codebook model draws the indices
-            of codewords.
+            The `features`, their `lengths` and their `states`. The features of a codebook model are
+            the indices of codewords.
+
+        Raises:
+            InputError: If a label is not the index of a model, or if the emissions have no `sample`
+                method.
         """
         labels = torch.as_tensor(labels, device=self.topology.first.device)
         chain = self.topology.chain(*self.word_strings(labels, None, labels))
@@ -346,6 +461,9 @@ class HMM(StateBank):
         outgoing = transitions.reversed()
         if self.topology.kind == "ergodic":
             final = torch.full_like(final, NEG_INF)
+        # Each step draws from the chain's positions and one extra choice, which ends the sequence
+        # and is then drawn again at every later step:
+        #     choices:  [ position 0 | ... | position end - 1 | end ]
         end, positions = len(final), []
         leaving = torch.full_like(final[:1], NEG_INF)
         for _ in range(max_frames):

@@ -1,4 +1,4 @@
-"""Checking parameters that a user gives in plain form, and putting a topology's into that form."""
+"""Converting between a model's log parameters and the plain probabilities that users see."""
 
 import torch
 from torch import Tensor
@@ -10,10 +10,11 @@ from robustasr.hmm.topology import Topology
 from robustasr.vq.codebook import cell_sums
 
 _TOLERANCE = 1e-3
+"""How far from one the sum of given probabilities may be. Raising it accepts coarser rounding."""
 
 
 def checked(name: str, given: Array, like: Tensor) -> Tensor:
-    """Finite numbers with the shape, dtype and device of `like`."""
+    """Convert `given` to the dtype and device of `like`; it must be finite and of that shape."""
     values = as_tensor(given, like).detach().to(like)
     if values.shape != like.shape:
         raise InputError(
@@ -25,7 +26,7 @@ def checked(name: str, given: Array, like: Tensor) -> Tensor:
 
 
 def log_probabilities(name: str, given: Array, like: Tensor) -> Tensor:
-    """The log of distributions along the last axis."""
+    """Check that `given` holds distributions along its last axis, and return their logs."""
     values = checked(name, given, like)
     _check_sums(name, values, values.sum(-1))
     return safe_log(values / values.sum(-1, keepdim=True))
@@ -37,7 +38,12 @@ def _check_sums(name: str, values: Tensor, sums: Tensor) -> None:
 
 
 def _targets(topology: Topology) -> tuple[Tensor, Tensor]:
-    """`(states, moves)`: where each move leads, and whether that is in the same model."""
+    """For each entry of the `(states, moves)` transitions, find the state that the move leads to.
+
+    Returns:
+        The target states, clamped to the bank's range, and a mask that is true where the move stays
+        within its own model.
+    """
     owner = topology.owner
     targets = torch.arange(len(owner), device=owner.device)[:, None] + owner.new_tensor(
         topology.steps
@@ -47,11 +53,13 @@ def _targets(topology: Topology) -> tuple[Tensor, Tensor]:
 
 
 def start_of(topology: Topology) -> Tensor:
+    """The `(S,)` start probabilities, which sum to one within each model."""
     values = topology.log_initial.exp()
     return values / cell_sums(values, topology.owner, len(topology.size))[topology.owner]
 
 
 def set_start(topology: Topology, given: Array) -> None:
+    """Check and store `(S,)` start probabilities, which must sum to one within each model."""
     values = checked("start", given, topology.log_initial)
     sums = cell_sums(values, topology.owner, len(topology.size))[topology.owner]
     _check_sums("start", values, sums)
@@ -59,12 +67,14 @@ def set_start(topology: Topology, given: Array) -> None:
 
 
 def transitions_of(topology: Topology) -> Tensor:
+    """The `(S, S)` transition probabilities, without the moves that leave a model."""
     (targets, inside), moves = _targets(topology), topology.log_transitions.detach().softmax(-1)
     return moves.new_zeros(len(moves), len(moves)).scatter_add(1, targets, moves * inside)
 
 
 @torch.no_grad()
 def set_transitions(topology: Topology, given: Array) -> None:
+    """Check an `(S, S)` matrix of probabilities, and store it as `(states, moves)` log scores."""
     matrix = checked("transitions", given, transitions_of(topology))
     if topology.log_durations is not None and matrix.diagonal().any():
         raise InputError("with durations, a state cannot follow itself; the diagonal must be zero")
@@ -73,6 +83,8 @@ def set_transitions(topology: Topology, given: Array) -> None:
     if (matrix.abs().sum(1) - moves.abs().sum(1) > 1e-6).any():
         raise InputError(f"transitions hold a move that a {topology.kind} topology does not have")
     if topology.kind != "ergodic":
+        # Column 1 is the move to the next state. From a model's last state that move leaves the
+        # model, and gets the probability that the state's row has left over.
         last = ~inside[:, 1]
         moves[last, 1] = 1 - moves[last].sum(1)
         if (moves[last, 1] <= 0).any():

@@ -1,4 +1,4 @@
-"""Asking a bank of models for the states behind some sequences."""
+"""Inference about the hidden states of a bank: best paths, posteriors and filtering."""
 
 from typing import NamedTuple
 
@@ -18,25 +18,21 @@ from robustasr.hmm.trellis import Trellis
 
 
 class Filtered(NamedTuple):
-    """What `filter` knows after a frame. Pass it back with the next one."""
+    """The result of `filter` after one frame. Pass it back to `filter` with the next frame."""
 
     log_likelihood: Tensor
-    """`(B,)`, of all the frames so far. It is summed in float64 where the device has that."""
+    """`(B,)`: the log-likelihood of all the frames so far, in float64 if the device has it."""
     probabilities: Tensor
-    """`(B, S)`: of each state at this frame, given the frames so far."""
+    """`(B, S)`: the probability of each state at this frame, given the frames so far."""
     prediction: Tensor
-    """The log scores of the next frame's states, for the next call."""
+    """The log scores of the states at the next frame, which the next call starts from."""
 
 
 class StateBank(Bank):
-    """A bank that also tells which states it went through.
+    """A bank that can also infer which states a sequence went through.
 
-    States are numbered through the whole bank: those of the first model, then those of the next,
-    then any of silence. All these methods take the same three arguments:
-
-    - `features`: padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences.
-    - `lengths`: `(B,)`, for padded features.
-    - `labels`: `(B,)`, the model of each sequence; only a bank of several needs them.
+    States are numbered through the whole bank: the first model's states, then the next model's, and
+    last the states of the silence model, if there is one.
     """
 
     def decode(
@@ -44,9 +40,22 @@ class StateBank(Bank):
     ) -> BestPath:
         """Find the most likely states of each sequence, by the Viterbi algorithm.
 
+        Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model. Only a bank of several models needs
+                them.
+
         Returns:
-            The `score` `(B,)` of each best path, and its states, `path` `(B, T)`. Padding has
-            the state -1, and so has a sequence that no path explains.
+            The log `score` `(B,)` of each best path, and its states, `path` `(B, T)`. The state is
+            -1 on padding, and throughout a sequence that no path explains.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other, or if the
+                labels are out of range, not one for each sequence, or missing for a bank of several
+                models.
 
         Examples:
             >>> from robustasr.hmm import GaussianHMM
@@ -71,10 +80,22 @@ class StateBank(Bank):
         """Find how likely each state is at each frame, given the whole sequence.
 
         Args:
-            differentiable: Whether the posteriors carry a gradient too, which is slower.
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model. Only a bank of several models needs
+                them.
+            differentiable: Whether the posteriors carry a gradient, as the log-likelihood does.
+                This is slower.
 
         Returns:
             The `log_likelihood` `(B,)`, and the `posteriors` `(B, T, S)`, zero on padding.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other, or if the
+                labels are out of range, not one for each sequence, or missing for a bank of several
+                models. Also if `differentiable` is asked of a model with `max_duration`.
         """
         trellis, chain, frames = self._trellis(features, lengths, labels)
         score, _, shares = trellis.smooth(differentiable)
@@ -84,14 +105,28 @@ class StateBank(Bank):
     def transition_counts(
         self, features: Sequences, lengths: Integers | None = None, labels: Integers | None = None
     ) -> Tensor:
-        """Find how often each move is expected to have been made in each sequence.
+        """Find the expected number of times that each sequence makes each transition.
+
+        Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model. Only a bank of several models needs
+                them.
 
         Returns:
-            `(B, S, S)` counts, from the state of the row to that of the column. With
-            durations, a move is what follows a whole stay.
+            `(B, S, S)` counts of moves from the row's state to the column's state. With
+            `max_duration`, a transition is counted only where a whole stay in a state ends.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other, or if the
+                labels are out of range, not one for each sequence, or missing for a bank of several
+                models.
         """
         trellis, chain, _ = self._trellis(features, lengths, labels)
         moves = to_matrix(trellis.transition_counts(), 0.0)
+        # `moves` is `(B, from position, to position)`; sum each of the two axes by state.
         return self._by_state(chain, self._by_state(chain, moves).mT).mT
 
     @torch.no_grad()
@@ -107,11 +142,22 @@ class StateBank(Bank):
         """Draw state paths from their posterior, by forward filtering and backward sampling.
 
         Args:
+            features: Padded `(B, T, dim)`, one `(T, dim)` sequence, or a list of sequences, as
+                tensors, NumPy arrays or nested lists.
+            lengths: `(B,)`, the number of frames in each sequence, if the sequences are padded or
+                lie end to end in one array.
+            labels: `(B,)`, the index of each sequence's model. Only a bank of several models needs
+                them.
             count: How many paths to draw for each sequence.
             generator: The source of randomness, on the model's device.
 
         Returns:
             `(count, B, T)` states; -1 on padding.
+
+        Raises:
+            InputError: If the features or lengths do not fit the model or each other, or if the
+                labels are out of range, not one for each sequence, or missing for a bank of several
+                models. Also if `count` is less than 1.
         """
         check_range("count", count, 1, 2**31)
         trellis, chain, frames = self._trellis(features, lengths, labels)
@@ -121,12 +167,21 @@ class StateBank(Bank):
     def filter(
         self, frame: Array, previous: Filtered | None = None, labels: Integers | None = None
     ) -> Filtered:
-        """Update the belief about the state with one more frame, as it arrives.
+        """Update the probabilities of the states with one more frame, as the frames arrive.
 
         Args:
-            frame: `(dim,)`, or `(B, dim)` for several series side by side.
-            previous: The result for the frame before; None at the start.
-            labels: `(B,)`, the model of each series; only a bank of several needs them.
+            frame: `(dim,)`, or `(B, dim)` for one frame of each of several series.
+            previous: The result for the frame before; None for the first frame.
+            labels: `(B,)`, the index of each series' model. Only a bank of several models needs
+                them.
+
+        Returns:
+            The `log_likelihood` of the frames so far, and the `probabilities` of the states. Pass
+            the whole result as `previous` with the next frame.
+
+        Raises:
+            InputError: If the frame does not fit the model, or if the labels are out of range, not
+                one for each series, or missing for a bank of several models.
 
         Examples:
             >>> from robustasr.hmm import GaussianHMM
@@ -145,7 +200,8 @@ class StateBank(Bank):
             trellis, chain, _ = self._trellis(frames, None, labels)
             arcs, initial, _ = trellis.network
             going_on, ending = _hazards(self.topology.durations(chain.states), initial)
-            # A row for each number of frames that a stay has lasted; one row without durations.
+            # `before` and `scores` are `(max_duration, positions, B)`. Row d holds the paths whose
+            # present stay began d frames ago. Without durations there is one row.
             before = pad(initial[None], (0, 0, 0, 0, 0, len(ending) - 1), value=NEG_INF)
             if previous is not None:
                 before = previous.prediction.unflatten(0, before.shape[:2])
@@ -154,6 +210,7 @@ class StateBank(Bank):
             scores = (scores - gain).masked_fill(gain == NEG_INF, NEG_INF).clamp_min(NEVER)
             total = precise(gain) + (0 if previous is None else previous.log_likelihood)
             arcs = arcs.map(lambda weights: weights.clamp_min(NEVER))
+            # A stay that ends makes a transition into row 0; one that goes on moves down a row.
             entering = arcs.autograd_step((scores + ending).logsumexp(0), False)
             prediction = torch.cat([entering[None], scores[:-1] + going_on]).flatten(0, 1)
             prediction = prediction.masked_fill(prediction < NEVER / 2, NEG_INF)
@@ -163,7 +220,13 @@ class StateBank(Bank):
     def _trellis(
         self, features: Sequences, lengths: Integers | None, labels: Integers | None
     ) -> tuple[Trellis, Chain, int]:
-        """Also the number of frames, since a trellis has at least one."""
+        """Check the arguments, and build the trellis of each sequence with its own model.
+
+        Returns:
+            The trellis, the chain that maps its positions to states of the bank, and the number of
+            frames T. A trellis has at least one frame even if T is zero, so callers cut their
+            results to T frames.
+        """
         values, sizes = self.padded(features, lengths)
         scores, sizes = self.state_scores(values, sizes), resolve_lengths(values, sizes)
         words, counts = self.word_strings(labels, None, sizes)
@@ -177,16 +240,17 @@ class StateBank(Bank):
         return self.chain_trellis(scores, sizes, chain), chain, values.shape[1]
 
     def _by_state(self, chain: Chain, values: Tensor) -> Tensor:
-        """`(B, any, positions)` summed into `(B, any, S)`."""
+        """Sum `(B, N, positions)` values over the positions of each state, giving `(B, N, S)`."""
         totals = values.new_zeros(*values.shape[:2], self.topology.num_states)
         return totals.scatter_add(2, chain.states[:, None].expand_as(values), values)
 
 
 def _hazards(durations: Durations | None, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The log probability that a stay which has lasted 1, 2, ... frames goes on, and that it ends.
+    """The log probabilities that a stay which has lasted 1, 2, ... frames goes on, and ends.
 
-    They are `(longest - 1, positions, B)` and `(longest, positions, B)`. Without durations every
-    stay ends after one frame, and the transitions say whether the same state follows.
+    Their shapes are `(max_duration - 1, positions, B)` and `(max_duration, positions, B)`. Without
+    durations every stay ends after one frame, and the transitions say whether the same state
+    follows; `like` then gives the dtype and device.
     """
     if durations is None:
         return like.new_zeros(0, 1, 1), like.new_zeros(1, 1, 1)
@@ -195,6 +259,6 @@ def _hazards(durations: Durations | None, like: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _states(chain: Chain, positions: Tensor) -> Tensor:
-    """`(..., B, T)` positions in a chain as states of the bank."""
+    """Turn `(..., B, T)` positions in a chain into states of the bank; -1 stays -1."""
     states = chain.states.expand(*positions.shape[:-1], -1)
     return states.gather(-1, positions.clamp_min(0)).masked_fill(positions < 0, -1)
