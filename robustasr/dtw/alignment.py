@@ -41,8 +41,9 @@ def checked_pair(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Both sets with cleared padding and at least one frame, and their lengths."""
     if x.ndim != 3 or y.ndim != 3 or x.shape[2] != y.shape[2] or (paired and len(x) != len(y)):
+        shared = "batch and dim" if paired else "dim"
         raise InputError(
-            f"x and y must be (batch, frames, dim) of one {'batch and ' * paired}dim; "
+            f"x and y must be (batch, frames, dim) of one {shared}; "
             f"got {tuple(x.shape)} and {tuple(y.shape)}"
         )
     x_lengths, y_lengths = resolve_lengths(x, x_lengths), resolve_lengths(y, y_lengths)
@@ -91,22 +92,27 @@ def dtw(
     that has no allowed alignment is infinitely far, with a warning.
 
     Args:
-        x: `(B, N, D)`.
-        y: `(B, M, D)`. Each item is compared with the same item of `x`.
-        x_lengths: `(B,)`, if `x` is padded.
-        y_lengths: `(B,)`, if `y` is padded.
-        metric: The cost of a pair of frames, as in `distances`.
+        x: `(B, N, D)`, a batch of sequences of N frames.
+        y: `(B, M, D)`. Each item is compared with the item of `x` at the same index.
+        x_lengths: `(B,)` numbers of frames, if `x` is padded.
+        y_lengths: `(B,)` numbers of frames, if `y` is padded.
+        metric: The cost of a pair of frames, "euclidean" or "projection", as in `distances`.
         steps: "symmetric" steps are (1,0), (0,1) and (1,1), each of weight one. "itakura" steps
             use each frame of `x` once and keep the slope between 1/2 and 2.
-        band: If given, only frames with |i - j| <= band may meet.
-        normalize: Whether to divide by N + M, or by N for Itakura's steps.
+        band: If given, frame i of `x` can be aligned with frame j of `y` only if |i - j| <= band.
+        normalize: Whether to divide a distance by the sum of the two lengths, or for Itakura's
+            steps by the length of the sequence of `x`.
         return_path: Whether to give the alignment too.
-        slanted: Whether the band follows the straight line between the two sequences' ends,
-            which suits any lengths.
+        slanted: Whether the band follows the straight line from the first pair of frames to the
+            last, so that sequences of any lengths have an alignment.
 
     Returns:
         The `distance` `(B,)`, which is differentiable along the best alignment, and on request
             its `path` `(B, steps, 2)` of frames of `x` and `y`, followed by -1.
+
+    Raises:
+        InputError: If the shapes or the lengths do not fit each other, the metric or the step
+            pattern is unknown, or `torch.jit.trace` is tracing the call.
 
     Examples:
         >>> x, y = torch.tensor([[[0.0], [1.0], [3.0]]]), torch.tensor([[[0.0], [3.0]]])
@@ -151,14 +157,30 @@ def dtw_pairwise(
     normalize: bool = False,
     slanted: bool = False,
 ) -> Tensor:
-    """Compute the `dtw` distance from every sequence of `x`, `(A, N, D)`, to every one of `y`.
+    """Compute the `dtw` distance from every sequence of one set to every sequence of another.
 
-    `y` is `(B, M, D)`, and the other arguments are those of `dtw`. Sequences of similar length
-    are taken in chunks, so the memory is bounded. Inputs that require a gradient take a slower
-    route, which keeps each pair's path.
+    Sequences of similar length are taken in chunks, so the memory is bounded. Inputs that require a
+    gradient take a slower route, which keeps each pair's path.
+
+    Args:
+        x: `(A, N, D)`, a set of A sequences of N frames.
+        y: `(B, M, D)`, a set of B sequences of M frames.
+        x_lengths: `(A,)` numbers of frames, if `x` is padded.
+        y_lengths: `(B,)` numbers of frames, if `y` is padded.
+        metric: The cost of a pair of frames, "euclidean" or "projection", as in `distances`.
+        steps: The step pattern, "symmetric" or "itakura", as in `dtw`.
+        band: If given, frame i of `x` can be aligned with frame j of `y` only if |i - j| <= band.
+        normalize: Whether to divide a distance by the sum of the two lengths, or for Itakura's
+            steps by the length of the sequence of `x`.
+        slanted: Whether the band follows the straight line from the first pair of frames to the
+            last, so that sequences of any lengths have an alignment.
 
     Returns:
-        `(A, B)`.
+        `(A, B)` distances. A pair that has no allowed alignment is infinitely far.
+
+    Raises:
+        InputError: If the shapes or the lengths do not fit each other, the metric or the step
+            pattern is unknown, or `torch.jit.trace` is tracing the call.
 
     Examples:
         >>> dtw_pairwise(torch.randn(3, 40, 12), torch.randn(5, 55, 12)).shape
@@ -226,7 +248,17 @@ def _groups(lengths: Tensor, padded: int, overhead: int, frames: int) -> list[tu
 
 
 class DTW(nn.Module):
-    """A module for `dtw` that holds its options. Call it on two batches and their lengths."""
+    """A module for `dtw` that holds its options. Call it on two batches and their lengths.
+
+    Args:
+        metric: The cost of a pair of frames, "euclidean" or "projection", as in `distances`.
+        steps: The step pattern, "symmetric" or "itakura", as in `dtw`.
+        band: If given, frame i of `x` can be aligned with frame j of `y` only if |i - j| <= band.
+        normalize: Whether to divide a distance by the sum of the two lengths, or for Itakura's
+            steps by the length of the sequence of `x`.
+        slanted: Whether the band follows the straight line from the first pair of frames to the
+            last, so that sequences of any lengths have an alignment.
+    """
 
     def __init__(
         self,
@@ -248,12 +280,43 @@ class DTW(nn.Module):
         y_lengths: Tensor | None = None,
         return_path: bool = False,
     ) -> Warping:
+        """Align each item of `x` with the same item of `y`, as `dtw` does.
+
+        Args:
+            x: `(B, N, D)`, a batch of sequences of N frames.
+            y: `(B, M, D)`. Each item is compared with the item of `x` at the same index.
+            x_lengths: `(B,)` numbers of frames, if `x` is padded.
+            y_lengths: `(B,)` numbers of frames, if `y` is padded.
+            return_path: Whether to give the alignment too.
+
+        Returns:
+            The `distance` `(B,)`, and on request the `path` `(B, steps, 2)` of frames of `x` and
+                `y`, followed by -1.
+
+        Raises:
+            InputError: If the shapes or the lengths do not fit each other, the module's metric or
+                step pattern is unknown, or `torch.jit.trace` is tracing the call.
+        """
         return dtw(x, y, x_lengths, y_lengths, return_path=return_path, **self.options())
 
     def pairwise(
         self, x: Tensor, y: Tensor, x_lengths: Tensor | None = None, y_lengths: Tensor | None = None
     ) -> Tensor:
-        """Compare every sequence of `x` with every one of `y`, as `dtw_pairwise` does."""
+        """Compare every sequence of `x` with every one of `y`, as `dtw_pairwise` does.
+
+        Args:
+            x: `(A, N, D)`, a set of A sequences of N frames.
+            y: `(B, M, D)`, a set of B sequences of M frames.
+            x_lengths: `(A,)` numbers of frames, if `x` is padded.
+            y_lengths: `(B,)` numbers of frames, if `y` is padded.
+
+        Returns:
+            `(A, B)` distances.
+
+        Raises:
+            InputError: If the shapes or the lengths do not fit each other, the module's metric or
+                step pattern is unknown, or `torch.jit.trace` is tracing the call.
+        """
         return dtw_pairwise(x, y, x_lengths, y_lengths, **self.options())
 
     def options(self) -> dict[str, Any]:

@@ -91,12 +91,28 @@ def soft_dtw(
 ) -> Tensor:
     """Compute a smooth form of the `dtw` distance, which suits a training loss.
 
-    It is -gamma log of the sum over all alignments of exp(-cost / gamma), and tends to `dtw` as
-    `gamma` falls. It can be negative; with `divergence` it is d(x, y) - (d(x, x) + d(y, y)) / 2,
-    which is zero between equal sequences. The other arguments are those of `dtw`.
+    The distance d is -gamma log of the sum over all alignments of exp(-cost / gamma). It can be
+    negative.
+
+    Args:
+        x: `(B, N, D)`, a batch of sequences of N frames.
+        y: `(B, M, D)`. Each item is compared with the item of `x` at the same index.
+        x_lengths: `(B,)` numbers of frames, if `x` is padded.
+        y_lengths: `(B,)` numbers of frames, if `y` is padded.
+        gamma: The smoothness, in the units of the cost. As it falls, d tends to the `dtw` distance.
+        metric: The cost of a pair of frames, "euclidean" or "projection", as in `distances`.
+        band: If given, frame i of `x` can be aligned with frame j of `y` only if |i - j| <= band.
+        divergence: Whether to return d(x, y) - (d(x, x) + d(y, y)) / 2, which is zero between equal
+            sequences.
+        slanted: Whether the band follows the straight line from the first pair of frames to the
+            last, so that sequences of any lengths have an alignment.
 
     Returns:
         `(B,)`, differentiable with respect to both sequences.
+
+    Raises:
+        InputError: If `gamma` is outside 1e-12 to 1e12, the shapes or the lengths do not fit each
+            other, or the metric is unknown.
 
     Examples:
         >>> x = torch.randn(2, 30, 4, requires_grad=True)
@@ -123,7 +139,18 @@ def soft_dtw(
 
 
 class SoftDTW(nn.Module):
-    """A module for `soft_dtw` that holds its options. Call it on two batches and their lengths."""
+    """A module for `soft_dtw` that holds its options. Call it on two batches and their lengths.
+
+    Args:
+        gamma: The smoothness, in the units of the cost. As it falls, the distance d tends to the
+            `dtw` distance.
+        metric: The cost of a pair of frames, "euclidean" or "projection", as in `distances`.
+        band: If given, frame i of `x` can be aligned with frame j of `y` only if |i - j| <= band.
+        divergence: Whether to return d(x, y) - (d(x, x) + d(y, y)) / 2, which is zero between equal
+            sequences.
+        slanted: Whether the band follows the straight line from the first pair of frames to the
+            last, so that sequences of any lengths have an alignment.
+    """
 
     def __init__(
         self,
@@ -140,5 +167,20 @@ class SoftDTW(nn.Module):
     def forward(
         self, x: Tensor, y: Tensor, x_lengths: Tensor | None = None, y_lengths: Tensor | None = None
     ) -> Tensor:
+        """Compute the `soft_dtw` distance between each item of `x` and the same item of `y`.
+
+        Args:
+            x: `(B, N, D)`, a batch of sequences of N frames.
+            y: `(B, M, D)`. Each item is compared with the item of `x` at the same index.
+            x_lengths: `(B,)` numbers of frames, if `x` is padded.
+            y_lengths: `(B,)` numbers of frames, if `y` is padded.
+
+        Returns:
+            `(B,)`, differentiable with respect to both sequences.
+
+        Raises:
+            InputError: If the shapes or the lengths do not fit each other, or the module's `gamma`
+                or metric cannot be used.
+        """
         names = "gamma", "metric", "band", "divergence", "slanted"
         return soft_dtw(x, y, x_lengths, y_lengths, **{name: getattr(self, name) for name in names})

@@ -37,12 +37,16 @@ def subsequence_dtw(
     Args:
         query: `(B, N, D)`, or `(1, N, D)` to seek one query in every series.
         series: `(B, M, D)`, or `(1, M, D)` to seek every query in one series.
-        query_lengths: The frames of each query, if they are padded.
-        series_lengths: The frames of each series, if they are padded.
-        metric: As in `distances`.
+        query_lengths: The number of frames in each query, if the queries are padded.
+        series_lengths: The number of frames in each series, if the series are padded.
+        metric: The cost of a pair of frames, "euclidean" or "projection", as in `distances`.
 
     Returns:
-        The `distance`, which is differentiable, and the `start` and `end` of the stretch.
+        The `distance`, which is differentiable, and the `start` and `end` of the stretch in frames.
+            Each is `(B,)`.
+
+    Raises:
+        InputError: If the shapes or the lengths do not fit each other, or the metric is unknown.
 
     Examples:
         >>> series = torch.tensor([5.0, 5, 1, 2, 2, 3, 5]).view(1, -1, 1)

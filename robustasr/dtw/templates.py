@@ -51,10 +51,13 @@ class Templates(nn.Module):
     `(batch, num_models)` scores: minus the distance to each word's nearest template.
 
     Args:
-        dim: The width of a frame.
+        dim: The number of features in a frame.
         num_models: The number of words.
-        num_templates: The examples to keep of each.
-        warp: Measures the distances.
+        num_templates: The most examples to keep of each word.
+        warp: Measures the distances. The default is `DTW(normalize=True)`.
+
+    Raises:
+        InputError: If `num_templates` is outside 1 to 400.
     """
 
     templates: Tensor
@@ -83,10 +86,14 @@ class Templates(nn.Module):
         """Choose the most typical examples as the templates.
 
         Args:
-            features: `(batch, frames, dim)`.
-            lengths: `(batch,)`, if they are padded.
-            labels: `(batch,)`, the word of each.
+            features: `(batch, frames, dim)` examples of the words.
+            lengths: `(batch,)` numbers of frames, if the items are padded.
+            labels: `(batch,)`, the index of each example's word.
             speakers: `(batch,)` integers. If given, templates are kept for each word and speaker.
+
+        Raises:
+            InputError: If there are no frames, the features hold NaN or infinity, or `lengths` is
+                not one integer for each item, from 0 to the padded size.
         """
         lengths = resolve_lengths(features, lengths)
         check_finite(zero_padding(features, lengths))
@@ -106,6 +113,15 @@ class Templates(nn.Module):
         self.templates = zero_padding(features[index, : int(self.lengths.max())], self.lengths)
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Score `(batch, frames, dim)` features against each word.
+
+        Returns:
+            `(batch, num_models)` scores, each minus the distance to the word's nearest template.
+
+        Raises:
+            InputError: If the features are not `(batch, frames, dim)` with the templates' `dim`, or
+                `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         return self._nearest(self.warp.pairwise(features, self.templates, lengths, self.lengths))
 
     def with_margins(self, features: Tensor, lengths: Tensor, background: Tensor) -> Tensor:

@@ -37,13 +37,18 @@ class Mask(SpectralEnhancer):
     their `(batch,)` lengths.
 
     Args:
-        sample_rate: In hertz.
-        steady: The share of the steady noise's amplitude that it learns to leave. With 1 it removes
-            only knocks, clinks and other bursts. That suits a model that is adapted to the steady
-            noise, and is the default before one, such as `robust`.
-        floor: The least gain. A lower one removes more of the noise, and of the speech too.
-        channels: The width of the network.
+        sample_rate: The sample rate of the waveforms, in hertz.
+        steady: The fraction of the steady noise's amplitude that the network learns to leave. With
+            1 it removes only knocks, clinks and other bursts. That suits a model that is adapted to
+            the steady noise, so 1 is the default in a system with such a model, such as `robust`.
+        floor: The smallest gain of a bin, as a ratio of amplitudes. A lower floor removes more of
+            the noise, and of the speech too.
+        channels: The number of channels in each hidden layer.
         steps: How many batches `fit` learns from.
+
+    Raises:
+        InputError: If an option is out of range. In particular, `steady` must lie between 0 and 1,
+            and `floor` between 1e-4 and 1.
     """
 
     filters: Tensor
@@ -116,7 +121,16 @@ class Mask(SpectralEnhancer):
 
     @torch.enable_grad()
     def fit(self, batches: Iterable[tuple[Tensor, Tensor, Tensor]]) -> None:
-        """Learn from `steps` batches: `(batch, samples)` speech, the same in noise, and lengths."""
+        """Train the network on pairs of clean and noisy speech.
+
+        Args:
+            batches: Each is `(batch, samples)` clean speech, the same speech in noise, and their
+                `(batch,)` numbers of samples. At most `steps` batches are used.
+
+        Raises:
+            InputError: If training leaves NaN or infinity in the weights, as it does when the audio
+                holds them.
+        """
         optimizer = torch.optim.Adam(self.parameters(), _LEARNING_RATE, foreach=True)
         for (clean, noisy, lengths), step in zip(batches, range(self.steps), strict=False):
             warmed_up = min(20 * (step + 1) / self.steps, 1)

@@ -23,9 +23,15 @@ class NoiseTracker(nn.Module):
     time, so a recording may begin with speech. Digital silence is not taken for noise.
 
     Args:
-        hop_ms: The time from one frame to the next.
-        window_ms: The minimum is sought over this long. It must hold a pause of the speech.
-        memory_ms: Of the running mean. A shorter one follows a changing noise more closely.
+        hop_ms: The time from one frame to the next, in milliseconds.
+        window_ms: The span over which the minimum is sought, in milliseconds. It must be long
+            enough to hold a pause of the speech.
+        memory_ms: The time constant of the running mean, in milliseconds. A shorter memory follows
+            a changing noise more closely.
+
+    Raises:
+        InputError: If `hop_ms` is outside 1 to 1000, `window_ms` is outside 128 to 60000, or
+            `memory_ms` is too short or too long.
     """
 
     def __init__(
@@ -41,6 +47,14 @@ class NoiseTracker(nn.Module):
         self.pole = pole_for(memory_ms, self.block * hop_ms)
 
     def forward(self, power: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Estimate the noise in `(batch, frames, bins)` power spectra.
+
+        Returns:
+            `(batch, frames, bins)` powers of the noise, which are zero past an item's end.
+
+        Raises:
+            InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         lengths = resolve_lengths(power, lengths)
         return zero_padding(self.unmasked(zero_padding(power, lengths), lengths), lengths)
 

@@ -22,8 +22,9 @@ class SpectralEnhancer(WithConstants):
     depend on the whole recording and not on its level.
 
     Args:
-        sample_rate: In hertz.
-        floor: The least gain. A lower one removes more of the noise, and of the speech too.
+        sample_rate: The sample rate of the waveforms, in hertz.
+        floor: The smallest gain of a bin, as a ratio of amplitudes. A lower floor removes more of
+            the noise, and of the speech too.
     """
 
     window: Tensor
@@ -44,6 +45,20 @@ class SpectralEnhancer(WithConstants):
         raise NotImplementedError
 
     def forward(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> Tensor:
+        """Reduce the noise in a batch of recordings.
+
+        Args:
+            waveforms: `(batch, samples)` or `(samples,)` as a tensor or a NumPy array, the path of
+                an audio file, or a list of recordings.
+            lengths: `(batch,)` numbers of samples, if the waveforms are padded.
+
+        Returns:
+            `(batch, samples)` enhanced waveforms, which are zero past an item's end.
+
+        Raises:
+            InputError: If a file cannot be read, the audio has the wrong shape or is an empty list,
+                or `lengths` does not fit the waveforms or comes with a file or a list.
+        """
         waveforms, lengths = batch(waveforms, lengths, self.sample_rate, self.window)
         lengths = resolve_lengths(waveforms, lengths)
         waveforms = zero_padding(promoted(waveforms, self.window.dtype), lengths)

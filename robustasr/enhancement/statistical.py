@@ -19,10 +19,15 @@ class Wiener(SpectralEnhancer):
     comes from a `NoiseTracker`, so a recording need not begin with a pause.
 
     Args:
-        sample_rate: In hertz.
-        floor: The least gain. A lower one removes more of the noise, and of the speech too.
-        smoothing: The weight of the last frame in each frame's SNR. A greater one leaves a
+        sample_rate: The sample rate of the waveforms, in hertz.
+        floor: The smallest gain of a bin, as a ratio of amplitudes. A lower floor removes more of
+            the noise, and of the speech too.
+        smoothing: The weight of the previous frame in each frame's SNR. A greater weight leaves a
             steadier background, but blurs the start of a sound.
+
+    Raises:
+        InputError: If `sample_rate` is outside 1000 to 192000, `floor` is outside 1e-4 to 1, or
+            `smoothing` is outside 0 to 0.9999.
 
     Examples:
         >>> import torch
@@ -48,7 +53,19 @@ class LogMMSE(Wiener):
     """Estimates the log of each bin's amplitude with the least squared error.
 
     From Ephraim and Malah, "Speech enhancement using a minimum mean-square error log-spectral
-    amplitude estimator". It is called as `Wiener` is, and has the same arguments.
+    amplitude estimator". Call it on `(batch, samples)` and, if they are padded, their `(batch,)`
+    lengths. The noise comes from a `NoiseTracker`.
+
+    Args:
+        sample_rate: The sample rate of the waveforms, in hertz.
+        floor: The smallest gain of a bin, as a ratio of amplitudes. A lower floor removes more of
+            the noise, and of the speech too.
+        smoothing: The weight of the previous frame in each frame's SNR. A greater weight leaves a
+            steadier background, but blurs the start of a sound.
+
+    Raises:
+        InputError: If `sample_rate` is outside 1000 to 192000, `floor` is outside 1e-4 to 1, or
+            `smoothing` is outside 0 to 0.9999.
     """
 
     _log_mmse = True

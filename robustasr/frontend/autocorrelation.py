@@ -17,14 +17,18 @@ def autocorrelation(frames: Tensor, max_lag: int, estimator: str = "biased") -> 
     """Compute the autocorrelation R(m) of each frame: the mean of x(n) x(n + m).
 
     Args:
-        frames: `(..., N)`.
-        max_lag: The last lag m.
+        frames: `(..., N)` samples.
+        max_lag: The last lag m, in samples.
         estimator: "biased" sums over the whole frame and divides by N. "coherence" sums over
             n < N/2 and divides by N/2, so every lag up to N/2 rests on equally many products
             (Hernando, Nadeu and Mariño 1997, section 2).
 
     Returns:
         `(..., max_lag + 1)`, from R(0) on.
+
+    Raises:
+        InputError: If the estimator is unknown, or `max_lag` is negative or too large. The largest
+            lag is N - 1 for "biased", and N/2 rounded up for "coherence".
 
     Examples:
         >>> autocorrelation(torch.tensor([1.0, 2.0, 3.0, 4.0]), 1)
@@ -58,16 +62,19 @@ def one_sided_autocorrelation(
 ) -> Tensor:
     """Compute the half of the autocorrelation that OSALPC models in place of the signal.
 
-    It has the signal's resonances, and less of any broadband noise.
+    This sequence has the signal's resonances, and less of any broadband noise.
 
     Args:
-        frames: `(..., N)`.
-        estimator: As in `autocorrelation`.
+        frames: `(..., N)` samples.
+        estimator: "biased" or "coherence", as in `autocorrelation`.
         lag_zero_weight: Multiplies R(0). Hernando, Nadeu and Mariño (1997) halve it in eq. (1)
             and drop it in eq. (5).
 
     Returns:
         `(..., N // 2 + 1)`, for lags 0 to N/2.
+
+    Raises:
+        InputError: If the estimator is unknown.
     """
     lags = autocorrelation(frames, frames.shape[-1] // 2, estimator)
     return torch.cat([lags[..., :1] * lag_zero_weight, lags[..., 1:]], -1)
@@ -81,6 +88,11 @@ class Autocorrelation(nn.Module):
         self.max_lag, self.estimator = max_lag, estimator
 
     def forward(self, frames: Tensor) -> Tensor:
+        """Turn `(..., N)` frames into `(..., max_lag + 1)` lags.
+
+        Raises:
+            InputError: If the estimator is unknown, or the frames are too short for `max_lag`.
+        """
         return autocorrelation(frames, self.max_lag, self.estimator)
 
 
@@ -105,4 +117,9 @@ class OneSidedAutocorrelation(nn.Module):
         self.estimator, self.lag_zero_weight = estimator, lag_zero_weight
 
     def forward(self, frames: Tensor) -> Tensor:
+        """Turn `(..., N)` frames into `(..., N // 2 + 1)` lags.
+
+        Raises:
+            InputError: If the estimator is unknown.
+        """
         return one_sided_autocorrelation(frames, self.estimator, self.lag_zero_weight)

@@ -69,9 +69,14 @@ class Rasta(nn.Module):
     back into energies.
 
     Args:
-        hop_ms: The time from one frame to the next.
-        memory_ms: A shorter memory adapts sooner. At a hop of 10 ms, 160 gives the pole of 0.94
-            that the authors' programs use, and 495 the 0.98 of their paper.
+        hop_ms: The time from one frame to the next, in milliseconds.
+        memory_ms: The time constant of the filter's pole, in milliseconds. A shorter memory adapts
+            sooner. At a hop of 10 ms, 160 gives the pole of 0.94 that the authors' programs use,
+            and 495 the 0.98 of their paper.
+
+    Raises:
+        InputError: If `hop_ms` is outside 1 to 1000, or `memory_ms` is under half a hop or over 100
+            seconds.
     """
 
     def __init__(self, hop_ms: float = 10.0, memory_ms: float = 160.0) -> None:
@@ -79,6 +84,12 @@ class Rasta(nn.Module):
         self.pole = pole_for(memory_ms, hop_ms)
 
     def forward(self, energies: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Filter `(batch, frames, bands)` energies. The result has the same shape.
+
+        Raises:
+            InputError: If the energies do not have three axes, or `lengths` is not one integer for
+                each item, from 0 to the padded size.
+        """
         energies, lengths = _checked(energies, lengths)
         # The filter's numerator, 0.1 (2 z^2 + z - z^-1 - 2 z^-2), is the slope over five frames.
         filtered = one_pole(deltas(energies.log(), 2, lengths), self.pole)
@@ -93,15 +104,21 @@ class PCEN(nn.Module):
     (E / (epsilon + M)^gain + bias)^power - bias^power. The smoother starts at the first frame.
 
     Args:
-        num_bands: Each band has its own memory, gain, bias and power.
-        hop_ms: The time from one frame to the next.
-        memory_ms: Of the smoother. A shorter one stresses onsets more.
-        gain: From 0 for no gain control, to 1 for one that removes the level wholly.
-        bias: A greater one flattens quiet sounds more.
-        power: A smaller one compresses more.
+        num_bands: The number of bands. Each has its own memory, gain, bias and power.
+        hop_ms: The time from one frame to the next, in milliseconds.
+        memory_ms: The time constant of the smoother, in milliseconds. A shorter memory stresses
+            onsets more.
+        gain: The strength of the gain control: almost none near 0, while 1 removes the level
+            wholly.
+        bias: Added before the root. A greater bias flattens quiet sounds more.
+        power: The exponent of the root, at most 1. A smaller power compresses more.
         epsilon: Energies far below this are taken for silence, and not amplified.
         learnable: Whether the memory, gain, bias and power are parameters. Their logs are what is
             learnt, so that they stay positive.
+
+    Raises:
+        InputError: If an option is out of range. In particular, `gain` and `power` must lie between
+            1e-6 and 1, and `memory_ms` must be at least half a hop.
 
     Examples:
         A steady energy of any size comes out as (1 + 3)^0.5 - 3^0.5:
@@ -139,6 +156,12 @@ class PCEN(nn.Module):
             self.register_parameter(f"log_{name}", nn.Parameter(logs, requires_grad=learnable))
 
     def forward(self, energies: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Normalise `(batch, frames, bands)` energies. The result has the same shape.
+
+        Raises:
+            InputError: If the energies are not `(batch, frames, num_bands)`, or `lengths` is not
+                one integer for each item, from 0 to the padded size.
+        """
         energies, lengths = _checked(energies, lengths)
         if energies.shape[2] != len(self.log_gain):
             bands = len(self.log_gain)
@@ -159,8 +182,11 @@ class PowerNormalization(nn.Module):
     running mean power starts at the recording's own mean, so the level changes nothing.
 
     Args:
-        hop_ms: The time from one frame to the next. The paper's poles are for 10 ms, and are
-            scaled to keep their time constants.
+        hop_ms: The time from one frame to the next, in milliseconds. The paper's poles are for 10
+            ms, and are scaled to keep their time constants.
+
+    Raises:
+        InputError: If `hop_ms` is outside 1 to 1000.
     """
 
     _FRAMES_EACH_SIDE, _BANDS_EACH_SIDE = 2, 4
@@ -175,6 +201,12 @@ class PowerNormalization(nn.Module):
         self.slow, self.fast, self.masking = (pole ** (hop_ms / 10) for pole in (0.999, 0.5, 0.85))
 
     def forward(self, energies: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Normalise `(batch, frames, bands)` energies. The result has the same shape.
+
+        Raises:
+            InputError: If the energies do not have three axes, or `lengths` is not one integer for
+                each item, from 0 to the padded size.
+        """
         energies, lengths = _checked(energies, lengths)
         present = length_mask(lengths, energies.shape[1]).to(energies)
         medium = plus_tiny(self._medium_time(energies, present), _LEAST_ENERGY)

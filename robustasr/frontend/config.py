@@ -41,7 +41,60 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class FrontendConfig:
-    """The options of `build`. The manual's page on front-ends describes each."""
+    """The options of a front-end, which `build` takes as keyword arguments.
+
+    Some names bring defaults of their own when they are given to `build`, such as frames of 25 ms
+    for "htk-mfcc". The manual's page on front-ends describes the estimators.
+
+    Args:
+        name: An estimator and an output form, such as "osa-lp-c", or a common name such as "mfcc".
+        sample_rate: The sample rate of the waveforms, in hertz.
+        order: The number of coefficients of the linear predictor. It is also the default of
+            `num_coefficients`, even for an estimator that has no predictor.
+        frame_ms: The length of a frame, in milliseconds. Only whole frames are used.
+        hop_ms: The time from one frame to the next, in milliseconds.
+        preemphasis: The k of the filter 1 - k z^-1. Zero means no pre-emphasis.
+        window: "hamming", "hann" or "rectangular". The default is "hamming", or "rectangular" for
+            the fixed-point estimator.
+        fft_size: The number of points of the FFT. The default is the smallest power of two that
+            holds a frame, or two frames for the fixed-point estimator.
+        num_coefficients: The number of static coefficients, without the energy.
+        num_bands: The number of filters in the filter bank. The default is 20, or more if the order
+            or the number of coefficients needs more. Where frequency filtering works on the bands
+            themselves, the default is one band for each coefficient.
+        low_hz: The lower edge of the filter bank, in hertz.
+        high_hz: The upper edge of the filter bank, in hertz. The default is half the sample rate.
+        autocorrelation: How the one-sided autocorrelation is estimated: "coherence" or "biased".
+        lag_zero_weight: Multiplies R(0) in the one-sided autocorrelation.
+        threshold: The fixed-point estimator stops once a step lowers a frame's distortion by no
+            more than this.
+        max_iterations: The most steps that the fixed-point estimator takes for a frame.
+        taps: The filter of frequency filtering: "1-z^-1", "z-z^-1", or taps as in
+            `frequency_filter`.
+        remove_mean: Whether frequency filtering first subtracts the mean of the log energies.
+        lifter: "none", "bandpass", "slope" or "isd", as in `lifter_weights`.
+        lifter_length: The L of the band-pass lifter. The default is the number of coefficients.
+        energy: What follows the coefficients: "none", "log" for the log energy of the frame before
+            its window, or "c0".
+        static_energy: Whether the energy itself is a feature. False keeps only its deltas.
+        delta_ms: The window of the deltas, in milliseconds. None gives no deltas.
+        delta_delta_ms: The window of the second deltas, in milliseconds. It needs `delta_ms`.
+        energy_delta_ms: The window of the energy's deltas. The default is `delta_ms`, and 0 leaves
+            them out.
+        energy_delta_delta_ms: The window of the energy's second deltas. The default is
+            `delta_delta_ms`, and 0 leaves them out.
+        learnable: The parts that become trainable parameters: any of "preemphasis", "lifter",
+            "taps", "filterbank", "encoder" and "pcen" that the front-end has.
+        inner_layers: For "embedding" only: whether to add the outputs of three inner layers.
+        weights: For "embedding" only: the path of the pretrained weights. The default is the file
+            that the extra `commands` installs.
+        memory_ms: For "rasta-plp" and "pcen" only: the time constant of `Rasta` or `PCEN`, in
+            milliseconds. A shorter memory adapts sooner.
+
+    Raises:
+        InputError: If a name is unknown, a number is out of range, or options do not go together,
+            such as an order that is too high for the length of a frame.
+    """
 
     name: str = "mfcc"
     sample_rate: int = 8000

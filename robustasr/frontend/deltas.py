@@ -17,10 +17,14 @@ def deltas(features: Tensor, width: int, lengths: Tensor | None = None) -> Tenso
     Args:
         features: `(batch, frames, dim)`.
         width: The number of frames on each side that the line is fitted to.
-        lengths: `(batch,)`, if the items are padded.
+        lengths: `(batch,)` numbers of frames, if the items are padded.
 
     Returns:
         `(batch, frames, dim)`.
+
+    Raises:
+        InputError: If `width` is outside 1 to 1000, or `lengths` is not one integer for each item,
+            from 0 to the padded size.
 
     Examples:
         >>> deltas(torch.arange(4.0)[None, :, None], width=1).flatten()
@@ -47,7 +51,10 @@ def slopes(features: Tensor, lengths: Tensor, width: int) -> Tensor:
 class Deltas(nn.Module):
     """Turns `(batch, frames, dim)` features into their rates of change, by `deltas`.
 
-    The window is in milliseconds: 240 ms at a hop of 15 ms is 8 frames on each side.
+    Args:
+        window_ms: The span that each slope is fitted over, in milliseconds. At a hop of 15 ms, 240
+            ms is 8 frames on each side. At least one frame on each side is used.
+        hop_ms: The time from one frame to the next, in milliseconds.
     """
 
     def __init__(self, window_ms: float, hop_ms: float) -> None:
@@ -55,4 +62,10 @@ class Deltas(nn.Module):
         self.width = max(1, int(window_ms / (2 * hop_ms) + 1e-9))
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Compute the deltas of `(batch, frames, dim)` features. The result has the same shape.
+
+        Raises:
+            InputError: If the window has over 1000 frames on each side, or `lengths` is not one
+                integer for each item, from 0 to the padded size.
+        """
         return deltas(features, self.width, lengths)

@@ -46,17 +46,20 @@ def speech_probability(
 ) -> Tensor:
     """Judge how likely each frame is to be speech.
 
-    The noise spectrum is that of the quietest frames. A frame is speech if its bands stand
+    The noise spectrum is estimated from the quietest frames. A frame is speech if its bands stand
     above that spectrum, by 3 dB on average, and it lies within `range_db` of the loudest frame.
     Working per band keeps a loud rumble from hiding the speech above it.
 
     Args:
-        log_energies: `(batch, frames, bands)`.
-        lengths: `(batch,)`, if the items are padded.
-        range_db: How far below the loudest frame speech may lie.
+        log_energies: `(batch, frames, bands)` natural logs of band energies.
+        lengths: `(batch,)` numbers of frames, if the items are padded.
+        range_db: How many decibels below the loudest frame speech may lie.
 
     Returns:
         `(batch, frames)`, between 0 and 1.
+
+    Raises:
+        InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
     """
     return detect(log_energies, resolve_lengths(log_energies, lengths), range_db)[0]
 
@@ -72,8 +75,16 @@ def fill_pauses(speech: Tensor, lengths: Tensor) -> Tensor:
 class SpeechDetector(nn.Module):
     """Finds the frames of `(batch, samples)` waveforms that hold speech.
 
-    It returns their `(batch, frames)` `speech_probability`, or decisions if called with `hard`,
-    and each item's number of frames.
+    It computes log mel energies, and passes them to `speech_probability`.
+
+    Args:
+        sample_rate: The sample rate of the waveforms, in hertz.
+        frame_ms: The length of a frame, in milliseconds.
+        hop_ms: The time from one frame to the next, in milliseconds.
+        range_db: How many decibels below the loudest frame speech may lie.
+
+    Raises:
+        InputError: If the sample rate, the frame or the hop is outside what a front-end allows.
     """
 
     def __init__(
@@ -90,6 +101,21 @@ class SpeechDetector(nn.Module):
     def forward(
         self, waveforms: AudioBatch, lengths: Tensor | None = None, hard: bool = False
     ) -> tuple[Tensor, Tensor]:
+        """Judge each frame of a batch of recordings.
+
+        Args:
+            waveforms: `(batch, samples)`, or any other audio that a `Frontend` takes.
+            lengths: `(batch,)` numbers of samples, if the waveforms are padded.
+            hard: Whether to return decisions, which are true where the probability exceeds 0.5.
+
+        Returns:
+            The `(batch, frames)` probabilities of speech or the decisions, and each item's number
+                of frames, `(batch,)`.
+
+        Raises:
+            InputError: If the audio cannot be read or has the wrong shape, or `lengths` does not
+                fit it.
+        """
         log_energies, lengths = self.bands(waveforms, lengths)
         probability = speech_probability(log_energies, lengths, self.range_db)
         return (probability > 0.5 if hard else probability), lengths

@@ -52,14 +52,24 @@ class EmbeddingStream:
         encoder = {name: torch.zeros_like(planes) for name, planes in memory.items()}
         return {name: zeros(shape) for name, shape in own.items()} | encoder
 
-    def advance(self, samples: Tensor, heard: Tensor, memory: Memory) -> Tensor:
-        """`(steps, size)` to `(steps, dim)`. The recording ends after `(1,)` samples `heard`."""
+    def advance(self, samples: Tensor, valid_samples: Tensor, memory: Memory) -> Tensor:
+        """Encode the next piece of a recording.
+
+        Args:
+            samples: `(steps, size)`, the next samples.
+            valid_samples: `(1,)`, the number of samples from the start of this piece to the end of
+                the recording. Later samples are padding.
+            memory: The state from `new_memory`, which is updated in place.
+
+        Returns:
+            `(steps, dim)`.
+        """
         steps, done = samples.shape[0], memory["steps"].long()
         samples = torch.cat([memory["samples"], samples.flatten()])
         bands = torch.cat([memory["bands"], self.embedding.bands(samples[None])], 1)
         past = _PAST + LOOKAHEAD
         bands = self._with_silence(
-            bands, past + self.begin - STRIDE * done, past + heard // self.embedding.hop
+            bands, past + self.begin - STRIDE * done, past + valid_samples // self.embedding.hop
         )
         memory["steps"] = (memory["steps"] + steps).clamp_max(_MOST_STEPS)
         memory["samples"], memory["bands"] = samples[-self.overlap :], bands[:, -past:]

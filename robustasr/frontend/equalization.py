@@ -25,7 +25,10 @@ class MVA(nn.Module):
     last `order` frames are not smoothed.
 
     Args:
-        order: A greater one smooths more.
+        order: The number of frames on each side that are averaged. A greater order smooths more.
+
+    Raises:
+        InputError: If `order` is outside 1 to 10.
     """
 
     def __init__(self, order: int = 2) -> None:
@@ -39,6 +42,11 @@ class MVA(nn.Module):
             self.response.append(sum(self.response[-order:]) / (2 * order + 1))
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Normalise and smooth `(batch, frames, dim)` features. The result has the same shape.
+
+        Raises:
+            InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         lengths = resolve_lengths(features, lengths)
         values, order, frames = standardize(features, lengths), self.order, features.shape[1]
         if not values.numel():
@@ -77,6 +85,9 @@ class HEQ(nn.Module):
             Equal values share their mean rank. Ranks have no gradient, so to train through this
             module give about 0.2: the histogram is then blurred by that many standard deviations.
 
+    Raises:
+        InputError: If `softness` is neither 0 nor between 0.05 and 10.
+
     Examples:
         >>> HEQ()(torch.tensor([[[5.0], [900.0], [1.0]]])).flatten()
         tensor([ 0.0000,  0.9674, -0.9674])
@@ -92,6 +103,11 @@ class HEQ(nn.Module):
         self.softness = softness
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Equalise `(batch, frames, dim)` features. The result has the same shape.
+
+        Raises:
+            InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         lengths = resolve_lengths(features, lengths)
         features = zero_padding(at_least_float32(features), lengths)
         if not features.numel():

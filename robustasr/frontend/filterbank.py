@@ -29,9 +29,16 @@ def mel_filters(
 ) -> Tensor:
     """Make triangular filters of height one, evenly spaced on the mel scale, as HTK does.
 
+    Args:
+        num_bands: The number of filters.
+        fft_size: The number of points of the FFT whose bins the filters weigh.
+        sample_rate: The sample rate of the audio, in hertz.
+        low_hz: Where the first filter starts to rise, in hertz.
+        high_hz: Where the last filter has fallen to zero, in hertz.
+
     Returns:
-        `(fft_size // 2 + 1, num_bands)`. A power spectrum times this gives its band energies
-            between `low_hz` and `high_hz`.
+        `(fft_size // 2 + 1, num_bands)` weights, in float64. A power spectrum times this matrix
+            gives its band energies.
     """
     hertz = torch.linspace(0, sample_rate / 2, fft_size // 2 + 1, dtype=torch.float64)
     edges = _mel_edges(num_bands, low_hz, high_hz)

@@ -37,7 +37,7 @@ def fixed_point(
 
     Args:
         power: `(..., fft_size // 2 + 1)` power spectra.
-        order: Of the all-pole model.
+        order: The number of coefficients of the all-pole model.
         threshold: A frame stops once its distortion falls by this much or less.
         max_iterations: The most steps for any frame.
 
@@ -114,8 +114,9 @@ def _first_noise_ratio(speech: Tensor) -> Tensor:
 def _search_noise(power: Tensor, speech: Tensor, least: Tensor) -> Tensor:
     """The noise level of least distortion that is at least `least`, for all frames at once.
 
-    Bisection on the slope brackets it and Newton's method polishes it. Only the last Newton
-    step is taped: at a minimum, its derivative is that of the minimum's position.
+    Bisection on the slope brackets the level, and Newton's method refines it. Autograd records only
+    the last Newton step: at a minimum, that step has the same derivative as the position of the
+    minimum.
     """
     with torch.no_grad():
         low, high = least, torch.maximum(2 * power.mean(-1), least)
@@ -139,7 +140,16 @@ def _newton_step(power: Tensor, speech: Tensor, noise: Tensor) -> Tensor:
 
 
 class FixedPoint(nn.Module):
-    """Turns noisy power spectra into all-pole models of the speech in them, by `fixed_point`."""
+    """Turns noisy power spectra into all-pole models of the speech in them, by `fixed_point`.
+
+    Call it on `(..., fft_size // 2 + 1)` spectra. It returns the models' `coefficients`,
+    `(..., order)`, and their `gain`, `(...)`.
+
+    Args:
+        order: The number of coefficients of the all-pole model.
+        threshold: A frame stops once a step lowers its distortion by this much or less.
+        max_iterations: The most steps for any frame.
+    """
 
     def __init__(self, order: int, threshold: float = 0.01, max_iterations: int = 10) -> None:
         super().__init__()

@@ -23,17 +23,25 @@ def preemphasize(signal: Tensor, coefficient: float | Tensor, repeat_first: bool
         signal: `(..., samples)`.
         coefficient: k, usually about 0.95.
         repeat_first: Whether x(-1) is x(0), as in HTK, and not zero.
+
+    Returns:
+        `(..., samples)`.
     """
     first = signal[..., :1] if repeat_first else torch.zeros_like(signal[..., :1])
     return signal - coefficient * torch.cat([first, signal[..., :-1]], -1)
 
 
 def frame(waveforms: Tensor, size: int, hop: int) -> Tensor:
-    """Cut waveforms into frames of `size` samples, which start every `hop` samples.
+    """Cut waveforms into overlapping frames.
+
+    Args:
+        waveforms: `(..., samples)`.
+        size: The length of a frame, in samples.
+        hop: The number of samples from the start of one frame to the start of the next.
 
     Returns:
-        A `(..., frames, size)` view of `(..., samples)`. Samples after the last whole frame are
-            left out.
+        A `(..., frames, size)` view of the waveforms. Samples after the last whole frame are left
+            out.
 
     Examples:
         >>> frame(torch.arange(6), size=3, hop=2)
@@ -46,7 +54,11 @@ def frame(waveforms: Tensor, size: int, hop: int) -> Tensor:
 
 
 def window(name: str, size: int) -> Tensor:
-    """Make a symmetric "hamming", "hann" or "rectangular" window: `(size,)`, in float64."""
+    """Make a symmetric "hamming", "hann" or "rectangular" window: `(size,)`, in float64.
+
+    Raises:
+        InputError: If the name is none of those three.
+    """
     check_choice("window", name, WINDOWS)
     phase = torch.linspace(0, 2 * math.pi, size, dtype=torch.float64)
     return WINDOWS[name] - (1 - WINDOWS[name]) * phase.cos()
@@ -75,7 +87,13 @@ def log_energy(frames: Tensor) -> Tensor:
 
 
 class Preemphasis(WithConstants):
-    """Boosts high frequencies, as `preemphasize` does, with a coefficient that can be learnt."""
+    """Boosts the high frequencies of `(..., samples)`: y(n) = x(n) - k x(n - 1).
+
+    Args:
+        coefficient: k, usually about 0.95.
+        learnable: Whether k is a trainable parameter.
+        repeat_first: Whether x(-1) is x(0), as in HTK, and not zero.
+    """
 
     coefficient: Tensor
 
@@ -91,7 +109,15 @@ class Preemphasis(WithConstants):
 
 
 class Framing(nn.Module):
-    """Cuts waveforms into frames, as `frame` does, and counts the whole frames of each item."""
+    """Cuts waveforms into frames, as `frame` does, and counts the whole frames of each item.
+
+    Call it on `(batch, samples)` and their `(batch,)` numbers of samples. It returns
+    `(batch, frames, size)` and each item's number of frames.
+
+    Args:
+        size: The length of a frame, in samples.
+        hop: The number of samples from the start of one frame to the start of the next.
+    """
 
     def __init__(self, size: int, hop: int) -> None:
         super().__init__()
@@ -103,7 +129,15 @@ class Framing(nn.Module):
 
 
 class Window(WithConstants):
-    """Tapers `(..., size)` frames with a `window`."""
+    """Tapers `(..., size)` frames with a `window`.
+
+    Args:
+        name: "hamming", "hann" or "rectangular".
+        size: The length of a frame, in samples.
+
+    Raises:
+        InputError: If the name is unknown.
+    """
 
     def __init__(self, name: str, size: int) -> None:
         super().__init__()

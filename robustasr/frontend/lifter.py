@@ -15,10 +15,14 @@ def lifter_weights(name: str, size: int, length: int | None = None) -> Tensor:
     """Make the `(size,)` weights by which a lifter multiplies c1 to cn of a cepstrum.
 
     Args:
-        name: "bandpass" is 1 + L/2 sin(pi n / L), "slope" is n, and "none" is ones. So is "isd",
-            until `Lifter.fit` has found its weights in data.
+        name: The weight of coefficient n is 1 + L/2 sin(pi n / L) for "bandpass", n for "slope",
+            and one for "none". For "isd" (inverse standard deviation) it is one too, until
+            `Lifter.fit` has estimated the weights from data.
         size: The number of coefficients.
-        length: L, by default `size`.
+        length: The L of the band-pass lifter, by default `size`.
+
+    Raises:
+        InputError: If the name is unknown.
     """
     check_choice("lifter", name, LIFTERS)
     index = torch.arange(1, size + 1, dtype=torch.float64)
@@ -31,7 +35,16 @@ def lifter_weights(name: str, size: int, length: int | None = None) -> Tensor:
 class Lifter(nn.Module):
     """Multiplies the cepstral coefficients on the last axis by `lifter_weights`.
 
-    The weights are saved with the module, and trained with it if they are `learnable`.
+    The weights are saved with the module.
+
+    Args:
+        name: "none", "bandpass", "slope" or "isd", as in `lifter_weights`.
+        size: The number of coefficients.
+        length: The L of the band-pass lifter, by default `size`.
+        learnable: Whether the weights are trainable parameters.
+
+    Raises:
+        InputError: If the name is unknown.
     """
 
     weights: Tensor
@@ -48,7 +61,14 @@ class Lifter(nn.Module):
 
     @torch.no_grad()
     def fit(self, coefficients: Tensor) -> None:
-        """Use the inverse standard deviations of unliftered `(frames, size)` coefficients."""
+        """Set each weight to the inverse standard deviation of its coefficient.
+
+        Args:
+            coefficients: `(frames, size)` cepstra that have not been liftered.
+
+        Raises:
+            InputError: If the coefficients hold NaN or infinity.
+        """
         deviation = check_finite(coefficients).std(0, correction=0)
         self.weights.copy_(torch.where(deviation > 1e-6, deviation.reciprocal(), 1))
 

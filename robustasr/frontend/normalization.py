@@ -100,13 +100,17 @@ def cmn(
 
     Args:
         features: `(batch, frames, dim)`.
-        lengths: `(batch,)`, if the items are padded.
-        speech: `(batch, frames)` decisions. Speech and the rest then get a mean each.
+        lengths: `(batch,)` numbers of frames, if the items are padded.
+        speech: `(batch, frames)` decisions or probabilities that a frame is speech. If given,
+            speech and non-speech get a mean each.
         speakers: `(batch,)` integers. The items of one speaker then share their means.
         variance: Whether to divide by the standard deviation too.
 
     Returns:
         `(batch, frames, dim)`.
+
+    Raises:
+        InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
 
     Examples:
         >>> cmn(torch.tensor([[[1.0], [3.0]]])).flatten()
@@ -137,6 +141,11 @@ class CMN(nn.Module):
     """Subtracts each recording's mean from `(batch, frames, dim)` features."""
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Normalise `(batch, frames, dim)` features. The result has the same shape.
+
+        Raises:
+            InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         return _centred(features, resolve_lengths(features, lengths))[0]
 
 
@@ -145,6 +154,11 @@ class CMVN(nn.Module):
     """Gives each recording's `(batch, frames, dim)` features a mean of 0 and a variance of 1."""
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Normalise `(batch, frames, dim)` features. The result has the same shape.
+
+        Raises:
+            InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         return standardize(features, resolve_lengths(features, lengths))
 
 
@@ -155,8 +169,8 @@ class ECMN(nn.Module):
     buffers, so they are saved with it.
 
     Args:
-        dim: The width of a frame.
-        separate: Whether speech and the rest have a mean each.
+        dim: The number of features in a frame.
+        separate: Whether speech and non-speech have a mean each.
         variance: Whether to divide by the standard deviation too.
     """
 
@@ -173,7 +187,18 @@ class ECMN(nn.Module):
     def estimate(
         self, features: Tensor, lengths: Tensor | None = None, speech: Tensor | None = None
     ) -> None:
-        """Replace the means with those of a batch. The arguments are those of `cmn`."""
+        """Replace the stored means and variances with those of one speaker's recordings.
+
+        Args:
+            features: `(batch, frames, dim)`. All the items are pooled.
+            lengths: `(batch,)` numbers of frames, if the items are padded.
+            speech: `(batch, frames)` decisions or probabilities that a frame is speech. By default
+                every frame is speech.
+
+        Raises:
+            InputError: If the features hold NaN or infinity, or `lengths` is not one integer for
+                each item, from 0 to the padded size.
+        """
         pooled = moments(features, lengths, speech).pooled()
         check_finite(pooled.first)
         self.mean, self.variance = pooled.mean_and_variance(self.separate)
@@ -181,5 +206,19 @@ class ECMN(nn.Module):
     def forward(
         self, features: Tensor, lengths: Tensor | None = None, speech: Tensor | None = None
     ) -> Tensor:
+        """Normalise features by the stored means, and by the stored variances if asked to.
+
+        Args:
+            features: `(batch, frames, dim)`.
+            lengths: `(batch,)` numbers of frames, if the items are padded.
+            speech: `(batch, frames)` decisions or probabilities that a frame is speech, which
+                choose between the two means. By default every frame is speech.
+
+        Returns:
+            `(batch, frames, dim)`, which is zero past an item's end.
+
+        Raises:
+            InputError: If `lengths` is not one integer for each item, from 0 to the padded size.
+        """
         variance = self.variance if self.scales else None
         return subtract_means(features, self.mean, variance, lengths, speech)

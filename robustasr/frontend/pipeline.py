@@ -39,8 +39,13 @@ class Frontend(nn.Module):
     features, which are zero past an item's end, and each item's number of frames.
 
     Args:
-        config: The options.
+        config: The estimator, the output form and all other options.
         load_weights: False leaves the pretrained `embedding` empty, for `load_state_dict` to fill.
+
+    Raises:
+        InputError: If the options do not suit a stage, such as a filter bank of "pncc" with a band
+            that holds no bin of the spectrum, or the weights of "embedding" are missing or are the
+            wrong file.
     """
 
     def __init__(self, config: FrontendConfig, load_weights: bool = True) -> None:
@@ -107,6 +112,20 @@ class Frontend(nn.Module):
     def forward(
         self, waveforms: AudioBatch, lengths: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        """Compute the features of a batch of recordings.
+
+        Args:
+            waveforms: `(batch, samples)` or `(samples,)` as a tensor or a NumPy array, the path of
+                an audio file, or a list of recordings. Only files are resampled.
+            lengths: `(batch,)` numbers of samples, if the waveforms are padded.
+
+        Returns:
+            The `(batch, frames, dim)` features, and each item's number of frames, `(batch,)`.
+
+        Raises:
+            InputError: If a file cannot be read, the audio has the wrong shape or is an empty list,
+                or `lengths` does not fit the waveforms or comes with a file or a list.
+        """
         waveforms, lengths = batch(waveforms, lengths, self.config.sample_rate, self.lifter.weights)
         dtype = torch.promote_types(waveforms.dtype, self.lifter.weights.dtype)
         statics, lengths = self._statics(waveforms, lengths)
@@ -132,7 +151,14 @@ class Frontend(nn.Module):
 
     @torch.no_grad()
     def fit(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> None:
-        """Fit the inverse-standard-deviation lifter to training speech; others need no fitting."""
+        """Estimate the weights of the lifter "isd" from training speech.
+
+        With any other lifter this does nothing. The arguments are the same as for calling the
+        module.
+
+        Raises:
+            InputError: If `forward` would refuse the audio, or its features hold NaN or infinity.
+        """
         if self.config.lifter == "isd":
             statics, lengths = self._statics(waveforms, lengths)
             self.lifter.fit(statics[length_mask(lengths, statics.shape[1])][:, :-1])
@@ -175,8 +201,12 @@ def build(name: str, sample_rate: int = 8000, **options: Any) -> Frontend:
     Args:
         name: Such as "mfcc", "lpcc", "osalpc" or "plp". The manual's page on front-ends lists all.
             The name of a registered class gives a module of that class.
-        sample_rate: Of the waveforms, in hertz.
+        sample_rate: The sample rate of the waveforms, in hertz.
         **options: Fields of `FrontendConfig`, such as `order`, `frame_ms` or `delta_ms`.
+
+    Raises:
+        InputError: If the front-end or an option is unknown, an option's value cannot be used, or
+            the weights of "embedding" cannot be loaded.
 
     Examples:
         >>> front = build("osa-lp-c", sample_rate=8000, order=12, delta_ms=40)

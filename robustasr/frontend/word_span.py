@@ -41,7 +41,8 @@ def find_word(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
     runs, time = [], 0
     for loud, group in groupby((loudness >= threshold).tolist()):
         start, time = time, time + len(list(group))
-        runs += [(start, time, float(loudness[start:time].sqrt().sum()))] * loud
+        if loud:
+            runs.append((start, time, float(loudness[start:time].sqrt().sum())))
     first, last, most = max(runs, key=lambda run: float(lasting[run[0] : run[1]].sqrt().sum()))
     for start, end, size in sorted(runs, key=lambda run: max(first - run[1], run[0] - last)):
         allowed = 80 if size > 0.3 * most and end - start > 12 else 35 if size > 0.15 * most else 12

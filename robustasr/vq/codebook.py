@@ -28,20 +28,24 @@ def train_codebook(
     iterations: int = 10,
     seed: int = 0,
 ) -> Tensor:
-    """Find `size` vectors that stand well for a set of frames.
+    """Find `size` codewords that represent a set of frames with little distortion.
 
     Args:
-        frames: `(frames, dim)`.
+        frames: `(frames, dim)` training vectors.
         size: The number of codewords.
         method: "lbg" grows the codebook by splitting the cells of most distortion; "kmeans"
             starts from random frames.
-        metric: As in `distances`. A centroid is the mean under either, as in Hernando, Nadeu and
-            Mariño (1997).
-        iterations: Of k-means, at each size.
-        seed: Of the random choices.
+        metric: "euclidean" or "projection", as in `distances`. A centroid is the mean under either,
+            as in Hernando, Nadeu and Mariño (1997).
+        iterations: The number of k-means iterations at each size of the codebook.
+        seed: The seed of the random starting frames, or of the directions in which cells are split.
 
     Returns:
         `(size, dim)`.
+
+    Raises:
+        InputError: If the method or the metric is unknown, `size` is not between 1 and the number
+            of frames, or the frames hold NaN or infinity.
 
     Examples:
         >>> train_codebook(torch.tensor([[0.0], [2], [10], [12]]), 2).flatten().sort().values

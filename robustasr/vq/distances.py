@@ -37,6 +37,9 @@ def distances(x: Tensor, y: Tensor, metric: str = "euclidean") -> Tensor:
 
     Returns:
         `(..., N, M)`.
+
+    Raises:
+        InputError: If the metric is unknown.
     """
     if metric == "euclidean" and y.shape[-2]:
         # Moving the origin to the data keeps the expanded square from cancelling.

@@ -22,11 +22,14 @@ def multilabel(
         features: `(..., dim)`.
         codebook: `(size, dim)`.
         top_k: The number of codewords that share a frame.
-        metric: The distance d, as in `distances`.
+        metric: The distance d, "euclidean" or "projection", as in `distances`.
         exponent: A codeword's weight is proportional to 1 / d^exponent.
 
     Returns:
         `(..., size)` weights that sum to one.
+
+    Raises:
+        InputError: If the metric is unknown.
 
     Examples:
         >>> multilabel(torch.tensor([[1.0]]), torch.tensor([[0.0], [3.0], [9.0]]), top_k=2)
@@ -43,8 +46,18 @@ def multilabel(
 class Labeler(nn.Module):
     """Turns `(..., dim)` frames into `(..., size)` weights on the codewords of a codebook.
 
-    `fit` trains the codebook. With `top_k` 1 this is plain vector quantisation; the options are
-    those of `multilabel`.
+    `fit` trains the codebook, and `multilabel` computes the weights, which sum to one.
+
+    Args:
+        dim: The number of features in a frame.
+        size: The number of codewords.
+        top_k: The number of nearest codewords that share a frame. With 1 this is plain vector
+            quantisation.
+        metric: The distance d, "euclidean" or "projection", as in `distances`.
+        exponent: A codeword's weight is proportional to 1 / d^exponent.
+
+    Raises:
+        InputError: If the metric is unknown, or `top_k` is outside 1 to 65536.
     """
 
     codebook: Tensor
@@ -59,7 +72,12 @@ class Labeler(nn.Module):
         self.register_buffer("codebook", torch.zeros(size, dim))
 
     def fit(self, frames: Tensor, seed: int = 0) -> None:
-        """Train the codebook on `(frames, dim)`."""
+        """Train the codebook on `(frames, dim)`, by `train_codebook`.
+
+        Raises:
+            InputError: If there are fewer frames than codewords, or the frames hold NaN or
+                infinity.
+        """
         self.codebook.copy_(
             train_codebook(frames, len(self.codebook), metric=self.metric, seed=seed)
         )
@@ -81,8 +99,15 @@ class Labeler(nn.Module):
 class GaussianLabeler(nn.Module):
     """Scores frames under a codebook of Gaussians, and keeps the `top_k` most likely.
 
-    Call it on `(..., dim)` frames. It returns `(..., size)` densities divided by the greatest,
-    which are zero but for those kept, and the log of that greatest one, `(...)`.
+    Args:
+        dim: The number of features in a frame.
+        size: The number of Gaussians, each with a diagonal covariance.
+        top_k: How many of the Gaussians keep a density for each frame.
+        variance_floor: The smallest variance that `fit` gives, as a fraction of the variance of all
+            the training frames.
+
+    Raises:
+        InputError: If `top_k` is outside 1 to 65536.
     """
 
     def __init__(self, dim: int, size: int, top_k: int = 5, variance_floor: float = 0.01) -> None:
@@ -96,6 +121,10 @@ class GaussianLabeler(nn.Module):
         """Fit a Gaussian to each cell of a codebook for `(frames, dim)`.
 
         The codebook is trained with every dimension scaled to unit variance.
+
+        Raises:
+            InputError: If there are fewer frames than Gaussians, or the frames hold NaN or
+                infinity.
         """
         size = len(self.gaussians.means)
         self.gaussians.initialize(frames)
@@ -105,7 +134,17 @@ class GaussianLabeler(nn.Module):
         self.gaussians.update(cell_sums(self.gaussians.expand(frames), cells, size))
 
     def forward(self, features: Tensor, slack: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`slack`, `(dim,)`, multiplies the variances, so that some dimensions count for less."""
+        """Compute the density of each frame under each Gaussian.
+
+        Args:
+            features: `(..., dim)`.
+            slack: `(dim,)` factors on the variances. A dimension with a greater factor counts for
+                less.
+
+        Returns:
+            The `(..., size)` densities divided by each frame's greatest density, with zeros for all
+                but the `top_k`; and the log of that greatest density, `(...)`.
+        """
         gaussians = self.gaussians
         variances = gaussians.variances if slack is None else gaussians.variances * slack
         coefficients = score_coefficients(gaussians.means - gaussians.centre, variances)
