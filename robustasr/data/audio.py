@@ -43,16 +43,22 @@ def read_audio(
 
     Args:
         path: A local file.
-        sample_rate: The rate to convert to.
+        sample_rate: The sample rate to convert to, in hertz.
         raw_rate: If given, a file without a header is read as 16-bit little-endian mono at this
             rate.
-        start: In seconds.
-        end: In seconds; by default the end of the file.
-        max_seconds: Anything longer is refused.
-        channel: The one to read, from zero. By default all are averaged.
+        start: Where to start reading, in seconds.
+        end: Where to stop, in seconds. The default is the end of the file.
+        max_seconds: A longer stretch of audio is refused. Whatever is given, so is one of more than
+            2^28 samples.
+        channel: The channel to read, counted from zero. By default all the channels are averaged.
 
     Returns:
-        `(samples,)`.
+        `(samples,)` in float32.
+
+    Raises:
+        InputError: If the file is missing, is not audio, is cut short or holds NaN or infinity; if
+            it has no header and there is no `raw_rate`; if it lacks the channel; or if the stretch
+            to read is empty or too long.
     """
     limit = min(max_seconds or MAX_SECONDS, MAX_SAMPLES / sample_rate)
     reading = Reading(Path(path), raw_rate, start, end, limit, channel)
@@ -69,7 +75,25 @@ def stream_audio(
     max_seconds: float = MAX_SECONDS,
     channel: int | None = None,
 ) -> Iterator[Tensor]:
-    """Read a long file in consecutive blocks. The arguments are those of `read_audio`."""
+    """Read a long audio file in consecutive blocks, without holding all of it in memory.
+
+    Args:
+        path: A local file of any format that `read_audio` reads.
+        sample_rate: The sample rate to convert to, in hertz.
+        raw_rate: If given, a file without a header is read as 16-bit little-endian mono at this
+            rate.
+        start: Where to start reading, in seconds.
+        end: Where to stop, in seconds. The default is the end of the file.
+        max_seconds: A longer stretch of audio is refused. The default is 24 hours.
+        channel: The channel to read, counted from zero. By default all the channels are averaged.
+
+    Returns:
+        An iterator over `(samples,)` blocks in float32, whose sizes may differ.
+
+    Raises:
+        InputError: While the blocks are being read, if the file has any fault that `read_audio`
+            refuses.
+    """
     return Reading(Path(path), raw_rate, start, end, max_seconds, channel).blocks(sample_rate)
 
 
@@ -102,7 +126,7 @@ class Reading:
         with self.opened() as sound:
             resampler, blocks = Resampler(sound.rate, sample_rate), self._mono(sound)
             if (last := next(blocks, None)) is None:
-                after = f" after {self.start:g} s" * bool(self.start)
+                after = f" after {self.start:g} s" if self.start else ""
                 raise InputError(f"{self.path}: holds no samples{after}")
             for block in blocks:  # Each waits for the next, so that a short file takes one step.
                 yield from filter(len, [torch.from_numpy(resampler.push(last))])

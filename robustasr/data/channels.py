@@ -16,7 +16,19 @@ CABINS = {f"cabin-{cm}": cm for cm in (26, 34, 42, 66, 71, 76)}
 
 
 def impulse_response(source: str | Path, sample_rate: int = 8000) -> Tensor:
-    """Read an impulse response from an audio file, or make that of a simulated car in `CABINS`."""
+    """Read an impulse response from an audio file, or simulate the channel of a car's cabin.
+
+    Args:
+        source: An audio file, or a name in `CABINS`, such as "cabin-42".
+        sample_rate: The sample rate of the result, in hertz.
+
+    Returns:
+        `(samples,)`.
+
+    Raises:
+        InputError: If the source is neither a cabin nor an audio file that can be read, or the file
+            is digital silence or lasts over 30 seconds.
+    """
     if str(source) in CABINS:
         return _simulate_cabin(CABINS[str(source)], sample_rate)
     if not Path(source).exists():
@@ -69,9 +81,20 @@ def _high_pass(hertz: Tensor, corner: float) -> Tensor:
 
 
 def convolve(waveform: Samples, response: Samples, tail: int = 0) -> Tensor:
-    """Pass a waveform through a room or channel, given by its impulse `response`.
+    """Pass a waveform through a room or a channel.
 
-    The timing is kept, and so are at most `tail` samples of reverberation after the end.
+    The delay up to the response's highest peak is removed, so the speech keeps its timing.
+
+    Args:
+        waveform: `(samples,)`, or `(samples, channels)`, which is mixed down to one channel.
+        response: The impulse response, at the waveform's sample rate.
+        tail: The most samples of reverberation to keep after the waveform's end.
+
+    Returns:
+        `(samples,)`, which is longer than the waveform by at most `tail`.
+
+    Raises:
+        InputError: If the waveform or the response is not an array with the shape of one recording.
     """
     waveform, response = mono(waveform), mono(response)
     delay, size = int(response.abs().argmax()), len(waveform) + len(response) - 1

@@ -60,7 +60,8 @@ class Clips:
                 continue
             self.utterances.append(utterance)
             self.lengths.append(len(waveform))
-            clipped += [utterance.path] * reading.clipped
+            if reading.clipped:
+                clipped.append(utterance.path)
             room -= waveform.nbytes
             if room >= 0:
                 self._cache.append(waveform)

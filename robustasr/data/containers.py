@@ -117,7 +117,7 @@ def _matroska_end(file: BinaryIO) -> int:
         width = 9 - element[name].bit_length() if len(element) > name else 1
         size = int.from_bytes(element[name : name + width]) & (unknown := (1 << 7 * width) - 1)
         unsized = element[:4] in (_SEGMENT, _CLUSTER) and size == unknown
-        end += name + width + size * (not unsized)
+        end += name + width + (0 if unsized else size)
     return end
 
 

@@ -46,10 +46,16 @@ def load_corpus(
             downloaded on first use, and "synthetic" is the synthetic digits inside the package.
             Or a sequence of `(samples, text)`, or of mappings with `audio` and `text` such as a
             Hugging Face `Dataset`. Or such sequences under the keys "train", "val" and "test".
-        encoding: Of its text files, if they are not in Unicode.
-        raw_rate: The sample rate of audio files that have no header.
-        slots: A grammar's `all_tags`, for a manifest that has a column for each in place of a text.
-        sample_rate: Of the samples in a sequence, if they state none.
+        encoding: The encoding of the corpus's text files, if they are not in Unicode.
+        raw_rate: The sample rate in hertz of audio files that have no header.
+        slots: A grammar's `all_tags`, for a manifest that has a column for each tag in place of a
+            column of texts.
+        sample_rate: The sample rate in hertz of the samples in a sequence, for items that state
+            none.
+
+    Raises:
+        InputError: If the source does not exist or holds no recordings, a manifest or a transcript
+            cannot be parsed, or an item of a sequence lacks its audio, its text or a sample rate.
 
     Examples:
         >>> len({utterance.text for utterance in load_corpus("synthetic").train})

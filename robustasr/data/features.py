@@ -33,7 +33,15 @@ class HTKFile(NamedTuple):
 
 
 def read_htk(path: str | Path) -> HTKFile:
-    """Read a big-endian HTK file of real-valued features, compressed or not."""
+    """Read a big-endian HTK file of real-valued features, compressed or not.
+
+    Returns:
+        The `features` `(frames, dim)`, the `hop_ms` between frames, and HTK's parameter `kind`.
+
+    Raises:
+        InputError: If the file cannot be read, is over 2 GB, is no such HTK file, or does not have
+            the size that its header states.
+    """
     content = read_small(Path(path), MAX_FEATURE_BYTES)
     if len(content) < _HEADER.size:
         raise InputError(f"{path}: too short for an HTK header")
@@ -62,7 +70,18 @@ def read_htk(path: str | Path) -> HTKFile:
 
 
 def write_htk(path: str | Path, features: Tensor, hop_ms: float, kind: str = "USER") -> None:
-    """Write `(frames, dim)` as an uncompressed HTK file."""
+    """Write features as an uncompressed HTK file.
+
+    Args:
+        path: The file to write. An existing file is replaced.
+        features: `(frames, dim)`.
+        hop_ms: The time from one frame to the next, in milliseconds.
+        kind: HTK's parameter kind, such as "MFCC_0_D_A". A front-end's `htk_kind` gives it.
+
+    Raises:
+        InputError: If the kind is unknown, the features are not `(frames, dim)` with a `dim` from 1
+            to 8191, the hop is not positive, or the file cannot be written.
+    """
     base, *qualifiers = kind.split("_")
     check_choice("HTK parameter kind", base, _KINDS)
     for qualifier in qualifiers:

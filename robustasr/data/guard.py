@@ -49,7 +49,7 @@ def check_not_an_input(path: Path) -> None:
 
 
 def _clash(output: Path, source: Path) -> InputError:
-    alias = f" (as {source})" * (source != output)
+    alias = f" (as {source})" if source != output else ""
     return InputError(
         f"{output}: is an input of this command{alias}, so it is not written over; "
         "choose another --out"

@@ -42,7 +42,9 @@ def textgrid(
 ) -> str:
     """A Praat TextGrid with a tier of words, and one of phones if there are any."""
     duration = max([round(duration, 6), *(word.end for word in words[-1:])])
-    tiers = [("words", words), *[("phones", phones)] * bool(phones)]
+    tiers = [("words", words)]
+    if phones:
+        tiers.append(("phones", phones))
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0"]
     lines += [f"xmax = {duration}", "tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, tier in enumerate(tiers, 1):

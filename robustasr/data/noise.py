@@ -30,7 +30,16 @@ def shaped_noise(white: Tensor, power: Tensor) -> Tensor:
 
 
 class Noise:
-    """A source of noise: "white", "pink", "car" (a simulated cabin) or an audio file."""
+    """A source of noise, from which `draw` takes random stretches.
+
+    Args:
+        source: "white", "pink", "car" (a simulated cabin) or an audio file.
+        sample_rate: The sample rate of the noise, in hertz. A file is converted to it.
+
+    Raises:
+        InputError: If the source is neither one of those names nor an audio file that can be read,
+            or the file is digital silence.
+    """
 
     def __init__(self, source: str | Path, sample_rate: int = 8000) -> None:
         self.source, self.sample_rate = str(source), sample_rate
@@ -52,7 +61,15 @@ class Noise:
         return shaped_noise(white, _SHAPES[self.source](hertz))
 
     def draw(self, samples: int, generator: Generator) -> Tensor:
-        """A random stretch with a mean power of one. A recording that is too short repeats."""
+        """Take a random stretch of the noise. A recording that is too short is repeated.
+
+        Args:
+            samples: The length of the stretch.
+            generator: The source of the random choice.
+
+        Returns:
+            `(samples,)`, with a mean power of one.
+        """
         if self.source == "white":
             stretch = torch.randn(samples, generator=generator)
         else:
@@ -79,10 +96,11 @@ def mix(
 
     Args:
         speech: `(samples,)` or a file. Call its power P.
-        sample_rate: In hertz.
-        generator: Draws the stretch of noise.
-        noise: It is added over the whole length.
-        snr: In decibels: the noise gets the power P / 10^(snr / 10).
+        sample_rate: The sample rate of the speech and of the result, in hertz.
+        generator: The source of randomness for the stretch of noise and for the white floor.
+        noise: The noise to add over the whole length, margins included. None is added unless both
+            `noise` and `snr` are given.
+        snr: The signal-to-noise ratio in decibels: the noise gets the power P / 10^(snr / 10).
         pad: Seconds to add at each end. With them comes a white floor 50 dB below P, and any DC
             offset is removed first, or it would become a step.
         speech_level: With "mean", P is the mean power of the recording, so silence in it makes
@@ -91,6 +109,10 @@ def mix(
 
     Returns:
         `(samples,)`.
+
+    Raises:
+        InputError: If `pad` is outside 0 to 60, `snr` is outside -100 to 200, `speech_level` is
+            unknown, or the speech is not one recording that can be read.
 
     Examples:
         >>> mix(torch.randn(8000), 8000, torch.Generator(), Noise("pink"), snr=10, pad=0.25).shape

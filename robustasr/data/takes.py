@@ -58,7 +58,10 @@ class Takes:
         frames = self.samples[: count * self.frame].reshape(count, self.frame)
         levels = 10 * np.log10(frames.var(1) + 10 ** (_QUIETEST_DB / 10))
         # Judging ever longer beginnings makes a take the same however much has already arrived.
-        for seen in [*range(_PAUSE, count + 1, 5), *[count] * (ended and count > 0)]:
+        beginnings = list(range(_PAUSE, count + 1, 5))
+        if ended and count > 0:
+            beginnings.append(count)
+        for seen in beginnings:
             if take := self._judge(levels[:seen], ended and seen == count):
                 return take
         return None

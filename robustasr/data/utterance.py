@@ -20,7 +20,20 @@ MAX_UTTERANCE_SECONDS = 600
 
 @dataclass(frozen=True)
 class Utterance:
-    """A recording, or a stretch of one, and what is said in it."""
+    """A recording, or a stretch of one, and what is said in it.
+
+    Args:
+        path: The audio file.
+        text: The transcript, or the label of the recording's class.
+        speaker: The name of the speaker, if it is known.
+        start: Where the utterance starts in the file, in seconds.
+        end: Where the utterance ends, in seconds. The default is the end of the file.
+        raw_rate: The sample rate in hertz, if the file has no header.
+        is_label: Whether the corpus marks the text as one class, however many words it has.
+        channel: The channel to read, counted from zero. By default all the channels are averaged.
+        slots: In place of a text: pairs of a grammar's tag and the words that are said for that
+            tag.
+    """
 
     path: Path
     text: str
@@ -29,14 +42,16 @@ class Utterance:
     end: float | None = None
     raw_rate: int | None = None
     is_label: bool = False
-    """Whether the source marks the text as one class, however many words it has."""
     channel: int | None = None
-    """The one channel to read, from zero. By default all are averaged."""
     slots: tuple[tuple[str, str], ...] | None = None
-    """In place of a text: tags of a grammar, each with the words that are said for it."""
 
     def read(self, sample_rate: int) -> Tensor:
-        """Read the audio as `(samples,)` at this rate."""
+        """Read the audio as `(samples,)`, converted to `sample_rate` in hertz.
+
+        Raises:
+            InputError: If `read_audio` would refuse the file, or the utterance lasts over ten
+                minutes.
+        """
         return torch.cat(list(self.reading(warns=False).blocks(sample_rate)))
 
     def reading(self, warns: bool) -> Reading:
@@ -101,9 +116,16 @@ def are_word_strings(utterances: Sequence[Utterance]) -> bool:
 
 @dataclass(frozen=True)
 class Corpus:
-    """Lists of utterances to `train` on, to validate on (`val`) and to `test` on.
+    """Lists of utterances to train on, to validate on and to test on.
 
-    A corpus without a split of its own has them all in `train`.
+    Args:
+        name: What tables and messages call the corpus.
+        train: The utterances to train on. A corpus without a split of its own has them all here.
+        test: The utterances to test on.
+        val: The utterances to validate on.
+        noises: Recordings of background noise that come with the corpus.
+        synthetic: Whether the corpus is the package's synthetic digits, which its `title` then
+            says.
     """
 
     name: str
@@ -111,7 +133,6 @@ class Corpus:
     test: list[Utterance] = field(default_factory=list)
     val: list[Utterance] = field(default_factory=list)
     noises: list[Path] = field(default_factory=list)
-    """Recordings of background noise that come with it."""
     synthetic: bool = False
 
     @property
@@ -124,7 +145,14 @@ class Corpus:
         )
 
     def part(self, name: str) -> list[Utterance]:
-        """Get the part "train", "val", "test" or "all". Without a split, "test" is everything."""
+        """Get the utterances of the part "train", "val", "test" or "all".
+
+        If the corpus has no test part, "test" gives the validation part, or everything if there is
+        none either.
+
+        Raises:
+            InputError: If the name is none of those four, or the part is empty.
+        """
         check_choice("part", name, ("train", "val", "test", "all"))
         everything = self.train + self.val + self.test
         parts = {"train": self.train, "val": self.val, "test": self.test or self.val or everything}
@@ -133,11 +161,22 @@ class Corpus:
         return chosen
 
     def for_validation(self, seed: int = 0) -> "Corpus":
-        """Make a copy whose test part is the validation data, or else a fifth of `train`."""
+        """Make a copy whose test part is the validation data, or else a fifth of `train`.
+
+        Raises:
+            InputError: If there is no validation data, and `split` finds too few recordings.
+        """
         return replace(self, test=self.val) if self.val else self.split(seed)
 
     def split(self, seed: int = 0) -> "Corpus":
-        """Make a copy whose test part is a seeded fifth of each word's training recordings."""
+        """Make a copy in which a random fifth of each word's training recordings is the test part.
+
+        If the texts are word strings, the fifth is taken from all the recordings together. Speakers
+        are not kept apart. The same `seed` gives the same split.
+
+        Raises:
+            InputError: If no word has two or more recordings.
+        """
         plain = respelled(self.train)
         connected, groups = are_word_strings(plain), defaultdict(list)
         for utterance, spelled in zip(self.train, plain, strict=True):

@@ -137,7 +137,7 @@ def write(table: Table) -> str:
     for order, _ in counts:
         lines += ["", f"\\{order}-grams:"]
         lines += [
-            f"{probability:.5f}\t{' '.join(ngram)}" + f"\t{backoff:.5f}" * bool(backoff)
+            f"{probability:.5f}\t{' '.join(ngram)}" + (f"\t{backoff:.5f}" if backoff else "")
             for ngram, (probability, backoff) in sorted(table.items())
             if len(ngram) == order
         ]

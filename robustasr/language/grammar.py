@@ -14,8 +14,11 @@ class Grammar(BaseGrammar):
     """The sentences that a recogniser should listen for, in JSGF.
 
     Args:
-        text: The rules. Any `public` one may be said.
-        source: What error messages call it.
+        text: The rules. A sentence may follow any rule that is `public`.
+        source: What error messages call the grammar, such as the name of its file.
+
+    Raises:
+        InputError: If the text is not JSGF that can be followed, or allows no whole sentence.
 
     Examples:
         >>> grammar = Grammar('''
@@ -30,13 +33,23 @@ class Grammar(BaseGrammar):
 
     @classmethod
     def read(cls, path: str | Path, encoding: str | None = None) -> Self:
-        """Read a JSGF file, in the encoding that its header names unless one is given."""
+        """Read a JSGF file, in the encoding that its header names unless one is given.
+
+        Raises:
+            InputError: If the file cannot be read, is too large, or is not text in the encoding, or
+                its rules cannot be used.
+        """
         content = read_bytes(Path(path))
         return cls(decode(content, Path(path), encoding or declared_encoding(content)), path)
 
     @classmethod
     def read_intents(cls, path: str | Path, encoding: str | None = None) -> Self:
-        """Read a YAML file of Home Assistant's sentence templates. It needs the extra `intents`."""
+        """Read a YAML file of Home Assistant's sentence templates. It needs the extra `intents`.
+
+        Raises:
+            InputError: If the extra is not installed, the file cannot be read or holds no valid
+                templates, or the templates are too large once their rules are written out.
+        """
         text, language = as_jsgf(read_text(Path(path), encoding), path)
         grammar = cls(text, path)
         grammar.language = language

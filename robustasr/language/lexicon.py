@@ -24,7 +24,11 @@ class Lexicon(Mapping[str, list[Pronunciation]]):
 
     Args:
         entries: For each word, one pronunciation or a list of them, with spaces between phones.
-        source: What error messages call it.
+        source: What error messages call the dictionary, such as the name of its file.
+
+    Raises:
+        InputError: If there are no entries, a word has no pronunciation or over 64, or a
+            pronunciation has no phones or over 200.
 
     Examples:
         >>> lexicon = Lexicon({"ZERO": ["Z IH1 R OW0", "Z IY1 R OW0"], "ONE": "W AH1 N"})
@@ -60,6 +64,10 @@ class Lexicon(Mapping[str, list[Pronunciation]]):
 
         Further pronunciations repeat the word, with or without a number in brackets. Comments,
         stress marks and the probabilities of Kaldi and the Montreal Forced Aligner are dropped.
+
+        Raises:
+            InputError: If the file cannot be read, is too large, or is not text in the encoding; if
+                it has no entries; or if a word has no phones, or too many phones or pronunciations.
         """
         entries: dict[str, list[str]] = {}
         for word, way in dictionaries.parse(read_text(Path(path), encoding), path):
@@ -68,7 +76,11 @@ class Lexicon(Mapping[str, list[Pronunciation]]):
 
     @classmethod
     def of_letters(cls, words: Iterable[str]) -> Self:
-        """Spell each word out, so that letters serve in place of phones."""
+        """Spell each word out, so that letters serve in place of phones.
+
+        Raises:
+            InputError: If there are no words, or a word is empty or has over 200 letters.
+        """
         return cls({word: " ".join(_letters(word)) for word in words}, "the spelling")
 
     def __getitem__(self, word: str) -> list[Pronunciation]:

@@ -23,11 +23,14 @@ _MOST_KEPT = 2**26
 
 
 class LanguageModel:
-    """How likely each word is after the one or two before it.
+    """An n-gram language model: how likely each word is after the words before it.
 
     Args:
         text: The model in the ARPA format. `estimate` and `read` are the usual ways to get one.
-        source: What error messages call it.
+        source: What error messages call the model, such as the name of its file.
+
+    Raises:
+        InputError: If the text is not a whole model in the ARPA format, or has too many n-grams.
 
     Examples:
         >>> model = LanguageModel.estimate(["go left", "go right", "stop"], order=2)
@@ -42,7 +45,12 @@ class LanguageModel:
 
     @classmethod
     def read(cls, path: str | Path, encoding: str | None = None) -> Self:
-        """Read an ARPA file."""
+        """Read an ARPA file.
+
+        Raises:
+            InputError: If the file cannot be read, is too large, or is not text in the encoding; or
+                if it is not a whole ARPA model, or has too many n-grams.
+        """
         return cls(read_text(Path(path), encoding), path)
 
     @classmethod
@@ -51,8 +59,12 @@ class LanguageModel:
 
         Args:
             texts: Sentences, with spaces between their words.
-            order: 2 for bigrams, or 3 for trigrams.
-            words: Further words, which get the probability that smoothing leaves for them.
+            order: The length of the longest n-grams: 2 for bigrams, 3 for trigrams, and at most 6.
+            words: Further words for the vocabulary, which the texts need not hold. A word that they
+                lack gets the probability that smoothing leaves for unseen words.
+
+        Raises:
+            InputError: If `order` is outside 1 to 6, or there are no texts.
         """
         check_range("order", order, 1, 6)
         counts = _counts(texts, order)
