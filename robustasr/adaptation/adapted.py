@@ -20,19 +20,21 @@ from robustasr.vq.gaussians import score_coefficients
 
 _CPU_GAUSSIANS = 8192
 """On a CPU, tensor code adapts about this many Gaussians at once, so that they stay in its cache.
-Another device takes 32 times as many."""
+Another device takes 32 times as many. Raising it gives fewer and larger tensors."""
 
 
 class Mixtures(NamedTuple):
     """The Gaussians of clean speech."""
 
     means: Tensor
-    """`(states, mixtures, dim)`, as are the variances."""
+    """`(states, mixtures, dim)`."""
     variances: Tensor
+    """`(states, mixtures, dim)`."""
     log_weights: Tensor
     """`(states, mixtures)`."""
 
     def flat(self) -> Gaussian:
+        """All the Gaussians in one row, `(states * mixtures, dim)`."""
         return Gaussian(self.means.flatten(0, 1), self.variances.flatten(0, 1))
 
     def merged(self) -> "Mixtures":
@@ -59,7 +61,7 @@ def adapted_scores(
         environment: The noise and the channel of each recording.
         clean: The Gaussians before they are adapted.
         space: How the features relate to band energies.
-        exponent: That of `vts`, or None for `pmc`.
+        exponent: The exponent of `vts`, or None to adapt by `pmc`.
 
     Returns:
         `(batch, frames, states)` log emission scores, which are zero on padding.
@@ -78,10 +80,11 @@ def adapted_moments(
     space: CepstralSpace,
     exponent: float,
 ) -> Moments:
-    """Gather what `reestimate` needs, from the arguments of `adapted_scores`.
+    """Gather the statistics that `reestimate` needs. The arguments are as in `adapted_scores`.
 
-    Each frame is shared among all the Gaussians at once. That does as well as a search through the
-    states, and needs no grammar.
+    Each frame is shared among the Gaussians of all the states by their posteriors, without regard
+    to the order of the states. That does as well as a search through the states, and needs no
+    grammar.
     """
     noise, channel = environment
     return Moments(*vts_moments(expanded, *noise, channel, *clean, *space, lengths, exponent))
@@ -101,7 +104,7 @@ def vts_scores(
     lengths: Tensor,
     exponent: float,
 ) -> Tensor:
-    """`adapted_scores` by VTS."""
+    """`adapted_scores` by VTS, with its named tuples unpacked into plain tensors."""
     environment = Environment(Gaussian(noise_mean, noise_variance), channel)
     clean, space = Mixtures(means, variances, log_weights), CepstralSpace(dct, inverse)
     return _scores(expanded, lengths, environment, clean, space, exponent)
@@ -121,7 +124,7 @@ def vts_moments(
     lengths: Tensor,
     exponent: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The three parts of `adapted_moments`."""
+    """`adapted_moments` on plain tensors. It returns the curvature, the slope and the scatter."""
     whole = Environment(Gaussian(noise_mean, noise_variance), channel)
     clean, space = Mixtures(means, variances, log_weights), CepstralSpace(dct, inverse)
     parts = []
@@ -141,6 +144,7 @@ def _scores(
     space: CepstralSpace,
     exponent: float | None,
 ) -> Tensor:
+    """`adapted_scores` in tensor code, by `vts`, or by `pmc` if `exponent` is None."""
     parts = []
     for frames, (noise, channel) in _groups(expanded, environment, clean):
         if exponent is None:

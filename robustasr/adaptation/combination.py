@@ -17,27 +17,43 @@ class Gaussian(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """Noisy Gaussians `(batch, blocks, coefficients, G)`: with the Gaussians last, for speed."""
+    """The Gaussians of noisy speech, with the Jacobian of the expansion that gave them.
+
+    The `mean` and the `variance` are each `(batch, blocks, coefficients, G)`. The blocks are the
+    statics and each order of deltas. The G Gaussians are on the last axis, for speed.
+    """
 
     mean: Tensor
     variance: Tensor
     jacobian: Tensor
-    """`(batch, coefficients, coefficients, G)`: of the noisy cepstrum by the clean one."""
+    """`(batch, coefficients, coefficients, G)`: the derivative of each coefficient of the noisy
+    cepstrum with respect to each coefficient of the clean cepstrum."""
 
     def gaussian(self) -> Gaussian:
+        """The means and variances in the usual layout, `(batch, G, dim)`."""
         return Gaussian(self.mean.flatten(1, 2).mT, self.variance.flatten(1, 2).mT)
 
 
 def _propagate(
     clean: Gaussian, noise: Gaussian, space: CepstralSpace, static: Tensor, share: Tensor
 ) -> Linearization:
-    """Carry the deltas and variances through J = C diag(share) C^-1, and I - J for the noise.
+    """Complete the noisy Gaussians, given their static means.
 
-    `share` `(batch, bands, G)` is the part of each band that is speech.
+    The deltas and the variances of the speech pass through the Jacobian J = C diag(share) C^-1,
+    where C is the cosine transform. The deltas and the variances of the noise pass through I - J.
+
+    Args:
+        clean: The Gaussians of clean speech, `(G, dim)`.
+        noise: The noise of each recording, `(batch, dim)`.
+        space: How the features relate to band energies.
+        static: `(batch, coefficients, G)`, the static means of the noisy speech.
+        share: `(batch, bands, G)`, the fraction of each band that is speech.
     """
     size = space.size
     mean, variance = (space.blocks(part).permute(1, 2, 0).contiguous() for part in clean)
     noise_mean, noise_variance = (space.blocks(part)[..., None] for part in noise)
+    # J[i, j] is the sum over the bands b of C[i, b] C^-1[b, j] share[b]. Row (i, j) of `kernel`
+    # holds the first two factors, so one product gives the Jacobians of all the Gaussians.
     kernel = (space.dct[:, None] * space.inverse.T).flatten(0, 1)
     jacobian = exact_matmul(kernel, share).unflatten(1, (size, size))
     slopes = exact_matmul(space.inverse, mean[1:] - noise_mean[:, 1:])
@@ -56,7 +72,11 @@ def _propagate(
 def _log_spectra(
     clean: Gaussian, noise: Gaussian, space: CepstralSpace, channel: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Of speech and channel, `(batch or 1, bands, G)`, and of noise, `(batch, bands, 1)`."""
+    """The mean log band energies of the speech after the channel, and of the noise.
+
+    The speech is `(batch, bands, G)`, with a batch of one if there is no channel. The noise is
+    `(batch, bands, 1)`.
+    """
     speech = clean.mean[None, :, : space.size]
     speech = speech if channel is None else speech + channel[:, None, : space.size]
     return exact_matmul(space.inverse, speech.mT), space.log_spectrum(noise.mean)[..., None]
@@ -69,7 +89,7 @@ def linearize(
     channel: Tensor | None = None,
     exponent: float = 1.0,
 ) -> Linearization:
-    """`vts`, with the Jacobian that re-estimation needs."""
+    """Compute the Gaussians that `vts` gives, and also the Jacobian that re-estimation needs."""
     speech, background = _log_spectra(clean, noise, space, channel)
     snr = speech - background
     lift = torch.nn.functional.softplus(snr, beta=exponent, threshold=40)
@@ -90,10 +110,11 @@ def vts(
 
     Args:
         clean: The means and variances of the speech x, each `(G, dim)`.
-        noise: Those of the noise n in each recording, each `(B, dim)`.
+        noise: The mean and variance of the noise n in each recording, each `(B, dim)`.
         space: How the features relate to band energies, from `cepstral_space`.
         channel: `(B, coefficients)`, the cepstrum h of each recording's channel.
-        exponent: g. One adds powers, and 0.5 adds magnitudes.
+        exponent: The g of the formula. With 1 the powers of speech and noise add, and with 0.5
+            their magnitudes add.
 
     Returns:
         Means and variances, each `(B, G, dim)`.
@@ -106,12 +127,22 @@ def pmc(
 ) -> Gaussian:
     """Predict how Gaussians of clean speech look in noise, by parallel model combination.
 
-    This is Gales and Young's log-normal rule: the static features go to the linear spectrum with
-    full covariances, are added, and come back. Deltas follow through the Jacobian. The arguments
-    and the result are those of `vts`.
+    This is Gales and Young's log-normal rule. The static features of speech and noise are taken to
+    the linear spectrum with full covariances, added there, and taken back to cepstra. The deltas
+    follow through the Jacobian.
+
+    Args:
+        clean: The means and variances of the speech, each `(G, dim)`.
+        noise: The mean and variance of the noise in each recording, each `(B, dim)`.
+        space: How the features relate to band energies, from `cepstral_space`.
+        channel: `(B, coefficients)`, the cepstrum of each recording's channel.
+
+    Returns:
+        Means and variances, each `(B, G, dim)`.
     """
     size = space.size
     speech, background = _log_spectra(clean, noise, space, channel)
+    # Row (a, b) of `outer` turns the cepstral variances into the covariance of the bands a and b.
     outer = (space.inverse[:, None] * space.inverse).flatten(0, 1)
     speech_spread, noise_spread = (
         exact_matmul(part.variance[:, :size], outer.T).unflatten(1, (len(space.inverse), -1))
@@ -131,6 +162,7 @@ def pmc(
     )
     mean = torch.logaddexp(speech, background) - spread.diagonal(dim1=2, dim2=3) / 2
     result = _propagate(clean, noise, space, exact_matmul(space.dct, mean.mT), share.mT).gaussian()
+    # Row i of `back` turns a flattened covariance of the bands into the variance of coefficient i.
     back = (space.dct[:, :, None] * space.dct[:, None]).flatten(1)
     static = exact_matmul(spread.flatten(2), back.T)
     # Matching moments band by band can leave a matrix that is not positive definite.

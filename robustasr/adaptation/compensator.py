@@ -31,32 +31,47 @@ from robustasr.hmm import GaussianHMM
 from robustasr.vq.gaussians import expand, score_coefficients
 
 _SILENCE_PRIOR = 3.0
-"""The log of how much likelier a frame is to be silence than to be in any one word state."""
+"""A bonus on the log weights of the silence states while the environment is estimated. It is the
+natural log of how much likelier a silence state is than a word state. Raising it gives more frames
+to silence."""
 _QUIETER_COST = 1.0
+"""The penalty, in natural log units per frame, on scoring speech at one of the `quieter_db` levels.
+Raising it favours the level that was estimated for the whole recording."""
 _BACKGROUND_BELOW = 4.0
-"""Frames this far (17 dB) below the speech may be background."""
+"""A frame may be background if its log power is this far below the speech level, which is 17 dB.
+Raising it lets fewer frames count as background."""
 
 
 class Compensator(WithConstants):
     """Scores the states of a clean model under the noise and channel of each utterance.
 
-    Both are estimated from the utterance itself. The model must have been trained on features
-    less their `speech_level`.
+    Both are estimated from the utterance itself. The model must have been trained on features from
+    which each recording's `speech_level` was subtracted.
 
     Args:
-        dim: The width of a frame.
-        method: "vts" or "pmc", which makes the Gaussians that give the scores.
-        iterations: Of first-order VTS, which refine the first guesses of noise and channel.
-        exponent: As in `vts`.
-        noise_share: The quietest share of the frames, which is the first guess of the noise.
-        channel_deviation: The prior spread of the channel's c1; that of cn is 1/n of it.
-        coarse: Estimate with one Gaussian for each state, which is faster for a large model.
+        dim: The number of features in a frame.
+        method: "vts" or "pmc": how the Gaussians that give the scores are adapted.
+        iterations: How many steps of first-order VTS refine the first estimates of the noise and
+            the channel.
+        exponent: The exponent of `vts`. With 1 the powers of speech and noise add, and with 0.5
+            their magnitudes add.
+        noise_share: The fraction of the frames, the quietest ones, that gives the first estimate of
+            the noise.
+        channel_deviation: The prior standard deviation of the channel's c1. The prior of cn is n
+            times narrower. A greater value lets the estimated channel stray further from its start.
+        coarse: Whether to estimate the noise and the channel with one Gaussian for each state,
+            which is faster for a large model.
+
+    Raises:
+        InputError: If the method is unknown.
     """
 
     known_noise: Tensor
-    """The mean and variance of a noise recording; zeros if there is none."""
+    """`(2, dim)`: the mean and the variance of a recording of the noise; zeros if there is none."""
     narrowband: Tensor | None
-    """A second first guess of the channel, for audio that lacks the model's highest bands."""
+    """`(coefficients,)`: the cepstrum of a channel that removes the model's highest bands. If it is
+    set, estimation starts from this channel or from a flat one, whichever fits the recording
+    better."""
 
     def __init__(
         self,
@@ -85,10 +100,24 @@ class Compensator(WithConstants):
         use_known_noise: bool = False,
         quieter_db: Sequence[float] = (),
     ) -> Tensor:
-        """`(batch, frames, dim)` to `(batch, frames, states)`.
+        """Adapt the model to each recording, and score that recording's frames with it.
 
-        With `use_known_noise`, each item also starts from `known_noise` and keeps the better fit.
-        Speech may also lie each of `quieter_db` below the level found, as in a string of words.
+        Args:
+            model: An HMM of clean speech, with diagonal covariances. It is not changed.
+            space: How the features relate to band energies, from `cepstral_space`.
+            features: `(batch, frames, dim)` features of noisy speech.
+            lengths: `(batch,)` numbers of frames, if the items are padded.
+            use_known_noise: Whether to estimate a second time, starting from `known_noise`, and
+                keep for each item the scores that fit it better.
+            quieter_db: Further levels at which speech may lie, in decibels below the estimated
+                level, as the quieter words of a string do.
+
+        Returns:
+            `(batch, frames, states)` log emission scores.
+
+        Raises:
+            InputError: If the model's covariances are not diagonal, or `lengths` is not one integer
+                for each item, from 0 to the padded size.
         """
         lengths = resolve_lengths(features, lengths)
         noise = estimate_noise(features, lengths, space, self.noise_share)
@@ -108,10 +137,22 @@ class Compensator(WithConstants):
         lengths: Tensor,
         noise: Gaussian,
     ) -> tuple[Tensor, Environment]:
-        """Estimate the noise and channel of `(batch, frames, dim)` features.
+        """Estimate the noise and the channel of each recording.
+
+        Args:
+            model: An HMM of clean speech, with diagonal covariances.
+            space: How the features relate to band energies, from `cepstral_space`.
+            features: `(batch, frames, dim)` features of noisy speech.
+            lengths: `(batch,)` numbers of frames.
+            noise: The first estimate of the noise's mean and variance, each `(batch, dim)`, such as
+                `estimate_noise` gives.
 
         Returns:
-            The features less their speech level, and the noise and channel on that scale.
+            The features with each item's speech level subtracted, and the environment on that
+                scale: its `noise`, and the `(batch, coefficients)` cepstrum of its `channel`.
+
+        Raises:
+            InputError: If the model's covariances are not diagonal.
         """
         level = space.gain(speech_level(features, lengths, space, noise))
         features = zero_padding(space.shift(features, -level[:, None]), lengths)
@@ -135,7 +176,11 @@ class Compensator(WithConstants):
         return features, environment
 
     def _precision(self, space: CepstralSpace) -> Tensor:
-        """Of the priors on the channel, in which the level may move by 6 dB, and on the noise."""
+        """The `(2 coefficients,)` inverse variances of the priors that `reestimate` takes.
+
+        In order, they are for the channel's c1 to cn, for the channel's level, which may move by
+        about 6 dB, and for the static mean of the noise.
+        """
         lifter = torch.linalg.vector_norm(space.dct, dim=1)
         order = torch.arange(1, space.size, device=lifter.device)
         shape, level = self.channel_deviation * lifter[:-1] / order, 1.5 * space.dct[-1].sum()
@@ -150,10 +195,13 @@ class Compensator(WithConstants):
         noise: Gaussian,
         quieter_db: Sequence[float],
     ) -> Tensor:
+        """The `(batch, frames, states)` scores that follow from one first estimate of the noise."""
         features, (noise, channel) = self.estimate(model, space, features, lengths, noise)
         expanded, levels = expand(features), 1 + len(quieter_db)
         frames, sizes, environment = expanded, lengths, Environment(noise, channel)
-        if quieter_db:  # The levels are scored as one batch, in which the items vary fastest.
+        if quieter_db:
+            # All the levels are scored as one batch: every item at the estimated level, then
+            # every item at `quieter_db[0]` below it, and so on.
             lower = space.gain(channel.new_tensor([0.0, *quieter_db]) * (math.log(10) / 10))
             frames, sizes = expanded.repeat(levels, 1, 1), lengths.repeat(levels)
             repeated = Gaussian(*(part.repeat(levels, 1) for part in noise))
@@ -175,10 +223,11 @@ class Compensator(WithConstants):
         lengths: Tensor,
         noise: Gaussian,
     ) -> Tensor:
-        """The scores of one more Gaussian for silence: frames above the noise but far below speech.
+        """Score one more Gaussian for silence, fitted to frames between the noise and the speech.
 
-        Without it, a second level of noise (room tone inside quieter margins, a passing car)
-        would be taken for part of a word.
+        Those frames are louder than the quietest `noise_share`, but far below the speech level.
+        Without this Gaussian, a second level of noise (room tone inside quieter margins, a passing
+        car) would be taken for part of a word. The result is `(batch, frames, 1)`.
         """
         loudness = moving_average(space.log_spectrum(features).logsumexp(-1), lengths, 3)
         chosen = length_mask(lengths, features.shape[1]) & (loudness < -_BACKGROUND_BELOW)

@@ -11,7 +11,11 @@ from robustasr.adaptation.space import CepstralSpace
 from robustasr.frontend.loudness import moving_average, quietest_frames
 
 _VARIANCE_PRIOR_FRAMES = 5.0
+"""The weight, in frames, of the prior that keeps the noise's variance where it is. Raising it makes
+each re-estimation change the variance less."""
 _LONGEST_STEP = 3.0
+"""The most that one re-estimation may move a band of the channel or of the noise, as a natural log
+of power (13 dB). Raising it allows longer steps, over which the linearisation is less accurate."""
 
 
 class Environment(NamedTuple):
@@ -22,7 +26,10 @@ class Environment(NamedTuple):
 
 
 def noise_model(features: Tensor, weights: Tensor, space: CepstralSpace) -> Gaussian:
-    """One stationary Gaussian per item, of the frames that `(batch, frames)` weights select."""
+    """Fit a Gaussian to each item's frames, weighted by `(batch, frames)` weights.
+
+    The noise is taken to be stationary, so the means of its deltas are zero.
+    """
     static = weighted_mean(features[..., : space.size], weights)
     mean = torch.nn.functional.pad(static, (0, features.shape[-1] - space.size))
     return Gaussian(mean, weighted_mean((features - mean[:, None]).square(), weights) + 1e-4)
@@ -31,10 +38,16 @@ def noise_model(features: Tensor, weights: Tensor, space: CepstralSpace) -> Gaus
 def estimate_noise(
     features: Tensor, lengths: Tensor, space: CepstralSpace, share: float = 0.3
 ) -> Gaussian:
-    """Estimate the noise in each of `(batch, frames, dim)` from its quietest `share` of frames.
+    """Estimate the noise in each recording from its quietest frames.
 
-    Those may lie anywhere. Loudness is averaged over a tenth of a second, lest only the dips of
-    the noise be chosen.
+    Those frames may lie anywhere in the recording. Loudness is first averaged over eleven frames,
+    about a tenth of a second, so that not only the dips of the noise are chosen.
+
+    Args:
+        features: `(batch, frames, dim)`.
+        lengths: `(batch,)` numbers of frames.
+        space: How the features relate to band energies, from `cepstral_space`.
+        share: The fraction of each item's frames that is taken for noise.
 
     Returns:
         The noise's mean and variance, each `(batch, dim)`.
@@ -47,12 +60,19 @@ def estimate_noise(
 def speech_level(
     features: Tensor, lengths: Tensor, space: CepstralSpace, noise: Gaussian | None = None
 ) -> Tensor:
-    """Measure how loud the speech in each of `(batch, frames, dim)` is, apart from its `noise`.
+    """Measure how loud the speech in each recording is.
 
-    Each frame counts by its own power, so margins of any length hardly change it.
+    Each frame is weighted by its own power, so quiet margins of any length hardly change the level.
+
+    Args:
+        features: `(batch, frames, dim)`.
+        lengths: `(batch,)` numbers of frames.
+        space: How the features relate to band energies, from `cepstral_space`.
+        noise: The noise of each recording, `(batch, dim)`. If given, its power is subtracted from
+            each frame first.
 
     Returns:
-        `(batch,)` log powers.
+        `(batch,)` natural logs of the power summed over the bands. An empty item gives zero.
     """
     spectra = space.log_spectrum(zero_padding(features, lengths))
     logs = spectra.logsumexp(-1).masked_fill(~length_mask(lengths, features.shape[1]), -1e4)
@@ -67,19 +87,29 @@ def speech_level(
 
 
 class Moments(NamedTuple):
-    """What a recording's frames say of its environment. The channel comes before the noise."""
+    """The statistics of each recording from which `reestimate` updates its environment.
+
+    An axis of `2 coefficients` holds the channel's cepstrum, and then the noise's static mean.
+    """
 
     curvature: Tensor
-    """`(batch, 2 coefficients, 2 coefficients)`, of the log-likelihood by the two cepstra."""
+    """`(batch, 2 coefficients, 2 coefficients)`: the Gauss-Newton approximation to minus the second
+    derivative of the log-likelihood."""
     slope: Tensor
-    """`(batch, 2 coefficients)`, of the same."""
+    """`(batch, 2 coefficients)`: the gradient of the log-likelihood."""
     scatter: Tensor
-    """`(batch, 2, dim)`: how far the frames scatter about the means, and how far they should. Each
-    Gaussian counts by how much of its variance is the noise's."""
+    """`(batch, 2, dim)`: the observed scatter of the frames about the means, and the scatter that
+    the variances predict. Each Gaussian counts by how much of its variance comes from the noise."""
 
 
 def moments(model: Linearization, sums: Tensor) -> Moments:
-    """`sums` `(batch, 2 dim + 1, G)` has x, x^2 and one, weighted by each Gaussian's posterior."""
+    """Compute the `Moments` of each recording.
+
+    Args:
+        model: The Gaussians, adapted to each recording's current environment.
+        sums: `(batch, 2 dim + 1, G)`: the sums over the frames of x, x^2 and one, weighted by each
+            Gaussian's posterior.
+    """
     blocks, size = model.mean.shape[1:3]
     first, second = sums[:, :-1].unflatten(1, (2, blocks, size)).unbind(1)
     count = sums[:, None, -1:]
@@ -92,6 +122,8 @@ def moments(model: Linearization, sums: Tensor) -> Moments:
     curvature = exact_matmul(design * certainty[:, 0, :, None], design.mT).sum(1)
     slope = (design * (deviation * inverse)[:, 0, :, None]).sum((1, 3))
 
+    # `both` is (batch, coefficients, 2 blocks, G). Its first `blocks` rows become the observed
+    # scatter, and the others the expected scatter.
     squares = torch.addcmul(second, model.mean, first + deviation, value=-1)
     both = torch.cat([squares * inverse.square(), certainty], 1).transpose(1, 2)
     scatter = exact_matmul(both, by_noise.square().mT).sum(1).flatten(1).unflatten(1, (2, -1))
@@ -105,10 +137,15 @@ def reestimate(
     precision: Tensor,
     space: CepstralSpace,
 ) -> Environment:
-    """One Gauss-Newton step on the channel and the noise mean, and a rescaling of its variance.
+    """Take one Gauss-Newton step on the channel and the noise's mean, and rescale its variance.
 
-    `precision` `(2 coefficients,)` is that of a prior which holds the channel, then the noise
-    mean, to their values at the `start`.
+    Args:
+        current: The estimate to improve.
+        start: The first estimate, on which the prior is centred.
+        found: The statistics of the frames under `current`.
+        precision: `(2 coefficients,)` inverse variances of the prior, for the channel and then for
+            the noise's mean. A greater precision holds a coefficient nearer to `start`.
+        space: How the features relate to band energies.
     """
     size, (mean, variance) = space.size, current.noise
     moved = torch.cat([current.channel - start.channel, (mean - start.noise.mean)[:, :size]], 1)

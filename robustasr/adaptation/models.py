@@ -16,6 +16,7 @@ from robustasr.vq.gaussians import Gaussians
 
 Model = TypeVar("Model", bound=HMM)
 METHODS: dict[str, Callable[[Gaussian, Gaussian, CepstralSpace, Tensor | None], Gaussian]]
+"""Each way of combining Gaussians with noise, by its name."""
 METHODS = {"pmc": pmc, "vts": vts}
 
 
@@ -29,7 +30,7 @@ def diagonal_gaussians(model: GaussianHMM) -> Gaussians:
 
 
 def flat_gaussians(gaussians: Gaussians) -> Gaussian:
-    """An array of any shape as `(G, dim)`."""
+    """The means and variances of an array of Gaussians of any shape, each as `(G, dim)`."""
     return Gaussian(gaussians.means.flatten(0, -2), gaussians.variances.flatten(0, -2))
 
 
@@ -42,15 +43,23 @@ def adapt_model(
 ) -> Model:
     """Copy an HMM of clean speech, and fit the copy to a channel and a noise.
 
-    E-CMN/PMC is this with the speaker's mean speech cepstrum as the channel of a model that was
-    trained without such means.
+    For E-CMN/PMC, train the model on features from which each speaker's mean speech cepstrum was
+    subtracted, and give the new speaker's mean as the channel.
 
     Args:
         model: A `GaussianHMM` with diagonal covariances, or a `SemicontinuousHMM`.
-        space: That of the model's front-end, from `cepstral_space`.
-        noise: Its mean and variance, each `(dim,)`.
-        channel: `(coefficients,)`, its cepstrum.
+        space: How the model's features relate to band energies, from `cepstral_space`.
+        noise: The mean and variance of the noise, each `(dim,)`. With None, only the channel is
+            applied.
+        channel: `(coefficients,)`, the cepstrum of the channel, which is added to the static means.
         method: "pmc" or "vts".
+
+    Returns:
+        The adapted copy. The model itself is not changed.
+
+    Raises:
+        InputError: If the method is unknown, the model is of another class, or its covariances are
+            not diagonal.
     """
     check_choice("method", method, METHODS)
     adapted = copy.deepcopy(model)
@@ -81,10 +90,14 @@ def adapt_model(
 
 
 def _whole_codewords(emissions: CodebookEmissions) -> list[tuple[Gaussians, Gaussian, slice]]:
-    """Each stream's codewords, extended over the other streams' dimensions.
+    """Extend each stream's codewords over the other streams' dimensions.
 
-    What noise does to a delta depends on the static spectrum, which a delta codeword lacks.
-    It borrows the average of the codewords that the same states use.
+    What noise does to a delta depends on the static spectrum, which a delta codeword lacks. So each
+    codeword borrows the average of the other streams' codewords in the states that use it.
+
+    Returns:
+        For each stream: its codebook, the extended codewords `(codewords, dim)`, and the slice of
+            `dim` that is the stream's own.
     """
     tables = [table.softmax(-1) for table in emissions.log_probabilities]
     codebooks = [labeler.gaussians for labeler in emissions.gaussian_labelers]

@@ -12,8 +12,19 @@ from torch import Tensor
 
 from robustasr.adaptation.combination import Gaussian
 
-_BIAS, _SLOPE, _STATE, _GAUSSIAN = 3.0, 100.0, 5.0, 10.0
-"""The weight of each prior, in frames. They were chosen on validation speakers."""
+# The weights of the four priors were chosen on validation speakers.
+_BIAS = 3.0
+"""The weight, in frames, of the prior that holds MLLR's bias at zero. Raising it shrinks the shift
+that all the means share."""
+_SLOPE = 100.0
+"""The weight, in frames, of the prior that holds MLLR's matrix at the identity. Raising it brings
+the transform nearer to a plain shift."""
+_STATE = 5.0
+"""The weight, in frames, of the prior against a further shift of one state's means. With a higher
+weight, a state needs more frames to move."""
+_GAUSSIAN = 10.0
+"""The weight, in frames, of the prior against a further shift of one Gaussian's mean. With a higher
+weight, a Gaussian needs more frames to move."""
 
 
 class Observations(NamedTuple):
@@ -22,15 +33,22 @@ class Observations(NamedTuple):
     frames: Tensor
     """`(frames, dim)`."""
     gaussians: Gaussian
-    """`(states, mixtures, dim)`."""
+    """The means and variances, each `(states, mixtures, dim)`."""
     gain: Tensor
     """`(states, mixtures)`: how much of a change in a clean mean shows through the noise."""
 
 
 def deviations(observed: Observations, log_weights: Tensor, states: Tensor) -> Tensor:
-    """What a path of `(frames,)` states tells of each mean, as `(2, states, mixtures, dim)` sums.
+    """Sum up how the frames of one recording deviate from the means that they are aligned with.
 
-    They are the precision of the evidence, and that times the deviation.
+    Args:
+        observed: The frames and the Gaussians.
+        log_weights: `(states, mixtures)`, which share a frame among the Gaussians of its state.
+        states: `(frames,)`, the state of each frame.
+
+    Returns:
+        `(2, states, mixtures, dim)`: the precision of the evidence on each clean mean, and that
+            precision times the mean's deviation. The sums of several recordings can be added.
     """
     mean, variance = (part[states] for part in observed.gaussians)
     residual, gain = observed.frames[:, None] - mean, observed.gain[states, :, None]
@@ -41,10 +59,15 @@ def deviations(observed: Observations, log_weights: Tensor, states: Tensor) -> T
 
 
 def speaker_shifts(clean: Gaussian, sums: Tensor, block: int, supervised: bool) -> Tensor:
-    """What to add to `(states, mixtures, dim)` means, given the sums of their `deviations`.
+    """Compute what to add to the `(states, mixtures, dim)` means to fit them to a speaker.
 
-    The transform is block-diagonal, so statics and deltas do not mix. A state's own deviation is
-    trusted only if the words were known, since it would otherwise confirm the model's mistakes.
+    Args:
+        clean: The Gaussians before adaptation.
+        sums: The `deviations` of the speaker's recordings, added up.
+        block: The number of dimensions in each block of the block-diagonal transform, which keeps
+            statics and deltas from mixing.
+        supervised: Whether the words were known. Only then does each state and each Gaussian also
+            move by its own deviation (MAP), which would otherwise confirm the model's mistakes.
     """
     usual = clean.variance.log().mean((0, 1)).exp()
     precision, pull = sums[0] * usual, sums[1] * usual  # In frames of usual variance.
@@ -62,7 +85,11 @@ def speaker_shifts(clean: Gaussian, sums: Tensor, block: int, supervised: bool) 
 
 
 def _regressed(means: Tensor, precision: Tensor, pull: Tensor) -> Tensor:
-    """Each dimension's deviations as a linear function of the `(gaussians, block)` means."""
+    """Fit each dimension's deviations as an affine function of the means, and return the fit.
+
+    The arguments and the result are `(gaussians, block)`. `precision` weighs each deviation, and
+    `pull` is the deviation times that weight.
+    """
     design = torch.nn.functional.pad(means, (0, 1), value=1.0)
     prior = design.new_tensor([_SLOPE] * means.shape[1] + [_BIAS])
     curvature = torch.stack([(design.T * each) @ design for each in precision.T]) + prior.diag()

@@ -10,7 +10,8 @@ _QUIET_SHARE = 0.2
 """The share of a recording's frames that is taken for its background. A larger share gives a
 steadier estimate, but takes in speech where the pauses are short."""
 _LEAST_RATIO = 1e-12
-"""A floor under the background's likelihood over that of all the states, to keep its log finite."""
+"""A floor under the background's likelihood divided by the summed likelihood of all the states. It
+keeps the log of that ratio finite."""
 
 
 def background_mean(values: Tensor, loudness: Tensor, lengths: Tensor) -> Tensor:

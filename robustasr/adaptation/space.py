@@ -1,4 +1,4 @@
-"""The way between a front-end's cepstra and the log spectrum, where noise and speech combine."""
+"""Converting between a front-end's cepstra and the log spectrum, where noise and speech combine."""
 
 from typing import NamedTuple
 
@@ -18,12 +18,13 @@ class CepstralSpace(NamedTuple):
     """
 
     dct: Tensor
-    """`(coefficients, bands)`, the lifter included."""
+    """`(coefficients, bands)`: turns log band energies into a cepstrum, the lifter included."""
     inverse: Tensor
-    """`(bands, coefficients)`."""
+    """`(bands, coefficients)`: turns a liftered cepstrum back into smoothed log band energies."""
 
     @property
     def size(self) -> int:
+        """The number of coefficients in a block, c0 included."""
         return len(self.dct)
 
     def blocks(self, features: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ class CepstralSpace(NamedTuple):
         return exact_matmul(features[..., : self.size], self.inverse.T)
 
     def gain(self, log_power: Tensor) -> Tensor:
-        """`(...)` to `(..., coefficients)`: what a change of level adds to the static block."""
+        """The `(..., coefficients)` change in the statics if each log energy rises by `(...)`."""
         return torch.nn.functional.pad(
             log_power[..., None] * self.dct[-1].sum(), (self.size - 1, 0)
         )
@@ -48,7 +49,10 @@ class CepstralSpace(NamedTuple):
 def cepstral_space(frontend: Frontend) -> CepstralSpace:
     """Find how a front-end's features turn back into band energies, as `pmc` and `vts` need.
 
-    A front-end whose features cannot be turned back is refused.
+    Raises:
+        InputError: If the features cannot be turned back. They must be a cosine transform of log
+            band energies in which speech and noise add, with c0 and the same orders of deltas for
+            every coefficient. "mfcc" with `energy="c0"` is such a front-end.
     """
     if not isinstance(frontend, Frontend):
         raise InputError(

@@ -51,22 +51,28 @@ def compare(
 ) -> list[Score]:
     """Train each system on a corpus, and `evaluate` them all on the same noisy samples.
 
-    All systems hear the same band, which is that of the lowest sample rate among them.
+    All systems get the same band of frequencies, which ends at half the lowest sample rate among
+    them.
 
     Args:
         systems: Names, YAML files, mappings or `System`s, which are trained here. A `Recognizer`
             or a model file is tested as it is.
-        corpus: With a test part, or anything that `load_corpus` makes such a corpus of.
-        conditions: Such as `grid` makes.
+        corpus: A corpus with a test part, or anything from which `load_corpus` makes one.
+        conditions: The noises, SNRs and channels to test in, such as `grid` makes.
         seed: The first seed. A seed decides both the training and the stretches of test noise.
         device: Where to train and test.
-        on_error: As in `train`.
-        track: As in `train`.
-        impostors: As in `evaluate`. They are tested with the first seed only.
-        background: Likewise.
+        on_error: Called with the `InputError` of each recording that cannot be used, which is then
+            left out. With None, the error is raised.
+        track: Shows progress. It is called with a sequence of work and a description, and returns
+            an iterable over that sequence.
+        impostors: Short recordings that should be refused, as in `evaluate`. They are tested with
+            the first seed only.
+        background: Audio in which nothing should be spotted, as in `evaluate`. It is tested with
+            the first seed only.
         seeds: How many seeds each system is run with, from `seed` upwards.
         train_noises: If given, every system that is trained here is trained in these noises.
-        train_snrs: The `snrs` of `train`, for those noises.
+        train_snrs: The SNRs in decibels at which the training noises are added, with None for clean
+            speech. By default the system chooses.
         out: A folder for the files of `write_report`, and for the record of what made them. Each
             finished run is kept there too, so the same call resumes an interrupted comparison.
         distributed: Whether to share the runs among the processes of `torch.distributed`, as
@@ -76,7 +82,8 @@ def compare(
         A score for each system and condition, which holds all the seeds. `summarize` takes them.
 
     Raises:
-        InputError: If a file or an option cannot be used, or two systems have the same name.
+        InputError: If a file or an option cannot be used, there is no system or no condition, two
+            systems have the same name, or a system must be trained and the corpus has no test part.
     """
     check_range("the number of seeds", seeds, 1, 1000)
     if not (systems and conditions):
@@ -98,6 +105,7 @@ def compare(
     with process_group() if distributed else nullcontext():
         record = bench.record(all_seeds) if folder or distributed else {}
         finished = finish(runs, bench.run, record, folder, distributed, track)
+        # `finished` holds every system with the first seed, then every system with the next.
         pooled = [over_seeds(finished[n :: len(contenders)]) for n in range(len(contenders))]
         scores = _with_one_measure([score for own in pooled for score in own])
         if folder and (is_first_process() or not distributed):
@@ -110,6 +118,7 @@ def compare(
 def _in_noise(
     contender: Contender, noises: Sequence[str | Path], snrs: Sequence[float | None] | None
 ) -> Contender:
+    """The contender set to train in these noises; or unchanged, if it is not trained here."""
     if contender.model or training_of(contender.system).is_pretrained:
         warnings.warn(f"{contender.name} is not trained here, so it gets no noise", stacklevel=3)
         return contender
@@ -117,7 +126,11 @@ def _in_noise(
 
 
 def _with_one_measure(scores: list[Score]) -> list[Score]:
-    """One table needs one measure, though some systems decode word strings and others do not."""
+    """Give all the scores one measure, if only some of the systems decoded word strings.
+
+    A table needs one measure. It is the word error rate if some reference of those systems has
+    several words, and otherwise the accuracy.
+    """
     if len({each.connected for each in scores}) == 1:
         return scores
     strings = any(" " in text for each in scores if each.connected for text in each.references)
@@ -155,7 +168,12 @@ class _Bench:
             self.test.drop_too_long(model, conditions)
 
     def _readied(self, contender: Contender) -> Contender:
-        """The contender as it will run: a pretrained one made, and any other fitted to the test."""
+        """Prepare a contender to be run.
+
+        A pretrained system is built here, once for all the seeds. A system that will be trained is
+        set to the band of the comparison. Unless it names a speech level for its training noise, it
+        takes the first test condition's.
+        """
         if contender.model:
             return contender
         training = training_of(contender.system)
@@ -181,14 +199,15 @@ class _Bench:
 
     @cached_property
     def training(self) -> Clips:
+        """The training recordings, which are read only if some system needs them."""
         items = self.track(self.corpus.part("train"), "Reading")
         return Clips(items, self.rate, self.on_error, training=True)
 
     def run(self, run: Run) -> list[Score]:
-        """A score for each condition."""
+        """Train the run's system unless it has a model, and return its score in each condition."""
         name, system, model = run.contender
-        # Sums are rounded otherwise on several threads, and training magnifies that. On one
-        # thread, a run gives the same result whichever process it falls to.
+        # The rounding of sums depends on the number of threads, and training magnifies that. On
+        # one thread, a run gives the same result in whichever process it is done.
         with one_thread():
             start = time.process_time()
             model = model or self._train(system, run.seed)
@@ -210,7 +229,7 @@ class _Bench:
         return training.fit(examples, request)
 
     def record(self, seeds: Sequence[int]) -> provenance.Record:
-        """All that decides the results."""
+        """Describe everything that decides the results, for provenance.json and for resuming."""
         is_trained = not all(each.model for each in self.contenders)
         training = self.training if is_trained else None
         return provenance.record(

@@ -13,9 +13,20 @@ from robustasr.errors import InputError, check_choice, check_range, listed
 
 @dataclass(frozen=True)
 class Condition:
-    """A channel, then margins of `pad` seconds, then noise at `snr` dB; None leaves a step out.
+    """What is done to each test recording: a channel, then margins, then noise.
 
-    `speech_level` is what the SNR is set against, as in `robustasr.data.mix`.
+    Args:
+        noise: "white", "pink", "car" (a simulated cabin) or an audio file. None adds no noise.
+        snr: The signal-to-noise ratio in decibels, or None if there is no noise.
+        pad: Seconds of margin to add at each end of a recording.
+        channel: An audio file that holds an impulse response, or a simulated cabin such as
+            "cabin-42". None applies no channel.
+        speech_level: The power that the SNR is set against: "mean" over the whole recording, or
+            "active" while someone speaks, as in `robustasr.data.mix`.
+
+    Raises:
+        InputError: If only one of `noise` and `snr` is given, `snr` is outside -100 to 200, `pad`
+            is outside 0 to 60, or `speech_level` is unknown.
     """
 
     noise: str | None = None
@@ -54,7 +65,7 @@ class Condition:
     @property
     def name(self) -> str:
         """The noise and the SNR, or "clean"."""
-        return f"{self.noise_name}, " * bool(self.noise) + self.snr_name
+        return f"{self.noise_name}, {self.snr_name}" if self.noise else self.snr_name
 
 
 def grid(
@@ -68,13 +79,15 @@ def grid(
 
     Args:
         noises: "white", "pink", "car" or audio files.
-        snrs: In decibels. None is clean speech, which comes once for each channel.
+        snrs: Signal-to-noise ratios in decibels. None is clean speech, which comes once for each
+            channel.
         pad: Seconds of margin at each end of a recording.
         channel: A room or channel, or a list of them in which None stands for no channel.
         speech_level: What the SNRs are set against, as in `robustasr.data.mix`.
 
     Raises:
-        InputError: If two noises or two channels are files of the same name.
+        InputError: If two noises or two channels are files of the same name, or `Condition` refuses
+            an SNR, `pad` or `speech_level`.
 
     Examples:
         >>> [(each.noise, each.snr) for each in grid(["white", "pink"], [None, 10])]
@@ -97,7 +110,7 @@ def grid(
 
 
 def once_each(conditions: Sequence[Condition]) -> list[Condition]:
-    """The conditions without any repeats, which would weigh double in a mean. A warning tells."""
+    """Drop repeated conditions, which would weigh double in a mean, and warn of them."""
     names = full_names(conditions)
     if twice := [f'"{names[each]}"' for each, count in Counter(conditions).items() if count > 1]:
         warnings.warn(f"listed twice, and tested and counted once: {listed(twice)}", stacklevel=3)
@@ -105,7 +118,10 @@ def once_each(conditions: Sequence[Condition]) -> list[Condition]:
 
 
 def setting_names(conditions: Sequence[Condition]) -> dict[Condition, str]:
-    """A name for each `setting` among the conditions, of the parts in which the settings differ."""
+    """Name each `setting` among the conditions by only the parts in which the settings differ.
+
+    The parts are the channel, the margins and the speech level. A lone setting has an empty name.
+    """
     parts = {
         each.setting: (each.channel_name, f"margins {each.pad:g} s", f"{each.speech_level} level")
         for each in conditions
@@ -122,7 +138,10 @@ def full_names(conditions: Sequence[Condition]) -> dict[Condition, str]:
 
 
 def curves(conditions: Sequence[Condition]) -> dict[tuple[Condition, str], list[Condition]]:
-    """For each setting and each noise in it, the clean condition and those of that noise."""
+    """Group the conditions into curves over the SNR, one for each setting and noise.
+
+    A setting's clean condition belongs to each of its curves.
+    """
     found = {}
     for setting in dict.fromkeys(each.setting for each in conditions):
         own = [each for each in dict.fromkeys(conditions) if each.setting == setting]

@@ -1,4 +1,4 @@
-"""What a comparison takes for a system: one to train, or a recogniser that is trained already."""
+"""The entries of a comparison: systems to train, and recognisers that are trained already."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ class Contender(NamedTuple):
 
     @property
     def training(self) -> str:
-        """How it is trained, in a few words for the tables."""
+        """How the system is trained, in a few words for the tables."""
         system, training = self.system, training_of(self.system)
         enhancer = ["enhancer trained in noise"] if Enhancer.learns(system) else []
         if training.is_pretrained:

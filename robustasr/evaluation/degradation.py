@@ -14,7 +14,8 @@ from robustasr.data.noise import Ingredients, ingredients
 from robustasr.evaluation.conditions import Condition
 
 _TAIL_SECONDS = 0.25
-"""How much of a room's reverberation is kept after the recording's end."""
+"""The seconds of a room's reverberation that are kept after the recording's end. Raising it makes
+the test recordings longer."""
 
 
 class KeptAudio:
@@ -32,7 +33,11 @@ class KeptAudio:
     def get(
         self, clip: Hashable, noise: str | None, make: Callable[[], Ingredients]
     ) -> Ingredients:
-        """The ingredients of a clip in a noise. All the noises share one copy of its speech."""
+        """Get the ingredients of a clip in a noise, calling `make` unless they were kept.
+
+        `clip` is a key for the recording and for all that is done to it apart from the noise. All
+        the noises share one copy of the clip's speech.
+        """
         if (clip, noise) in self._noises:
             return Ingredients(self._speech[clip], self._noises[clip, noise])
         made = make()
@@ -52,6 +57,7 @@ class Degradation:
     """
 
     loudest = False
+    """Whether the SNR is set against the loudest half second of each recording."""
 
     def __init__(
         self, condition: Condition, sample_rate: int, seed: int = 0, kept: KeptAudio | None = None
@@ -64,7 +70,7 @@ class Degradation:
         )
 
     def against_loudest(self) -> "Degradation":
-        """The same with the SNR of the loudest half second, for clips that are mostly silence."""
+        """A copy whose SNR is set against the loudest half second, for clips of mostly silence."""
         other = copy.copy(self)
         other.loudest, other._kept = True, None
         return other
@@ -82,6 +88,7 @@ class Degradation:
         return parts.speech.clone() if parts.noise is None else parts.mixed(self.condition.snr)
 
     def __call__(self, waveform: Tensor, number: int) -> Tensor:
+        """Put `(samples,)` into the condition. The recording's `number` chooses the noise."""
         waveform, snr = self._through_channel(waveform), self.condition.snr
         if self.loudest and snr is not None and waveform.any():
             power, size = waveform.double().square(), min(self.sample_rate // 2, len(waveform))

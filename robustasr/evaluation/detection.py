@@ -16,7 +16,7 @@ from robustasr.errors import InputError
 from robustasr.evaluation.intervals import Share
 
 Spot = Callable[[Iterable[Tensor]], list[Word]]
-"""Finds the words in the blocks of one recording, however doubtful they are."""
+"""Finds the words in the blocks of one recording, however low their confidence is."""
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,11 @@ class Rejection:
     """The confidences of single recordings, of the vocabulary's words and of impostors."""
 
     true: list[float]
-    """Minus one where the wrong word was chosen."""
+    """The confidence of each recording of a vocabulary word; -1 where the wrong word was chosen."""
     impostors: list[float]
+    """The confidence of each recording that should be refused."""
     threshold: float
+    """The system's own threshold. A confidence below it is refused."""
 
     @property
     def right(self) -> Share:
@@ -47,6 +49,7 @@ class Rejection:
 
     @property
     def equal_error_rate(self) -> float:
+        """The least, over all thresholds, of the greater of the two error rates, in percent."""
         return float(np.maximum(*self.curve()).min())
 
     def record(self) -> dict[str, Any]:
@@ -64,14 +67,16 @@ class FalseAlarms:
     """What was spotted in audio that holds none of the words."""
 
     confidences: dict[str, list[float]]
-    """For each word of the vocabulary, in falling order."""
+    """For each word of the vocabulary, the confidences of its false alarms, highest first."""
     hours: float
+    """The length of the audio that was searched."""
 
     def counts(self, threshold: float) -> dict[str, int]:
+        """The number of each word's false alarms whose confidence reaches the threshold."""
         return {w: sum(c >= threshold for c in found) for w, found in self.confidences.items()}
 
     def bar(self, word: str, per_hour: float) -> float:
-        """The confidence that a word must exceed for it to raise at most so many alarms."""
+        """The confidence to exceed if a word is to raise at most `per_hour` alarms an hour."""
         found, allowed = self.confidences.get(word, []), int(per_hour * self.hours + 1e-9)
         return found[allowed] if allowed < len(found) else -1.0
 
@@ -81,18 +86,20 @@ class Spotting:
     """The words that were found in test recordings, against the false alarms elsewhere."""
 
     words: list[str]
+    """The word that is said in each test recording."""
     confidences: list[float]
-    """With which each recording's word was found in it; minus one if it was not."""
+    """The confidence with which each recording's word was found in it; -1 if it was not found."""
     alarms: FalseAlarms
     threshold: float
+    """The system's own threshold for spotting."""
 
     @property
     def missed(self) -> Share:
-        """At the threshold."""
+        """The test recordings whose word is missed at the system's threshold."""
         return Share.of([confidence < self.threshold for confidence in self.confidences])
 
     def missed_at(self, per_hour: float) -> Share:
-        """With a threshold for each word that gives it at most so many false alarms an hour."""
+        """The misses if each word's threshold allows it at most `per_hour` false alarms an hour."""
         bars = {word: self.alarms.bar(word, per_hour) for word in set(self.words)}
         return Share.of([c <= bars[w] for w, c in zip(self.words, self.confidences, strict=True)])
 
@@ -122,7 +129,7 @@ def false_alarms(
     sample_rate: int,
     on_error: OnError = None,
 ) -> FalseAlarms:
-    """Spot in recordings of any length, as they are."""
+    """Spot words in background recordings, to which no noise is added. Each find is an alarm."""
     confidences: dict[str, list[float]] = {word: [] for word in words}
     total = 0
     for item in background:
@@ -142,6 +149,7 @@ def false_alarms(
 
 
 def _measured_blocks(item: Utterance, sample_rate: int, sizes: list[int]) -> Iterator[Tensor]:
+    """Read a recording in blocks, and append each block's number of samples to `sizes`."""
     for block in replace(item.reading(warns=False), max_seconds=MAX_SECONDS).blocks(sample_rate):
         sizes.append(len(block))
         yield block
@@ -150,7 +158,10 @@ def _measured_blocks(item: Utterance, sample_rate: int, sizes: list[int]) -> Ite
 def spotting(
     spot: Spot, tests: Iterable[tuple[Tensor, str]], alarms: FalseAlarms, threshold: float
 ) -> Spotting:
-    """Spot in recordings of known words. One is missed unless its word is found in it."""
+    """Spot in `tests`, which are pairs of a waveform and the word that is said in it.
+
+    A recording counts as missed unless its own word is found in it.
+    """
     words, confidences = [], []
     for waveform, text in tests:
         found = [word.confidence for word in spot([waveform]) if word.text == text]

@@ -26,8 +26,9 @@ from robustasr.recognizer.decoders import Task
 from robustasr.training.procedure import training_of
 
 _KEPT_BYTES, _KEPT_BYTES_FOR_SEVERAL = 2**26, 2**28
-"""How much audio is kept to be mixed again at the next SNR, if one system is tested or several.
-Raising these spares a large test set some work."""
+"""The bytes of audio that are kept to be mixed again at the next SNR: `_KEPT_BYTES` if one system
+is tested, and `_KEPT_BYTES_FOR_SEVERAL` if more are. Raising them uses more memory, and spares a
+large test set some work."""
 
 
 def _speller(recognizer: Recognizer, connected: bool) -> Callable[[str], str]:
@@ -44,7 +45,10 @@ def _speller(recognizer: Recognizer, connected: bool) -> Callable[[str], str]:
 
 
 def _filled(item: Utterance, slots: dict[str, str]) -> str:
-    """The slots that an utterance is labelled with, or else all, as one text to compare."""
+    """Write `slots` as one text, such as "room=kitchen; colour=red", to be compared as a whole.
+
+    Only the tags that the utterance is labelled with are written, or all if it has none.
+    """
     tags = dict(item.slots or slots)
     return (
         "; ".join(f"{tag}={' '.join(keys(slots.get(tag, ''))).lower()}" for tag in tags)
@@ -59,7 +63,7 @@ def _name(item: Utterance) -> str:
 
 
 def _within(seconds: float, clips: Clips, on_error: OnError) -> Clips:
-    """The clips that are no longer. The others are errors."""
+    """Keep the clips that last at most `seconds`, and report each other one as an error."""
     kept = [n for n, size in enumerate(clips.lengths) if size <= seconds * clips.sample_rate]
     for number in sorted({*range(len(clips))} - {*kept}):
         message = f"is longer than the {seconds:g} s that the model can hear beside the margins"
@@ -77,11 +81,21 @@ def score(
     connected: bool,
     impostors: Clips | None = None,
 ) -> Score:
-    """Recognise every clip. Its accuracy refuses nothing, so isolated words are a forced choice."""
+    """Recognise every clip in one condition.
+
+    The accuracy counts results of any confidence, so isolated words are a forced choice.
+
+    Args:
+        recognizer: The model to test.
+        clips: The test recordings.
+        degrade: Puts each recording into the condition.
+        connected: Whether the texts are word strings, and not single words.
+        impostors: Recordings that should be refused. They give the score its `rejection`.
+    """
     spelled, is_loop = _speller(recognizer, connected), connected and recognizer.grammar is None
     threshold = recognizer.decoder(Task.STRING if is_loop else Task.WORD).threshold
 
-    hear = TimedRecognition(recognizer, degrade, is_loop)
+    recognize = TimedRecognition(recognizer, degrade, is_loop)
 
     def answer(result: Result, item: Utterance, least: float) -> str:
         if is_loop:
@@ -90,8 +104,9 @@ def score(
             return ""
         return spelled(result.text) if item.slots is None else _filled(item, result.slots)
 
-    with warnings.catch_warnings(action="ignore", category=ClippingWarning):  # Reading named them.
-        true, foreign = hear(clips), hear(impostors) if impostors else []
+    # Clipped recordings were reported when they were read.
+    with warnings.catch_warnings(action="ignore", category=ClippingWarning):
+        true, foreign = recognize(clips), recognize(impostors) if impostors else []
     pairs = list(zip(true, clips.utterances, strict=True))
     references = [
         spelled(u.text) if u.slots is None else _filled(u, dict(u.slots)) for _, u in pairs
@@ -110,7 +125,7 @@ def score(
         seeds=(degrade.seed,),
         recordings=[_name(item) for item in clips.utterances],
         speakers=[item.speaker for item in clips.utterances],
-        real_time_factor=hear.real_time_factor,
+        real_time_factor=recognize.real_time_factor,
     )
     if impostors is None:
         return found
@@ -137,7 +152,8 @@ class TestSet:
     """Words, impostors and background, read once for any number of recognisers.
 
     The noise is added at the lowest sample rate of the systems and the recordings. At a higher
-    one, part of the noise would lie above the band in which the speech is heard, and mask nothing.
+    rate, part of the noise would lie above the band of speech that the systems use, and mask
+    nothing.
     """
 
     __test__ = False  # Its name would make pytest take it for a test.
@@ -167,7 +183,7 @@ class TestSet:
         self.impostors = Clips(track(others, "Reading"), self.rate, on_error) if others else None
 
     def drop_too_long(self, recognizer: Recognizer, conditions: Sequence[Condition]) -> None:
-        """Leave out, for every recogniser, the recordings that a pretrained one cannot hear."""
+        """Leave out, for every recogniser, the recordings too long for this pretrained one."""
         if training_of(recognizer.system).is_pretrained:
             margins = max(2 * each.pad + (0.25 if each.channel else 0) for each in conditions)
             most = recognizer.decoder(Task.WORD).max_seconds - margins
@@ -182,7 +198,15 @@ class TestSet:
         continuous: bool = False,
         detects: bool = True,
     ) -> list[Score]:
-        """A score for each condition. Impostors and background are tested only if it `detects`."""
+        """Test a recogniser, and return a score for each condition.
+
+        Args:
+            recognizer: The model to test.
+            conditions: The conditions to test it in.
+            seed: Chooses the stretches of noise.
+            continuous: Whether to decode word strings even where each text is one word.
+            detects: Whether to test the impostors and the background too.
+        """
         if [(x.condition, x.seed) for x in self._degradations] != [(x, seed) for x in conditions]:
             kept = KeptAudio(self._room)
             self._degradations = [Degradation(each, self.rate, seed, kept) for each in conditions]
@@ -212,6 +236,7 @@ class TestSet:
     def _spotted(
         self, recognizer: Recognizer, scores: list[Score], degradations: Sequence[Degradation]
     ) -> Iterator[Score]:
+        """The scores with their `spotting`: misses in each condition, against false alarms."""
         spot, name = partial(recognizer.spot, threshold=0.0), recognizer.system.name
         items = self.track(
             without_words(self.background, recognizer.words), f"Spotting with {name}"
@@ -245,14 +270,16 @@ def evaluate(
     """Test a recogniser on a corpus, in each of some conditions of noise.
 
     Args:
-        recognizer: What is tested.
-        corpus: From `load_corpus`, or anything that it takes.
-        conditions: Such as `grid` makes.
-        part: Of the corpus.
-        seed: Of the stretches of noise.
+        recognizer: The model to test.
+        corpus: A corpus, or anything that `load_corpus` takes.
+        conditions: The noises, SNRs and channels to test in, such as `grid` makes.
+        part: The part of the corpus to test on: "test", "val", "train" or "all".
+        seed: Chooses the stretches of noise.
         continuous: Whether to decode word strings even where each text is one word.
-        on_error: As in `train`.
-        track: As in `train`.
+        on_error: Called with the `InputError` of each recording that cannot be used, which is then
+            left out. With None, the error is raised.
+        track: Shows progress. It is called with a sequence of work and a description, and returns
+            an iterable over that sequence.
         impostors: Short recordings that should be refused. They give each score a `rejection`.
         background: Audio of any length in which nothing should be spotted. It gives each score a
             `spotting`. Like the impostors, it is files, folders or manifests, and rows whose text
@@ -260,6 +287,11 @@ def evaluate(
 
     Returns:
         A score for each condition.
+
+    Raises:
+        InputError: If the corpus, a noise or a channel cannot be read, or the part is unknown or
+            empty; if a recording cannot be used and there is no `on_error`; if no impostor or no
+            background is left to test; or if either is given for word strings without a grammar.
     """
     items = load_corpus(corpus, sample_rate=recognizer.sample_rate).part(part)
     test = TestSet(items, [recognizer.system], impostors, background, on_error, track)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 
 def wilson_interval(correct: float, count: int) -> tuple[float, float]:
-    """Wilson's 95 % interval for a proportion, in percent."""
+    """Wilson's 95 % interval, in percent, for `correct` successes among `count` trials."""
     z = 1.959964
     centre = correct + z * z / 2
     half = z * math.sqrt(correct * (count - correct) / count + z * z / 4)
@@ -16,7 +16,7 @@ def wilson_interval(correct: float, count: int) -> tuple[float, float]:
 
 
 class Share(NamedTuple):
-    """So many `hits` among a `total`.
+    """A number of `hits` among a `total`, printed as a percentage with its 95 % interval.
 
     >>> str(Share.of([True] * 9 + [False]))
     '90.0 (59.6-98.2)'

@@ -21,7 +21,8 @@ from robustasr.evaluation.scores import Score
 from robustasr.evaluation.summary import Summary
 
 _MOST_PAIRS = 28
-"""With more pairs than eight systems make, only those against the first system are drawn."""
+"""The most pairs of systems that are all drawn, which is as many as eight systems make. With more,
+only the pairs against the first system are drawn. Raising it allows a taller plot."""
 _MOST_MATRICES = 24
 """A system's confusion matrices are drawn for this many conditions. confusions.csv has them all."""
 
@@ -50,7 +51,16 @@ def panels(
     columns: int = 3,
     texts: Iterable[str] = (),
 ) -> Iterator[list[Axes]]:
-    """A grid of axes that is saved as a PNG on leaving. `texts` are the labels it must show."""
+    """Give a grid of axes to draw on, and save the figure as a PNG when the context ends.
+
+    Args:
+        path: The file to write.
+        count: The number of panels.
+        title: The heading of the whole figure.
+        size: The width and the height of a panel, in inches.
+        columns: The most panels in a row.
+        texts: The labels that will be drawn, so that fonts with their characters can be chosen.
+    """
     style: Any = {
         "text.parse_math": False,
         "font.family": _fonts_for([title, *texts]),
@@ -128,9 +138,9 @@ def plot_detection(path: Path, scores: Sequence[Score], title: str) -> None:
     There is a panel for each system and kind of test, and a line for each condition.
     """
     systems = list(dict.fromkeys(score.system for score in scores))
-    draws = [_draw_spotting] * bool(scores[0].spotting) + [_draw_rejection] * bool(
-        scores[0].rejection
-    )
+    draws = [_draw_spotting] if scores[0].spotting else []
+    if scores[0].rejection:
+        draws.append(_draw_rejection)
     names = full_names([score.condition for score in scores])
     texts = [*systems, *names.values()]
     count, columns = len(systems) * len(draws), max(min(len(systems), 3), 2)
@@ -180,8 +190,8 @@ def plot_confusions(folder: Path, scores: Sequence[Score], title: str) -> None:
         with panels(path, len(own), f"{title}: {system}", (side, side), 4, words) as grid:
             for axes, score in zip(grid, own, strict=True):
                 counts = np.zeros((len(words), len(words)), dtype=int)
-                for said, heard in zip(score.references, score.hypotheses, strict=True):
-                    counts[index[said], index[heard]] += 1
+                for reference, hypothesis in zip(score.references, score.hypotheses, strict=True):
+                    counts[index[reference], index[hypothesis]] += 1
                 _draw_confusions(axes, counts, words)
                 axes.set_title(f"{names[score.condition]}: {score.accuracy:.1f} %")
 
@@ -192,6 +202,6 @@ def _draw_confusions(axes: Axes, counts: np.ndarray, words: list[str]) -> None:
     if len(words) <= 60:
         axes.set_xticks(range(len(words)), words, rotation=90)
         axes.set_yticks(range(len(words)), words)
-    for said, heard in zip(*counts.nonzero(), strict=True) if len(words) <= 20 else ():
-        colour = "white" if counts[said, heard] > counts.max() / 2 else "black"
-        axes.text(heard, said, counts[said, heard], ha="center", va="center", color=colour, size=7)
+    for row, column in zip(*counts.nonzero(), strict=True) if len(words) <= 20 else ():
+        colour = "white" if counts[row, column] > counts.max() / 2 else "black"
+        axes.text(column, row, counts[row, column], ha="center", va="center", color=colour, size=7)

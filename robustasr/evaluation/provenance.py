@@ -75,7 +75,11 @@ def record(
 
 
 def run_digest(record: Record, system: str, seed: int, is_first: bool) -> str:
-    """A name for one run that changes with whatever could change its scores."""
+    """Compute a name for one run, which changes with whatever could change the run's scores.
+
+    `is_first` says whether the seed is the comparison's first. Only that seed is tested on
+    impostors and background.
+    """
     own, detection = record["systems"][system], record["detection"]
     # A later seed tests no impostors, but without any the first seed is like the others.
     has_detection = detection["impostors"] or detection["background"] != _digest([])
@@ -93,6 +97,7 @@ def write(folder: Path, record: Record) -> None:
 
 
 def _describe(clips: Clips) -> Record:
+    """The number and the sample rate of some clips, with digests of their labels and audio."""
     labels = [(u.path.name, u.text, u.speaker, u.is_label, u.slots) for u in clips.utterances]
     return {
         "recordings": len(clips),
@@ -103,6 +108,7 @@ def _describe(clips: Clips) -> Record:
 
 
 def _describe_system(contender: Contender) -> Record:
+    """A system's options, with digests of its model or of the files that the options name."""
     _, system, model = contender
     options = system.model_dump(mode="json")
     if model:

@@ -16,7 +16,9 @@ from robustasr.recognizer import Recognizer, Result
 from robustasr.training.procedure import training_of
 
 _BATCH_SECONDS, _SHARED_BATCH_SECONDS = 150, 60
-"""The audio in a batch, if batches are recognised one at a time or side by side."""
+"""The seconds of audio in a batch: `_BATCH_SECONDS` if batches are recognised one at a time, and
+`_SHARED_BATCH_SECONDS` if several threads take one each. Raising them gives fewer batches, which
+need more memory."""
 
 
 def degraded_clip(recognizer: Recognizer, clips: Clips, degrade: Degradation, index: int) -> Tensor:
@@ -36,7 +38,11 @@ def _can_run_side_by_side(recognizer: Recognizer) -> bool:
 
 
 class TimedRecognition:
-    """Recognises clips in one condition, refusing nothing, and counts the processor time."""
+    """Recognises clips in one condition, refusing nothing, and counts the processor time.
+
+    With `is_loop`, each clip is transcribed by itself as a string of any words. Otherwise the clips
+    are recognised in batches.
+    """
 
     def __init__(self, recognizer: Recognizer, degrade: Degradation, is_loop: bool) -> None:
         self.recognizer, self.degrade, self.is_loop = recognizer, degrade, is_loop
@@ -67,6 +73,7 @@ class TimedRecognition:
 
     @property
     def real_time_factor(self) -> float:
+        """The processor time so far, divided by the length of the audio that was recognised."""
         return self.seconds * self.recognizer.sample_rate / max(self.samples, 1)
 
     def _timed(

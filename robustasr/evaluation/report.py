@@ -16,9 +16,12 @@ def write_report(folder: str | Path, scores: Sequence[Score], title: str) -> Non
     every system was tested in the same conditions and on the same recordings.
 
     Args:
-        folder: It is made if it does not exist.
-        scores: From `compare` or `evaluate`.
-        title: Of the tables and plots, such as the corpus's name.
+        folder: Where to write the files. It is made if it does not exist.
+        scores: The result of `compare` or `evaluate`.
+        title: The heading of the tables and plots, such as the corpus's name.
+
+    Raises:
+        InputError: If a file cannot be written.
     """
     from robustasr.evaluation import plots  # Matplotlib is slow to import.
 

@@ -20,6 +20,7 @@ from robustasr.evaluation.scores import Score
 _LONGEST_WAIT = timedelta(days=7)
 """A process that has finished its runs waits this long for the others."""
 _SCORES = TypeAdapter(list[Score])
+"""Turns the scores of a run into JSON, and back."""
 Value = TypeVar("Value")
 
 
@@ -59,10 +60,22 @@ def finish(
     distributed: bool,
     track: Track,
 ) -> list[list[Score]]:
-    """The scores of each run: read from `folder` if it has them, or else found by `work`.
+    """Get the scores of every run, from its stored file or else by doing the run.
 
-    A run's file is named by a digest of all that decides its result. So a change to the code, the
-    data or an option never meets an old result, and a further seed or system reuses the others.
+    A run's file is named by a digest of all that decides its result. So no old result is used after
+    a change to the code, the data or an option, while a comparison with a further seed or system
+    reuses the runs that it shares with an earlier one.
+
+    Args:
+        runs: All the runs of the comparison.
+        work: Trains and tests one run.
+        record: What decides the results, from which the files are named.
+        folder: Its subfolder "runs" keeps the finished runs. With None, nothing is read or kept.
+        distributed: Whether to share the runs among the processes of `torch.distributed`.
+        track: Shows progress.
+
+    Returns:
+        For each run, its score in each condition.
     """
     is_shared = distributed and dist.is_available() and dist.is_initialized()
     rank, processes = (dist.get_rank(), dist.get_world_size()) if is_shared else (0, 1)

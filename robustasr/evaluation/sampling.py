@@ -17,7 +17,9 @@ class Estimate(NamedTuple):
 
     mean: float
     error: float
+    """The standard error of the mean."""
     freedom: float
+    """The degrees of freedom of the t distribution, which need not be a whole number."""
 
     @property
     def p(self) -> float:
@@ -83,14 +85,14 @@ def count_speakers(speakers: Speakers) -> int:
 
 
 def rate(counts: np.ndarray, sizes: np.ndarray, speakers: Speakers = None) -> Estimate:
-    """Counts over sizes, such as errors over words, in percent.
+    """Estimate the ratio of summed counts to summed sizes, such as errors to words, in percent.
 
     One speaker's recordings are alike, so they are summed and count as one sample. A recording
     counts by itself if its speaker is not named, or if fewer than two speakers are.
 
     Args:
-        counts: `(seeds, recordings)`.
-        sizes: `(recordings,)`.
+        counts: `(seeds, recordings)`, such as the errors in each recording with each seed.
+        sizes: `(recordings,)`, such as the words in each recording.
         speakers: Who spoke each recording.
     """
     if speakers is not None and count_speakers(speakers) > 1:
@@ -99,15 +101,17 @@ def rate(counts: np.ndarray, sizes: np.ndarray, speakers: Speakers = None) -> Es
         counts = np.stack([np.bincount(groups, row) for row in counts])
         sizes = np.bincount(groups, sizes)
     ratio = counts.sum() / len(counts) / sizes.sum()
-    # A group moves the ratio by its surplus of counts, so a large group weighs more than a small.
+    # A group moves the ratio by how far its count exceeds what the ratio predicts for its size,
+    # so a large group weighs more than a small one.
     estimate = crossed_mean(100 * (counts - ratio * sizes) / sizes.mean())
     return estimate._replace(mean=float(100 * ratio))
 
 
 def rate_interval(counts: np.ndarray, sizes: np.ndarray, speakers: Speakers) -> tuple[float, float]:
-    """The 95 % interval of `rate`.
+    """The 95 % interval of `rate`, in percent.
 
-    A few speakers may agree by luck, so it is never narrower than the recordings alone make it.
+    A few speakers may agree by luck, so the interval is never narrower than it would be if every
+    recording counted by itself.
     """
     by_speaker, by_recording = rate(counts, sizes, speakers), rate(counts, sizes)
     margin = max(by_speaker.margin, by_recording.margin)

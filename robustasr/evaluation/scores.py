@@ -37,6 +37,26 @@ class Score:
 
     With several `seeds`, the lists of texts hold all the recordings for each seed in turn, and the
     rates are means over the seeds.
+
+    Args:
+        system: The name of the system.
+        condition: The condition that the recordings were tested in.
+        references: What was said in each recording.
+        hypotheses: What was recognised in each recording, with nothing refused.
+        connected: Whether the recordings were decoded as word strings.
+        rejection: The confidences of words and of impostors, if impostors were tested too.
+        spotting: The misses and the false alarms of spotting, if background audio was tested too.
+        accepted: The hypotheses as a user gets them, without what the default threshold refuses.
+        surplus: If slots were scored in place of texts: whether each result has a slot that the
+            recording is not labelled with.
+        seeds: The seeds of the runs that the score holds.
+        recordings: The name of each recording. It is listed once, however many seeds there are.
+        speakers: Who spoke each recording, also listed once. None stands for an unknown speaker.
+        training: How the system was trained, such as "clean", "in noise" or "pretrained".
+        training_seconds: The processor time that a comparison took to train the system, with the
+            first seed.
+        real_time_factor: The processor time of recognition divided by the length of the audio, with
+            the first seed.
     """
 
     system: str
@@ -44,26 +64,16 @@ class Score:
     references: list[str]
     hypotheses: list[str]
     connected: bool = False
-    """Whether the recordings were decoded as word strings."""
     rejection: Rejection | None = None
-    """If impostors were tested too."""
     spotting: Spotting | None = None
-    """If the words were also spotted, and false alarms counted in background audio."""
     accepted: list[str] | None = None
-    """The hypotheses as a user gets them, at the default threshold."""
     surplus: list[bool] | None = None
-    """If slots were scored in place of texts: whether each result has one that is not labelled."""
     seeds: tuple[int, ...] = (0,)
     recordings: list[str] | None = None
-    """The name of each recording, once."""
     speakers: list[str | None] | None = None
-    """Who spoke each recording, once."""
     training: str = ""
-    """How the system was trained, such as "clean", "in noise" or "pretrained"."""
     training_seconds: float | None = field(default=None, compare=False)
-    """The processor time that a comparison took to train the system, with the first seed."""
     real_time_factor: float | None = field(default=None, compare=False)
-    """The processor time of recognition over the length of the audio, with the first seed."""
 
     @property
     def count(self) -> int:
@@ -77,11 +87,12 @@ class Score:
 
     @property
     def right(self) -> list[bool]:
+        """Whether each hypothesis equals its reference."""
         return [a == b for a, b in zip(self.references, self.hypotheses, strict=True)]
 
     @property
     def accuracy(self) -> float:
-        """The share of recordings that are wholly right."""
+        """The percentage of recordings that are wholly right."""
         return 100 * sum(self.right) / len(self.references)
 
     @cached_property
@@ -99,7 +110,7 @@ class Score:
 
     @cached_property
     def _edits(self) -> np.ndarray:
-        """The words, substitutions, deletions and insertions of each recording."""
+        """`(seeds * recordings, 4)` counts of words, substitutions, deletions and insertions."""
         if not self.connected:
             return np.array([(1, not right, 0, 0) for right in self.right])
         pairs = zip(self.references, self.hypotheses, strict=True)
@@ -123,11 +134,17 @@ class Score:
 
     @property
     def word_error_rate(self) -> float:
+        """The substitutions, deletions and insertions, in percent of the words that were said."""
         return float(100 * self._edits[:, 1:].sum() / self._edits[:, 0].sum())
 
     @cached_property
     def word_error_interval(self) -> tuple[float, float]:
-        """As `interval`; for word strings and one seed, by a bootstrap over the recordings."""
+        """The 95 % interval of the word error rate.
+
+        For single words it mirrors `interval`. For word strings with one seed, it comes from a
+        bootstrap over the recordings. With several seeds it also counts the variation of training
+        and of speakers.
+        """
         if not self.connected:
             return 100 - self.interval[1], 100 - self.interval[0]
         if len(self.seeds) > 1:
@@ -171,7 +188,7 @@ class Score:
 
 
 def joined(scores: Sequence[Score]) -> Score:
-    """The first score, with the texts of them all in turn."""
+    """A copy of the first score, whose lists of texts hold those of all the scores in turn."""
 
     def in_turn(name: str) -> Any:
         parts = [getattr(each, name) for each in scores]

@@ -18,8 +18,9 @@ _CONVERTED = re.compile(
 )
 """What a spreadsheet would take for a formula, a truth value, a number or a date."""
 _PLACE = ("system", "noise", "snr")
+"""The first columns that say which score a row belongs to."""
 _SETTING = ("pad", "channel", "speech_level")
-"""The columns that tell one score from another."""
+"""The further columns that say which score a row belongs to: its condition, less the noise."""
 
 
 def as_text(label: str) -> str:
@@ -39,7 +40,11 @@ def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
 
 
 def write_scores(folder: Path, scores: Sequence[Score]) -> None:
-    """results.csv with a row for each score, and confusions.csv with what was heard for what."""
+    """Write results.csv and confusions.csv.
+
+    The first has a row for each score. The second counts how often each reference was recognised as
+    each hypothesis.
+    """
     records = [score.record() for score in scores]
     columns = list(dict.fromkeys(key for record in records for key in record))
     write_csv(folder / "results.csv", [columns, *(map(row.get, columns) for row in records)])

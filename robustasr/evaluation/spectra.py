@@ -17,7 +17,7 @@ from robustasr.frontend.prediction import AllPole, all_pole_spectrum
 def estimated_spectrum(
     samples: Tensor, estimator: str, sample_rate: int, order: int
 ) -> tuple[Tensor, Tensor]:
-    """The frequencies of one frame's estimate, and its decibels below its peak."""
+    """Estimate the spectrum of one frame: frequencies in hertz, and decibels from the peak."""
     front = build(f"{estimator}-c", sample_rate, order=order)
     config = front.config
     estimate = front.modelling(front.analysis(normalize_level(samples[None, None])[0]))
@@ -41,7 +41,20 @@ def plot_spectra(
     order: int = 12,
     time: float | None = None,
 ) -> float:
-    """Draw the frame at `time`, by default the loudest, and return its time in seconds."""
+    """Draw one frame's spectrum under each estimator, clean and in noise, as a PNG.
+
+    Args:
+        path: The file to write.
+        clean: `(samples,)`, the recording.
+        noisy: `(samples,)`, the same recording in noise.
+        sample_rate: The sample rate of both, in hertz.
+        condition: What the legend calls the noisy recording.
+        order: The order of the estimators.
+        time: Where the frame starts, in seconds. The default is the loudest frame.
+
+    Returns:
+        The start of the frame that was drawn, in seconds.
+    """
     config = build("lp-c", sample_rate).config
     check_range(
         "the recording's length in seconds", len(clean) / sample_rate, config.frame_ms / 1000, 1e6

@@ -14,22 +14,35 @@ from robustasr.evaluation.sampling import SIGNIFICANCE, count_speakers, rate, ra
 from robustasr.evaluation.scores import Score, error_interval
 
 _FEW_SPEAKERS = 5
-"""With fewer test speakers, Student's t makes an interval too wide to be of much use."""
+"""With fewer test speakers than this, a summary notes that Student's t makes its intervals too wide
+to be of much use. Raising it adds that note to more summaries, and changes no figure."""
 
 
 @dataclass(frozen=True)
 class Difference:
-    """By how many points of accuracy the system `first` leads `second`, and how sure that is."""
+    """By how many points of accuracy the system `first` leads `second`, and how sure that is.
+
+    Args:
+        first: The name of one system.
+        second: The name of the system that it is set against.
+        gain: The mean accuracy of `first` minus the mean accuracy of `second`, in percentage
+            points.
+        low: The lower end of the gain's 95 % interval, which is not corrected for the number of
+            pairs.
+        high: The upper end of that interval.
+        p: The two-sided p-value of `paired_test`, for the hypothesis that the systems do not
+            differ.
+        corrected_p: The p-value corrected by Holm's method for the number of pairs in a summary.
+            For a pair alone, it equals `p`.
+    """
 
     first: str
     second: str
     gain: float
     low: float
-    """With `high`, the 95 % interval of the gain. It is not corrected for the number of pairs."""
     high: float
     p: float
     corrected_p: float
-    """By Holm's method, for the number of pairs in a summary. For a pair alone, it is `p`."""
 
     @property
     def significant(self) -> bool:
@@ -45,22 +58,30 @@ class Average(NamedTuple):
     low: float
     high: float
     error_reduction: float | None
-    """The percentage of the first system's errors that it saves; None if the first made none."""
+    """How many percent fewer errors this system makes than the first system of the summary. It is
+    None if the first system made no errors."""
     training: str
+    """How the system was trained, as in `Score`."""
 
 
 @dataclass(frozen=True)
 class Summary:
-    """What `summarize` finds."""
+    """The mean accuracy of each system, and the tests between systems, from `summarize`.
+
+    Args:
+        systems: For each system: its name as `system`, its mean `accuracy` in percent, the ends
+            `low` and `high` of the 95 % interval, its `error_reduction` in percent of the first
+            system's errors, and its `training`.
+        pairs: The difference of each system from each system before it.
+        caption: A line that says which measure was averaged, and over how many conditions.
+        notes: Sentences on which sources of variation the intervals count, and which they leave
+            out.
+    """
 
     systems: list[Average]
-    """For each system, its `system`, `accuracy`, `low`, `high`, `error_reduction`, `training`."""
     pairs: list[Difference]
-    """Each system against each one before it."""
     caption: str
-    """What the means are means of."""
     notes: list[str]
-    """What the intervals count, and what they leave out."""
 
 
 def sign_test(gains: np.ndarray) -> float:
@@ -91,11 +112,15 @@ def paired_test(first: Sequence[Score], second: Sequence[Score]) -> Difference:
 
     Args:
         first: One system's score in each condition, as `compare` or `evaluate` gives them.
-        second: The other's, in the same conditions and on the same recordings. It must have as
-            many seeds, but they may be other ones.
+        second: The other system's scores, in the same conditions and on the same recordings. They
+            must have as many seeds, but the seeds may be different ones.
+
+    Returns:
+        The gain of the first system over the second, with its interval and p-value.
 
     Raises:
-        InputError: If the two were not tested alike.
+        InputError: If there are no scores, or the two systems differ in their conditions, their
+            recordings, their number of seeds, or in whether they decoded word strings.
     """
     if not first or [each.condition for each in first] != [each.condition for each in second]:
         raise InputError("a paired test needs both systems' scores in the same conditions")
@@ -113,14 +138,17 @@ def paired_test(first: Sequence[Score], second: Sequence[Score]) -> Difference:
 def summarize(scores: Sequence[Score]) -> Summary:
     """Average each system's scores over the noisy conditions, and test each pair of systems.
 
-    Nothing is refused. For word strings, the accuracy is 100 less the word error rate. If no
-    condition has noise, the means are over them all.
+    Results of any confidence count. For word strings, the accuracy is 100 less the word error rate.
+    If no condition has noise, the means are over all the conditions.
 
     Args:
-        scores: Such as `compare` gives. The first system is the one that errors are set against.
+        scores: The scores of each system in each condition, such as `compare` gives. The reduction
+            of errors is measured against the first system.
 
     Raises:
-        InputError: If the systems were not tested alike.
+        InputError: If a system has two different scores for one condition, or the systems differ in
+            their conditions, their recordings, their number of seeds, or in whether they decoded
+            word strings.
     """
     sides = _by_system(scores)
     pairs = [paired_test(later, earlier) for earlier, later in combinations(sides, 2)]
@@ -143,7 +171,10 @@ def can_be_summarized(scores: Sequence[Score]) -> bool:
 
 
 def _by_system(scores: Sequence[Score]) -> list[list[Score]]:
-    """For each system, its one score in each condition that counts, in the same order."""
+    """For each system, its scores in the conditions that are averaged, all in the same order.
+
+    Those are the noisy conditions, or all the conditions if none has noise.
+    """
     systems: dict[str, dict[Condition, Score]] = {}
     for score in [each for each in scores if each.condition.noise] or scores:
         if systems.setdefault(score.system, {}).setdefault(score.condition, score) != score:

@@ -22,6 +22,7 @@ _LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "[": "{[}",  # At the start of a row, these two would belong to the line break before them.
     "*": "{*}",
 }
+"""What to write in LaTeX for each character that would not be printed as it is."""
 
 
 def cell(score: Score) -> str:
@@ -34,7 +35,7 @@ def cell(score: Score) -> str:
 
 
 def caption(scores: Sequence[Score]) -> str:
-    """What the cells of `pivot` are, with whatever all their conditions share."""
+    """A caption for the table of `pivot`: what its cells measure, and what all of them share."""
     first, conditions = scores[0], [score.condition for score in scores]
     what = f"Accuracy in % of {counted(first.count, 'recording')}"
     if first.connected:
@@ -67,7 +68,8 @@ def simulations(scores: Sequence[Score]) -> list[str]:
 def pivot(scores: Sequence[Score], with_edits: bool = True) -> list[list[str]]:
     """A header, then a row for each channel, noise and system, with a column for each SNR.
 
-    `with_edits`, a cell of word strings also counts substitutions, deletions and insertions.
+    If `with_edits` is true, a cell of word strings also counts substitutions, deletions and
+    insertions.
     """
     conditions, cells = [score.condition for score in scores], {}
     for score in scores:
