@@ -55,7 +55,7 @@ def measure(test: str, system: str, args: argparse.Namespace) -> list[Score]:
     model = train(None if test == TYPED[0] else corpus, system, say=say)
     print(f"{system} was trained in {time.perf_counter() - started:.0f} s")
     others = args.data / "speech-commands/other" / ("val.csv" if args.validation else "test.csv")
-    impostors = [others] * test.startswith("speech-commands")
+    impostors = [others] if test.startswith("speech-commands") else []
     return evaluate(model, corpus, conditions(test, args.data, args.out), impostors=impostors)
 
 

@@ -50,7 +50,8 @@ def entries(package: str, shown: set[object]) -> Iterator[str]:
         for member in (*methods, *sorted(PROPERTIES)):
             found = inspect.getattr_static(value, member, None)
             if found not in shown and (member in methods or isinstance(found, property)):
-                members += [member] * bool(found.__doc__)
+                if found.__doc__:
+                    members.append(member)
                 shown.add(found)
         place = f"{getattr(value, '__module__', package)}.{name}"
         options = f"{{members: {members}, inherited_members: {members}}}"

@@ -84,7 +84,7 @@ class Recipe:
     def __init__(self, folder: Path, args: argparse.Namespace) -> None:
         self.config = read_config(Config, folder, args)
         self.settings, self.extra_noises = self.config.settings, args.noise
-        self.out = args.out or Path("runs", folder.name + "-quick" * args.quick)
+        self.out = args.out or Path("runs", f"{folder.name}-quick" if args.quick else folder.name)
         self.corpus = load_corpus(args.corpus or ("synthetic" if args.quick else "fsdd"))
         if not self.corpus.test:
             self.corpus = self.corpus.split(self.config.seed)
@@ -146,7 +146,7 @@ class Recipe:
         system = self.system(name, changes)
         data = self.data(system, seed=seed)
         module = BaumWelch(system, data)
-        return self.run(name + f" seed {seed}" * bool(seed), module, data, module.epochs)
+        return self.run(f"{name} seed {seed}" if seed else name, module, data, module.epochs)
 
     def fit_each_seed(self, name: str, changes: Mapping[str, Any]) -> list[Recognizer]:
         return [self.fit(name, changes, seed) for seed in self.seeds]

@@ -64,7 +64,7 @@ class Report:
         """
         first = next(iter(results.values()))
         names = [
-            f"{s.condition.noise_name} " * bool(s.condition.noise) + s.condition.snr_name
+            (f"{s.condition.noise_name} " if s.condition.noise else "") + s.condition.snr_name
             for s in first
         ]
         rows = [
@@ -75,7 +75,7 @@ class Report:
             for row, key in zip(rows, ["column", *results], strict=True):
                 row.append(paper.get(key, ""))
         count, seeds, pad = first[0].count, len(first[0].seeds), first[0].condition.pad + own_pad
-        runs = f", the mean of {seeds} seeds" * (seeds > 1)
+        runs = f", the mean of {seeds} seeds" if seeds > 1 else ""
         margins = f"margins of {pad:g} s" if pad else "no margins"
         self.table(heading, f"Accuracy in % of {count} recordings{runs}, with {margins}.", rows)
         self.keep({prefix + name: own for name, own in results.items()})

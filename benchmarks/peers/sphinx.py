@@ -21,7 +21,7 @@ def pocketsphinx(
         dictionary, rules = Path(folder, "words.dic"), Path(folder, "language")
         dictionary.write_text(
             "".join(
-                f"{word}{f'({number})' * (number > 1)} {' '.join(phones)}\n"
+                f"{word}{f'({number})' if number > 1 else ''} {' '.join(phones)}\n"
                 for word, ways in lexicon.items()
                 for number, phones in enumerate(ways, 1)
             )

@@ -173,8 +173,12 @@ def _sentences(model: Recognizer, source: Source, count: int) -> Iterator[Case]:
             continue
         words = [f'"{word}"' for word in model.words]
         phrases = [" ".join(chance.choices(words, k=size)) for _ in range(10)]
-        forms = ["<w> " * size] * 2 + [" | ".join(phrases + [text] * (kind == "said"))]
-        form = chance.choice(forms + ["<w>+"] * (kind not in ("half", "longer")))
+        if kind == "said":
+            phrases.append(text)
+        forms = ["<w> " * size] * 2 + [" | ".join(phrases)]
+        if kind not in ("half", "longer"):
+            forms.append("<w>+")
+        form = chance.choice(forms)
         grammar = Grammar(f"public <a> = {form}; <w> = {' | '.join(words)};")
         listener = model.with_language(grammar=grammar)
         if type(listener.decoder(Task.WORD)).__name__ == "GraphDecoder":

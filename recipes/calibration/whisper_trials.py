@@ -159,9 +159,10 @@ def _sentences(source: Source) -> Iterator[Test]:
             item.text.lower().split(),
             [u.text.lower() for u in chance.sample(source.talk, 9)],
         )
-        kind = chance.choice(
-            ["said"] * 4 + ["talk", "half", "longer"] + ["any", "no any"] * (len(words) > 3)
-        )
+        kinds = ["said"] * 4 + ["talk", "half", "longer"]
+        if len(words) > 3:
+            kinds += ["any", "no any"]
+        kind = chance.choice(kinds)
         more = [*words, *others[0].split()[-2:]]
         phrase = {"said": words, "half": more, "longer": words[: len(words) // 2]}.get(kind, [])
         if "any" in kind:
@@ -189,7 +190,10 @@ def _codes(source: Source) -> Iterator[Test]:
     digits = [item for item in items if set(item.text.lower().split()) <= {*ENGLISH, "oh"}]
     for item in source.chance.sample(digits, min(len(digits), 120)):
         size, digit = len(item.text.split()), _choice([*ENGLISH, "oh"])
-        kind = source.chance.choice(["said", "said", "said", "half"] + ["longer"] * (size > 1))
+        kinds = ["said", "said", "said", "half"]
+        if size > 1:
+            kinds.append("longer")
+        kind = source.chance.choice(kinds)
         size += {"half": source.chance.randint(1, 2), "longer": -1}.get(kind, 0)
         form = "<d>+" if kind == "said" and source.chance.random() < 0.3 else "<d> " * size
         yield Test(

@@ -25,7 +25,7 @@ def compare(
     for name, options in settings["normalizations"].items():
         models[name] = fit(name, {"normalization": options, **features})
         for words in settings["amounts"] if options["scope"] == "speaker" else [0]:
-            cmn[name + f", {words} words" * bool(words)] = speakers.test(
+            cmn[f"{name}, {words} words" if words else name] = speakers.test(
                 models[name], channels, None if words == "all" else words
             )
     rows = [["CMN", *settings["channels"], "mean", "paper's mean"]]

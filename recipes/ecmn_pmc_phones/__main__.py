@@ -88,7 +88,7 @@ def explain(recipe: Recipe, recorded: Setting, steady: Setting) -> None:
     labels = {"E-CMN/PMC": "speech mean for all frames, with c0", "type 4": "type 4, no c0"}
     rows, outcomes = [["set-up", "means and features", "accuracy", "type 3"]], {}
     for place, setting, search, *keys in steps:
-        pad = settings["background"]["pad"] * (setting is recorded)
+        pad = settings["background"]["pad"] if setting is recorded else 0.0
         names = [f"{place}: {labels.get(key, key)}" for key in keys]
         for name, key in zip(names, keys, strict=True):
             if name not in outcomes:

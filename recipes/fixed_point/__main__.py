@@ -26,7 +26,8 @@ def speakers(recipe: Recipe) -> Iterator[tuple[Clips, Clips]]:
         own, seen, tokens = own if own.test else own.split(), Counter[str](), []
         for item in own.train:
             seen[item.text] += 1
-            tokens += [item] * (seen[item.text] <= recipe.settings["tokens"])
+            if seen[item.text] <= recipe.settings["tokens"]:
+                tokens.append(item)
         yield Clips(tokens, recipe.rate), Clips(own.test, recipe.rate)
 
 
@@ -35,9 +36,11 @@ def gain(score: Score, standard: Sequence[Score]) -> str:
     curve = sorted((s.condition.snr or 0, s.accuracy) for s in standard)
     snrs, accuracies = zip(*curve, strict=True)
     needed = np.interp(score.accuracy, np.maximum.accumulate(accuracies), snrs)
-    bound = (
-        "over " if score.accuracy > max(accuracies) else "under " * (score.accuracy < accuracies[0])
-    )
+    bound = ""
+    if score.accuracy > max(accuracies):
+        bound = "over "
+    elif score.accuracy < accuracies[0]:
+        bound = "under "
     return f"{bound}{needed - (score.condition.snr or 0):.1f}"
 
 

@@ -52,7 +52,7 @@ def checkup(device: torch.device) -> Iterator[Finding]:
                 for size in (False, True)
             )
             # Triton's interpreter is far too slow for large examples, and its times mean nothing.
-            timed = large[-1:] * (backend == "c" or device.type != "cpu")
+            timed = large[-1:] if backend == "c" or device.type != "cpu" else []
             try:
                 with trial():
                     result = _examine(operation, backend, small + timed, timed)

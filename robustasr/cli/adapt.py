@@ -62,7 +62,8 @@ def run(args: Namespace, session: Session) -> None:
             session.say(f"The first {_MOST_SECONDS} s of speech are enough; the rest is not used.")
             break
     if (args.speech or args.transcribed) and not speech:
-        raise InputError("none of the speech can be read" + " and aligned" * bool(args.transcribed))
+        steps = "read and aligned" if args.transcribed else "read"
+        raise InputError(f"none of the speech can be {steps}")
     if args.noise:
         noise = read_audio(args.noise, rate, raw_rate=args.raw_rate, end=_MOST_SECONDS)
         if not noise.any():

@@ -63,7 +63,8 @@ def run(args: Namespace, session: Session) -> None:
 
     def outputs(item: Utterance) -> Iterator[tuple[Path, Format, Callable[[Path], bool]]]:
         name = os.path.splitext(os.path.relpath(item.path, root))[0]
-        name += f"-{item.start:g}" * bool(item.start)
+        if item.start:
+            name += f"-{item.start:g}"
         for form in (FORMATS[each] for each in args.format):
             yield args.out / (name + form.suffix), form, partial(form.wrote, name=item.path.stem)
 
@@ -86,9 +87,8 @@ def run(args: Namespace, session: Session) -> None:
             times = (f"{word.text} {word.start:.2f}-{word.end:.2f}" for word in words)
             session.emit(record | {"doubt": doubt}, "\t".join([str(item.path), *times]))
             if doubt:
-                session.say(
-                    f"warning: {item.path}{f' from {item.start:g} s' * bool(item.start)}: {doubt}"
-                )
+                when = f" from {item.start:g} s" if item.start else ""
+                session.say(f"warning: {item.path}{when}: {doubt}")
 
 
 def _counted(blocks: Iterable["Tensor"], sizes: list[int]) -> Iterator["Tensor"]:

@@ -183,7 +183,7 @@ def changes(args: Namespace) -> dict[str, Any]:
 def check_writable(path: Path, folder: bool = False) -> None:
     """Refuse an output that cannot be written before the work, and not after it."""
     if path.exists() and path.is_dir() != folder:
-        raise InputError(f"{path}: is {'not ' * folder}a folder")
+        raise InputError(f"{path}: is not a folder" if folder else f"{path}: is a folder")
     above = next(
         parent for parent in (path / "_" if folder else path).absolute().parents if parent.exists()
     )

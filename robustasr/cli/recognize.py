@@ -62,12 +62,9 @@ def run(args: Namespace, session: Session) -> None:
                     raise InputError(f"{error}; use --continuous") from error
                 (result,) = recognizer.recognize(audio, n_best=args.n_best, threshold=threshold)
             others = [f"{other.text} {other.probability:.3f}" for other in result.alternatives]
-            columns = [
-                str(path),
-                result.text,
-                *printing.meaning(result),
-                *others * (args.n_best > 1),
-            ]
+            columns = [str(path), result.text, *printing.meaning(result)]
+            if args.n_best > 1:
+                columns += others
             record = {"file": str(path), **asdict(result)}
             unused = ["tags", "reason"] if recognizer.grammar is None else []
             unused += [] if args.free_text else ["free_text"]

@@ -137,7 +137,9 @@ def _report(
     count = len(items) - len(others) - failures
     has_strings = recognizer.config.connected and any(" " in item.text for item in items)
     kind = "word string" if has_strings else "recording"
-    sources = [counted(count, kind)] * bool(corpus) + ["synthetic speech"] * bool(said)
+    sources = [counted(count, kind)] if corpus else []
+    if said:
+        sources.append("synthetic speech")
     lines = [corpus.title] if corpus else []
     some = counted(len(words), "word")
     lines += [f"Trained {system.name} on {' and '.join(sources)} of {some}; wrote {args.out}"]
@@ -177,7 +179,8 @@ def _report_pretrained(recognizer: "Recognizer", out: Path, session: Session) ->
 def _doubts(found: "Audit", session: Session) -> dict[str, Any]:
     """Warn of what looks wrong, and give all of it for the JSON record."""
     for item, reason in found.recordings[:_MOST_RECORDINGS]:
-        session.say(f"warning: {item.path}{f' at {item.start:g} s' * bool(item.start)}: {reason}")
+        when = f" at {item.start:g} s" if item.start else ""
+        session.say(f"warning: {item.path}{when}: {reason}")
     if (more := len(found.recordings) - _MOST_RECORDINGS) > 0:
         session.say(f"warning: {more} more recordings look wrong; --json lists them all")
     for first, second in found.confusable[:_MOST_PAIRS]:

@@ -17,7 +17,7 @@ def _run(inputs: tuple[Tensor, ...], **results: Tensor | None) -> Tensor:
         "graph_pass",
         **{name: part.contiguous() for name, part in zip(_NAMES, inputs, strict=True)},
         **{name: results.get(name) for name in _RESULTS},
-        strides=integers([part.shape[1] * (len(part) > 1) for part in inputs[1:7]]),
+        strides=integers([part.shape[1] if len(part) > 1 else 0 for part in inputs[1:7]]),
         batch=batch, frames=frames, width=width, states=inputs[2].shape[1], arcs=inputs[1].shape[1],
         totals=totals,
     )  # fmt: skip

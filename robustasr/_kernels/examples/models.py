@@ -32,7 +32,8 @@ def _passes(size: Size, flags: Sequence[bool], long: bool = False) -> Iterator[A
     """130 states take several warps of a GPU, and `long` sequences more precision."""
     device, shapes = size.device, [(6, 5, 11), (4, 130, 4)]
     shapes = [(4, size.rows, 3)] if size.rows else shapes
-    shapes += [(_tensor.FLOAT32_FRAMES + 1, size.rows or 3, 2)] * long
+    if long:
+        shapes.append((_tensor.FLOAT32_FRAMES + 1, size.rows or 3, 2))
     shapes = [(200, 50, 64)] if size.large else shapes
     for (frames, states, batch), form, last in product(shapes, FORMS, flags):
         shared = size.large or states > batch
