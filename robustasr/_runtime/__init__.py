@@ -1,4 +1,4 @@
-"""Hearing and serving exported wake words and sentences, with NumPy and ONNX Runtime.
+"""Recognising and serving exported wake words and sentences, with NumPy and ONNX Runtime.
 
 This package is also installed alone, as `robustasr_runtime`. So it never imports PyTorch or the
 rest of robustasr, and its imports are relative.
@@ -19,6 +19,7 @@ __version__ = "0.1.0"
 __all__ = ["Candidate", "Event", "InputError", "Listener", "Result", "Sentence", "Spotter", "Word"]
 _HOMES = {"Listener": ".sentences", "Spotter": ".exported", "Word": ".words"}
 _HOMES |= dict.fromkeys(("Candidate", "Event", "Result", "Sentence"), ".results")
+"""For each public name that is loaded on first use, the module that defines the name."""
 
 
 def __getattr__(name: str) -> Any:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """The parser of both commands."""
+    """Build the parser of the commands `listen` and `serve`."""
     parser = argparse.ArgumentParser(
         prog="robustasr-runtime", description="Exported wake words and sentences, without PyTorch."
     )
@@ -58,7 +58,7 @@ def _listen(args: argparse.Namespace) -> None:
     if args.list_devices:
         print(*map(json.dumps if args.json else described, microphones()), sep="\n")
         return
-    new_stream = _opened(args)
+    new_stream = _stream_factory(args)
     with running.open_input(args.input, args.raw_rate) as audio, running.stop_requests() as stop:
         stream = new_stream(audio.rate)
         if args.input != "-":
@@ -68,12 +68,15 @@ def _listen(args: argparse.Namespace) -> None:
                 show(stream.push(samples))
                 if stop.is_set():
                     break
-        finally:  # Even if the device has gone, its last words were said.
+        finally:  # Print the pending words even if the device has failed.
             show(stream.flush())
 
 
-def _opened(args: argparse.Namespace) -> Callable[[int], "Spotter | Listener"]:
-    """What makes the stream at a sample rate. A bad file is refused before a microphone opens."""
+def _stream_factory(args: argparse.Namespace) -> Callable[[int], "Spotter | Listener"]:
+    """Open the model, and return a function that makes its stream for a given sample rate.
+
+    The two steps are separate so that a bad file is refused before a microphone is opened.
+    """
     from .exported import Exported, Spotter
     from .files import LISTENER, ExportedFile
 
@@ -88,7 +91,7 @@ def _opened(args: argparse.Namespace) -> Callable[[int], "Spotter | Listener"]:
     from .sentences import ExportedSentences, Listener
 
     model = ExportedSentences(file)
-    del file  # Its copy of the weights need not stay while the wake word's file is read.
+    del file  # Free the file's copy of the weights before the wake word's file is read.
     options = {name: getattr(args, name) for name in ("threshold", "free_text", "events")}
     return partial(Listener, model, after=args.after and Exported.read(args.after), **options)
 
@@ -101,11 +104,16 @@ def _serve(args: argparse.Namespace) -> None:
 
 
 def _say(message: str) -> None:
+    """Print a message on standard error, as one line."""
     print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 1 if it failed, and 2 for wrong usage."""
+    """Run a command, and return its exit status.
+
+    The status is 0 for success, 1 for a failure, and 130 if Ctrl-C broke the command off. For wrong
+    usage, the parser exits with status 2.
+    """
     args = make_parser().parse_args(arguments)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="backslashreplace")
@@ -113,7 +121,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             args.run(args)
-    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+    except BrokenPipeError:  # The program that reads the output, such as `head`, has exited.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (InputError, OSError) as error:

@@ -10,10 +10,16 @@ import numpy as np
 from .errors import InputError
 from .live import Blocks, LiveAudio
 
-_BLOCK_SECONDS, _WAITING_BLOCKS = 0.04, 25
+_BLOCK_SECONDS = 0.04
+"""The duration of each block that PortAudio delivers. Raising it means fewer callbacks, and adds
+latency."""
+_WAITING_BLOCKS = 25
+"""How many blocks may wait between PortAudio's callback and the thread that reads them. Raising it
+lets that thread fall further behind before audio is lost."""
 
 
 def _sounddevice() -> Any:
+    """Import `sounddevice`, or raise an `InputError` that says what to install."""
     try:
         import sounddevice
     except ImportError:
@@ -27,9 +33,11 @@ def _sounddevice() -> Any:
 
 
 def microphones() -> list[dict[str, Any]]:
-    """Each input's `number`, `name`, `host_api` and `sample_rate`, and whether it is the `default`.
+    """List the input devices, or raise `InputError` if there is none.
 
-    Windows offers one microphone through several host APIs, under much the same name.
+    Each device is a dictionary of its `number`, `name`, `host_api` and `sample_rate` in Hz, and
+    whether it is the `default`. The host API is included because Windows offers one microphone
+    through several host APIs, under much the same name.
     """
     library = _sounddevice()
     found = [
@@ -49,22 +57,29 @@ def microphones() -> list[dict[str, Any]]:
 
 
 def described(device: dict[str, Any]) -> str:
-    """One of the `microphones` as a line."""
+    """Format one device from `microphones` as a line, with tabs between the columns."""
     line = "{number}\t{name}\t{sample_rate} Hz\t{host_api}".format(**device)
-    return line + "\tdefault" * device["default"]
+    return line + "\tdefault" if device["default"] else line
 
 
 def open_microphone(wanted: str | None = None) -> LiveAudio:
-    """The device with this number, name or part of a name, or else the default one."""
+    """Open the device with this number, name or part of a name, or by default the default device.
+
+    Raises:
+        InputError: If `wanted` fits no device or several, if the device cannot be opened, or if
+            `sounddevice` or PortAudio is not installed.
+    """
     device, library = _choose(microphones(), wanted), _sounddevice()
     rate, name = device["sample_rate"], f"microphone {device['name']!r}"
-    # Some host APIs, such as Windows' WDM-KS, have no blocking reads, but all can call back.
+    # Some host APIs, such as Windows' WDM-KS, have no blocking reads, but all can call back. The
+    # callback queues each block with a flag for lost audio, and None marks the end of the stream.
     arrived = queue.Queue[tuple[np.ndarray, bool] | None](_WAITING_BLOCKS)
     closing = threading.Event()
 
     def hand_over(item: tuple[np.ndarray, bool] | None = None) -> None:
         if not closing.is_set():
-            arrived.put(item)  # It waits only if far behind, and PortAudio then reports a loss.
+            # This blocks only if the reader is far behind, and PortAudio then reports lost audio.
+            arrived.put(item)
 
     try:
         stream = library.InputStream(
@@ -92,7 +107,8 @@ def open_microphone(wanted: str | None = None) -> LiveAudio:
             raise InputError(f"{name}: cannot be started: {error.args[0]}") from error
         finally:
             closing.set()
-            while not arrived.empty():  # Closing waits for the callback, which may wait for room.
+            # Closing waits for the callback, which may itself be waiting for room in the queue.
+            while not arrived.empty():
                 arrived.get()
             stream.close()
 
@@ -100,6 +116,7 @@ def open_microphone(wanted: str | None = None) -> LiveAudio:
 
 
 def _choose(devices: list[dict[str, Any]], wanted: str | None) -> dict[str, Any]:
+    """Find the one device that `wanted` names. An exact number or name wins over part of a name."""
     if wanted is None:
         return max(devices, key=lambda device: device["default"])
     fitting = [device for device in devices if wanted in (str(device["number"]), device["name"])]

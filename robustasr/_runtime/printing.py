@@ -1,4 +1,4 @@
-"""Words, sentences and events as both command lines print them."""
+"""Formatting words, sentences and events for `robustasr` and `robustasr-runtime` to print."""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,12 +8,12 @@ from .words import Word
 
 
 def columns(word: Word) -> list[str]:
-    """The text, the times and the confidence."""
+    """A word's text, start, end and confidence as four columns, the numbers with two decimals."""
     return [word.text, *(f"{value:.2f}" for value in (word.start, word.end, word.confidence))]
 
 
 def meaning(found: Result | Sentence) -> list[str]:
-    """The tags or the free text as a column, or no column."""
+    """One column with a refusal's free text or else the tags; no column if there is neither."""
     if found.free_text:
         return [f"refused: {found.free_text}"]
     tags = ["{" + " ".join(tag.split()) + "}" for tag in found.tags]
@@ -21,7 +21,7 @@ def meaning(found: Result | Sentence) -> list[str]:
 
 
 def as_line(word: Word) -> str:
-    """All that a stream has given, with tabs between."""
+    """A word, sentence or event from a stream as one line, with tabs between the columns."""
     more = meaning(word) if isinstance(word, Sentence) else []
     if isinstance(word, Event):
         more = [word.event, *filter(None, [word.wake_word, word.reason]), *more]
@@ -29,5 +29,5 @@ def as_line(word: Word) -> str:
 
 
 def as_record(word: Word) -> dict[str, Any]:
-    """The same for JSON."""
+    """The fields of a word, sentence or event for JSON, without the fields that are None."""
     return {name: value for name, value in asdict(word).items() if value is not None}

@@ -1,4 +1,7 @@
-"""What both command lines need to listen and to serve. Nothing heavy is imported before then."""
+"""The code for listening and serving that `robustasr` and `robustasr-runtime` share.
+
+Heavy modules are imported inside the functions, so that building a parser stays fast.
+"""
 
 import os
 import signal
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 
 
 def add_input(parser: ArgumentParser) -> None:
+    """Add the option `--input`, which chooses a microphone or standard input."""
     parser.add_argument(
         "--input",
         metavar="DEVICE",
@@ -31,6 +35,7 @@ def add_input(parser: ArgumentParser) -> None:
 
 
 def add_dialogue(parser: ArgumentParser) -> None:
+    """Add the options `--after` and `--events`, for sentences that follow a wake word."""
     parser.add_argument(
         "--after", type=Path, metavar="WAKE_MODEL", help="hear one sentence after each of its words"
     )
@@ -40,6 +45,7 @@ def add_dialogue(parser: ArgumentParser) -> None:
 
 
 def add_free_text(parser: ArgumentParser) -> None:
+    """Add the option `--free-text`, which transcribes refused speech."""
     parser.add_argument(
         "--free-text", action="store_true", help="with `whisper`, transcribe what is refused"
     )
@@ -47,7 +53,11 @@ def add_free_text(parser: ArgumentParser) -> None:
 
 @contextmanager
 def open_input(name: str | None, raw_rate: int | None) -> Iterator["LiveAudio"]:
-    """What `--input` names."""
+    """Open the source that `--input` names: standard input for "-", and otherwise a microphone.
+
+    A `name` of None means the default microphone. `raw_rate` is the sample rate in Hz of piped
+    audio that has no header.
+    """
     from .microphone import open_microphone
     from .pipes import open_pipe
 
@@ -61,7 +71,10 @@ def open_input(name: str | None, raw_rate: int | None) -> Iterator["LiveAudio"]:
 
 @contextmanager
 def _without_c_messages() -> Iterator[None]:
-    """PortAudio and ALSA print lines of their source code beside the errors that they raise."""
+    """Discard what C libraries write to standard error, while Python's own messages still appear.
+
+    PortAudio and ALSA print lines of their source code beside the errors that they raise.
+    """
     with open(os.dup(2), "w", buffering=1, errors="backslashreplace") as kept:
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), 2)
@@ -74,7 +87,10 @@ def _without_c_messages() -> Iterator[None]:
 
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
-    """Turns Ctrl-C and a polite kill into an event, so that no step is broken off halfway."""
+    """Yield an event that Ctrl-C or SIGTERM sets, so that neither breaks off a step halfway.
+
+    Only the main thread can handle signals. On any other thread, no signal sets the event.
+    """
     stop = threading.Event()
     in_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if in_main else ()
@@ -87,6 +103,7 @@ def stop_requests() -> Iterator[threading.Event]:
 
 
 def add_service(parser: ArgumentParser) -> None:
+    """Add the options `--uri` and `--language` of the command `serve`."""
     parser.add_argument(
         "--uri", default="tcp://127.0.0.1:10400", help="where to listen (default %(default)s)"
     )
@@ -96,7 +113,11 @@ def add_service(parser: ArgumentParser) -> None:
 
 
 def address_to_serve(uri: str) -> tuple[str, int]:
-    """The host and the port, provided that there is a server to run there."""
+    """The host and the port in a URI of the form tcp://HOST:PORT.
+
+    Raises:
+        InputError: If the URI has another form, or the extra `serve` is not installed.
+    """
     if not find_spec("wyoming"):
         raise InputError.lacks_extra("serving", "serve")
     with suppress(ValueError):
@@ -107,7 +128,13 @@ def address_to_serve(uri: str) -> tuple[str, int]:
 
 
 def exported_offer(path: Path, threshold: float | None, free_text: bool) -> "Waker | SentenceModel":
-    """An exported file of either kind, to be served."""
+    """Open an exported file of wake words or of sentences, as a model for `serve`.
+
+    Args:
+        path: A file that `robustasr export` wrote.
+        threshold: The lowest confidence that is accepted, or None for the file's own threshold.
+        free_text: Whether a model of sentences answers refused speech with a free transcript.
+    """
     from .exported import Exported, Spotter
     from .files import LISTENER, ExportedFile
     from .service import SentenceModel, Waker
@@ -134,7 +161,14 @@ def serve(
     address: tuple[str, int],
     say: Callable[[str], None],
 ) -> None:
-    """Offer the models with the command line's options, until Ctrl-C or a polite kill."""
+    """Run a server of the Wyoming protocol until Ctrl-C or SIGTERM.
+
+    Args:
+        offers: The models of wake words and of sentences that clients may use.
+        args: The parsed command line, of which `language` and `free_text` are read.
+        address: The host and the port to listen on.
+        say: Prints one message for the user.
+    """
     import asyncio
 
     from .server import Server, ServerLimits

@@ -30,7 +30,13 @@ File = str | os.PathLike[str]
 
 
 class ExportedSentences:
-    """An opened file. Nothing in it changes, so any number of listeners can share it."""
+    """An opened file of sentences, which acts as the decoder of a stream.
+
+    Nothing in it changes after it is opened, so any number of listeners can share it.
+
+    Raises:
+        InputError: If the file holds wake words or is damaged, or ONNX Runtime is not installed.
+    """
 
     sample_rate = RATE
 
@@ -49,20 +55,27 @@ class ExportedSentences:
             options = SearchOptions(**file.value("search"))
         self.transcriber = Transcriber(network, options, automaton, self.grammar)
         self.transcribes_refusals = False
+        """Whether refused speech is transcribed without the grammar, as its `free_text`."""
 
     @classmethod
     def read(cls, path: File) -> Self:
+        """Read, check and open the file at a path."""
         return cls(ExportedFile.read(path))
 
     def for_stream(self, wake_words: list[str], free_text: bool) -> Self:
-        """A copy that lets wake words stand before a sentence, and may transcribe refusals."""
+        """Make a copy with the options of one stream.
+
+        Args:
+            wake_words: Phrases that are ignored if they stand before a sentence.
+            free_text: Whether refused speech is transcribed without the grammar.
+        """
         changed = copy.copy(self)
         changed.transcriber = self.transcriber.ignoring(wake_words)
         changed.transcribes_refusals = free_text
         return changed
 
     def for_grammar(self, grammar: BaseGrammar) -> Self:
-        """A copy that listens for other sentences."""
+        """Make a copy that listens for the sentences of another grammar, with the same network."""
         changed = copy.copy(self)
         network, options = self.transcriber.network, self.transcriber.options
         automaton = TokenAutomaton.of(grammar, network.alphabet, self.language)
@@ -71,12 +84,20 @@ class ExportedSentences:
         return changed
 
     def finder(self, threshold: float) -> Finder:
+        """Make the finder for one stream, which refuses confidences below `threshold`."""
         decode = self.transcriber.stretch
         free_text = self.transcriber.free_text if self.transcribes_refusals else None
         return Segmenter(self.timing, decode, self.calibrator, threshold, self.grammar, free_text)
 
     def recognize(self, samples: np.ndarray, threshold: float, n_best: int = 1) -> Result:
-        """The one sentence in `(samples,)` at the model's rate, whose length the caller checks."""
+        """Recognise the one sentence in a whole recording.
+
+        Args:
+            samples: `(samples,)` at the model's rate. The caller checks that they last 30 s at
+                most.
+            threshold: The lowest confidence that is accepted.
+            n_best: How many alternatives to list, if more than one.
+        """
         (found,) = self.transcriber.hypotheses([excerpt_of(samples)], n_best)
         result = self.calibrator.judged(found, threshold, self.grammar, self.language)
         if self.transcribes_refusals and not result.text:
@@ -85,20 +106,25 @@ class ExportedSentences:
 
 
 class Listener:
-    """Hears the sentences of an exported model in one recording that comes in pieces.
+    """Recognises the sentences of an exported model in one recording that comes in pieces.
 
     It decodes on a thread of its own, so that `push` never holds up a live source.
 
     Args:
-        model: The file that `robustasr export` wrote from a model of `whisper`.
-        sample_rate: Of the audio, by default 16,000.
-        threshold: Sentences of less confidence are refused. By default the model's.
-        after: An exported file of wake words. Only the first sentence after each is heard.
-        free_text: Whether refused speech is given too, with `free_text` and without `text`.
+        model: The path of a file that `robustasr export` wrote from a model of `whisper`.
+        sample_rate: The sample rate of the audio that will be pushed, in Hz. By default 16,000.
+        threshold: Sentences with a confidence below this, from 0 to 1, are refused. By default the
+            threshold in the file.
+        after: The path of an exported file of wake words. If it is given, only the first sentence
+            after each wake word is recognised.
+        free_text: Whether refused speech is returned too, with a transcript in `free_text` and an
+            empty `text`.
         events: Whether each wake word, accepted sentence, refusal and time-out gives an `Event`.
 
     Raises:
-        InputError: If a file is damaged, too new, or of the other kind.
+        InputError: If a file cannot be read, or is damaged or too new; if `model` holds wake words
+            or `after` holds sentences; if `sample_rate` or `threshold` is out of range; or if ONNX
+            Runtime is not installed.
     """
 
     def __init__(
@@ -123,34 +149,64 @@ class Listener:
         self._background = InBackground(self._stream, self.sample_rate)
 
     def push(self, samples: Any) -> list[Word]:
-        """Take the next piece of audio, in any form that `Spotter.push` takes.
+        """Take the next piece of audio, which may have any length.
+
+        Args:
+            samples: A NumPy array of floats or integers, `(samples,)` or `(samples, channels)`; or
+                bytes of 16-bit little-endian mono, which may end within a sample.
 
         Returns:
-            Each `Sentence` or `Event` that has been settled since the last call. Those of a live
-            source come with a later piece, so keep pushing, if only empty pieces.
+            Each `Sentence` or `Event` that has been decoded since the last call. With a live
+            source, a sentence is returned by a later call than the one that brought its end. So
+            keep pushing, even if the pieces are empty.
+
+        Raises:
+            InputError: If the stream has been flushed, or if the samples have another type or shape
+                or hold NaN or infinity.
         """
         return self._background.push(samples)
 
     def flush(self) -> list[Word]:
-        """End the stream, wait until all of it is decoded, and give what is left."""
+        """End the stream, wait for the decoder, and return the remaining sentences or events."""
         return self._background.flush()
 
     def replace_list(self, name: str, entries: Entries) -> None:
-        """From the next piece on, hear these texts in place of the grammar's rule `<name>`.
+        """From the next piece on, listen for these texts in place of the grammar's rule `<name>`.
 
-        `entries` are plain texts, or a dictionary that gives each text its other spellings. Any
-        thread may call this. It waits for the decoder, and after an error the old list stays.
+        Any thread may call this method. It waits until the audio pushed so far has been decoded.
+
+        Args:
+            name: The name of the rule, without its angle brackets.
+            entries: Plain texts, or a dictionary that gives each text its other spellings.
+
+        Raises:
+            InputError: If the grammar has no such rule, if `entries` is not a collection of texts
+                that can be spoken, or if the new grammar is too large or has no sentence. The
+                listener then keeps its old list.
         """
         self._background.call(lambda: self._stream.replace_list(name, entries))
 
     def partial(self) -> str:
-        """What has been heard of an unsettled sentence, for a display. It waits for the decoder."""
+        """The words so far of a sentence that is still being spoken, for a display.
+
+        The text may change or come to nothing, so never act on it. The call waits for the decoder.
+        """
         return self._background.call(self._stream.partial)
 
     def recognize(self, samples: Any, n_best: int = 1) -> Result:
-        """The one sentence in a whole recording of up to 30 s, apart from the stream.
+        """Recognise the one sentence in a whole recording, without affecting the stream.
 
-        It goes by the file's own grammar, and gives what `Recognizer.recognize` gives.
+        This uses the file's own grammar, even after `replace_list`, and gives the result that
+        `Recognizer.recognize` gives.
+
+        Args:
+            samples: A NumPy array of floats or integers, `(samples,)` or `(samples, channels)`, at
+                the listener's sample rate and at most 30 s long.
+            n_best: How many alternatives to list, from 1 to 1,000. With 1, none are listed.
+
+        Raises:
+            InputError: If `n_best` is out of range, or if the samples are too long, have another
+                type or shape, or hold NaN or infinity.
         """
         check_range("n_best", n_best, 1, 1000)
         floats = finite(mono(samples, Downmix()))

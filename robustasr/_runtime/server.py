@@ -1,4 +1,4 @@
-"""A server of the Wyoming protocol, whose every client costs a bounded amount."""
+"""A server of the Wyoming protocol, which limits the memory and time that a client can take."""
 
 import asyncio
 import ipaddress
@@ -16,30 +16,45 @@ from .errors import InputError
 from .service import Conversation, Service
 
 _WAITING_EVENTS = 2
+"""How many of one client's messages may wait to be worked on before the server stops reading from
+that client. Raising it reads further ahead, and lets each client take more memory."""
 _POLL_SECONDS = 0.1
+"""The time between checks for a request to stop, and for a change in whose turn it is. Raising it
+makes the server notice both later."""
 
 
 class ServerLimits(NamedTuple):
-    """Beyond any of these, a connection gets an error and is closed."""
+    """The server's limits. A connection that exceeds one is sent an error and is closed."""
 
     connections: int = 64
+    """The most connections that may be open at once."""
     idle_seconds: float = 60.0
-    """Without a whole message from the client, while it is not waiting for an answer."""
+    """The longest that a client may go without sending a whole message. Time in which the client
+    waits for an answer does not count."""
     text_bytes: int = 2**16
-    """Of the first line of a message."""
+    """The most bytes in the first line of a message, which is its JSON header."""
     payload_bytes: int = 2**20
-    """Of each of its other parts."""
+    """The most bytes in each later part of a message: its additional data, and its payload."""
 
 
 class _Oversized(Exception):
-    """Not a `ValueError`, which Wyoming's reader would take for the end of the connection."""
+    """A part of a message exceeds its limit.
+
+    This is not a `ValueError`, which Wyoming's reader would take for the end of the connection.
+    """
 
 
 class _Bounded:
-    """A reader that refuses a part of a message by its stated size, before it reads any of it."""
+    """Wraps a stream reader to refuse an oversized part of a message before reading that part.
+
+    Wyoming's `async_read_event` calls `readline` for the header, and then `readexactly` with each
+    size that the header states.
+    """
 
     def __init__(self, reader: asyncio.StreamReader, limits: ServerLimits) -> None:
-        self.reader, self.limits, self.line = reader, limits, b""
+        self.reader, self.limits = reader, limits
+        self.line = b""
+        """The latest header line. It is empty once the client has closed the connection."""
 
     async def readline(self) -> bytes:
         try:
@@ -54,7 +69,7 @@ class _Bounded:
         return await self.reader.readexactly(size)
 
     async def event(self) -> Event | None:
-        """The next message, or None after the last."""
+        """Read the next message, or return None at the end. A bad message raises `InputError`."""
         reader: Any = self
         try:
             event = await async_read_event(reader)
@@ -68,9 +83,11 @@ class _Bounded:
 
 
 class _Turns:
-    """Gives one client at a time its turn: in order, but those that have closed come last.
+    """Lets one client at a time have a sentence decoded.
 
-    They are not dropped, since a client may close only its own side and still await the answer.
+    Clients are served in order of arrival, except that those which have closed their connection
+    come last. They are not dropped, since a client may close only its sending side and still await
+    the answer.
     """
 
     def __init__(self) -> None:
@@ -79,10 +96,11 @@ class _Turns:
 
     @asynccontextmanager
     async def of(self, client: asyncio.StreamReader) -> AsyncIterator[None]:
+        """Wait for the turn of the client with this reader, and hold the turn during the block."""
         self.waiting.append(client)
         try:
             while self.is_taken or client is not min(self.waiting, key=lambda each: each.at_eof()):
-                # A client's closing changes the order and sets nothing, so look again soon.
+                # A client that closes changes the order without setting `changed`, so poll too.
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self.changed.wait(), _POLL_SECONDS)
         finally:
@@ -97,16 +115,24 @@ class _Turns:
 
 
 class Server:
-    """Reads and writes on one thread, and leaves the audio to others, so it always answers."""
+    """Does all the networking on one thread and the audio on others, so that it always responds.
+
+    Args:
+        service: The models to offer.
+        say: Prints one message for the person who runs the server.
+        limits: The limits on connections and messages.
+    """
 
     def __init__(self, service: Service, say: Callable[[str], None], limits: ServerLimits) -> None:
         self.service, self.say, self.limits = service, say, limits
         self.connections: set[asyncio.Task[Any]] = set()
         self.quick = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
+        """The threads for all the work on audio except decoding sentences."""
         self.slow, self.turns = ThreadPoolExecutor(1), _Turns()
+        """The one thread that decodes sentences, and the order in which clients get that thread."""
 
     async def run(self, host: str, port: int, stop: threading.Event) -> None:
-        """Serve until `stop` is set."""
+        """Serve at this address until `stop` is set. Raise `InputError` if it cannot be bound."""
         try:
             server = await asyncio.start_server(
                 self._serve, host, port, limit=self.limits.text_bytes
@@ -127,6 +153,7 @@ class Server:
             pool.shutdown(cancel_futures=True)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Handle one connection to its end, and tell the client of any error that closes it."""
         task = asyncio.current_task()
         assert task is not None
         try:
@@ -135,30 +162,37 @@ class Server:
             self.connections.add(task)
             await _Connection(self, _Bounded(reader, self.limits), writer).run()
         except (OSError, EOFError, asyncio.CancelledError):
-            pass  # The client has gone, or the server is going.
-        except Exception as error:  # Whatever it was, it ends this connection alone.
+            pass  # The client has gone, or the server is shutting down.
+        except Exception as error:  # Any other error ends only this connection.
             text = str(error) if isinstance(error, InputError) else f"failed with {error!r}"
             self.say(f"A connection was closed: {text}")
             with suppress(OSError, TimeoutError):
                 await asyncio.wait_for(async_write_event(Error(text).event(), writer), 1)
         finally:
             self.connections.discard(task)
-            # Closing would wait for a client that has stopped reading.
+            # Abort if output is unsent, since closing would wait for a client that no longer reads.
             (writer.transport.abort if writer.transport.get_write_buffer_size() else writer.close)()
 
 
 class _Connection:
-    """Reading goes on while audio is worked on, so that `describe` never waits for a sentence."""
+    """One client's connection, with one task that reads messages and one that works on them.
+
+    Reading goes on while audio is worked on, so that `describe` never waits for a sentence.
+    """
 
     def __init__(self, server: Server, reader: _Bounded, writer: asyncio.StreamWriter) -> None:
         self.server, self.reader, self.writer = server, reader, writer
         self.waiting = asyncio.Queue[Event | None](_WAITING_EVENTS)
-        self.deadline, self.busy = asyncio.timeout(None), False
+        """The messages that have been read and wait to be worked on. None follows the last."""
+        self.deadline = asyncio.timeout(None)
+        """Expires when the client has been idle for too long."""
+        self.busy = False
+        """Whether the server is working on a message, during which the client is not idle."""
 
     async def run(self) -> None:
         try:
             async with self.deadline, asyncio.TaskGroup() as both:
-                self._wait_anew()
+                self._restart_idle_timer()
                 both.create_task(self._read())
                 both.create_task(self._work())
         except TimeoutError:
@@ -166,33 +200,37 @@ class _Connection:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
 
-    def _wait_anew(self) -> None:
+    def _restart_idle_timer(self) -> None:
+        """Give the client its full idle time again, or lift the limit while the server is busy."""
         then = asyncio.get_running_loop().time() + self.server.limits.idle_seconds
         if not self.deadline.expired():
             self.deadline.reschedule(None if self.busy else then)
 
     async def _read(self) -> None:
+        """Read messages: answer `describe` and `ping` at once, and queue the others for `_work`."""
         while event := await self.reader.event():
-            self._wait_anew()
+            self._restart_idle_timer()
             if event.type == "describe":
                 await async_write_event(self.server.service.info, self.writer)
             elif event.type == "ping":
                 await async_write_event(Event("pong", event.data), self.writer)
             else:
                 await self.waiting.put(event)
-            await asyncio.sleep(0)  # Messages that have arrived already are read without a wait.
+            # Let other tasks run, since reading a message that is already buffered never yields.
+            await asyncio.sleep(0)
         await self.waiting.put(None)
 
     async def _work(self) -> None:
+        """Answer the queued messages in order, doing the work on the server's threads."""
         conversation, loop = Conversation(self.server.service), asyncio.get_running_loop()
         while event := await self.waiting.get():
             is_slow = conversation.is_slow(event)
             pool = self.server.slow if is_slow else self.server.quick
             self.busy = True
-            self._wait_anew()
+            self._restart_idle_timer()
             async with self.server.turns.of(self.reader.reader) if is_slow else nullcontext():
                 answers = await loop.run_in_executor(pool, conversation.answer, event)
             self.busy = False
-            self._wait_anew()
+            self._restart_idle_timer()
             for answer in answers:
                 await async_write_event(answer, self.writer)

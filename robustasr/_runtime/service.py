@@ -1,4 +1,4 @@
-"""What a client of the Wyoming protocol can ask for, and the answers. `server` carries them."""
+"""The answers to a client's messages in the Wyoming protocol. `server` does the networking."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,30 +17,49 @@ from .resampling import Resampler
 from .samples import check_rate
 from .stream import BaseStream
 
-MAX_SENTENCE_SECONDS, MAX_CHANNELS = 30, 64
+MAX_SENTENCE_SECONDS = 30
+"""The longest utterance that a client may send to be transcribed. The audio is kept until the
+utterance ends, so raising this lets each client take more memory. Whisper takes 30 s at most."""
+MAX_CHANNELS = 64
+"""The most channels that a client's audio may have. Raising it allows more work for the downmix,
+which compares every pair of channels."""
 MAX_CHUNK_SECONDS = 60
-"""At a low rate, one message could otherwise keep a thread from the other clients for seconds."""
+"""The most audio that one message may hold. At a low sample rate, a message within the limit on
+bytes could otherwise keep a thread from the other clients for seconds."""
 
 
 class Waker(NamedTuple):
-    """A model of wake words."""
+    """A model of wake words, as the server needs it."""
 
     words: Sequence[str]
+    """The wake words that the model listens for."""
     stream: Callable[[int], BaseStream]
-    """A new one, at a sample rate."""
+    """Makes a new stream for audio at the given sample rate, in Hz."""
 
 
 class SentenceModel(NamedTuple):
-    """A model of sentences."""
+    """A model of sentences, as the server needs it."""
 
     name: str
+    """The name by which clients ask for the model."""
     language: str
+    """The code of the model's language, such as "en"."""
     sample_rate: int
     transcribe: Callable[[np.ndarray], str]
+    """Gives the text of one utterance, from mono `(samples,)` at `sample_rate` Hz."""
 
 
 class Service:
-    """The models on offer. Each wake word is one to a client, and has its text for a name."""
+    """The models that a server offers. Clients see each wake word as a model named by its text.
+
+    Args:
+        wakers: The models of wake words.
+        transcribers: The models of sentences.
+        language: The code of the language that clients are told the wake words have.
+
+    Raises:
+        InputError: If a wake word or the name of a model of sentences occurs twice.
+    """
 
     def __init__(
         self, wakers: Sequence[Waker], transcribers: Sequence[SentenceModel], language: str
@@ -61,18 +80,27 @@ class Service:
         wake = [WakeModel(**_about(word), languages=[language], phrase=word) for word in self.words]
         asr = [AsrModel(**_about(each.name), languages=[each.language]) for each in transcribers]
         self.info = Info(
-            asr=[AsrProgram(**_about("robustasr"), models=asr)] * bool(asr),
-            wake=[WakeProgram(**_about("robustasr"), models=wake)] * bool(wake),
+            asr=[AsrProgram(**_about("robustasr"), models=asr)] if asr else [],
+            wake=[WakeProgram(**_about("robustasr"), models=wake)] if wake else [],
         ).event()
+        """The answer to a client's `describe`, which lists the models."""
 
 
 def _about(name: str) -> dict[str, Any]:
+    """The fields that Wyoming requires in the description of every program and model."""
     ours = {"attribution": Attribution("robustasr", ""), "installed": True, "version": __version__}
     return {"name": name, "description": name} | ours
 
 
 class _Waking:
-    """One stream in which wake words are sought."""
+    """The search for wake words in one recording, with a stream for each model that is needed.
+
+    Args:
+        service: Has the models.
+        names: The wake words that the client asked for, not yet checked. None or an empty list
+            means all of them.
+        rate: The sample rate of the client's audio, in Hz.
+    """
 
     def __init__(self, service: Service, names: Any, rate: int) -> None:
         self.names, self.detected = names or service.words, False
@@ -90,7 +118,14 @@ class _Waking:
 
 
 class _Sentence:
-    """One utterance, which is gathered and then transcribed."""
+    """One utterance, which is gathered and then transcribed.
+
+    Args:
+        service: Has the models.
+        request: The data of the client's `transcribe` message. Its `name` chooses the model.
+            Without a name, the first model of its `language` is taken, or else the first of all.
+        rate: The sample rate of the client's audio, in Hz.
+    """
 
     def __init__(self, service: Service, request: dict[str, Any], rate: int) -> None:
         models, language = service.transcribers, str(request.get("language")).replace("_", "-")
@@ -102,12 +137,15 @@ class _Sentence:
         spoken = language.partition("-")[0]
         self.model = max(models, key=lambda each: each.language.partition("-")[0] == spoken)
         self.resampler = Resampler(rate, self.model.sample_rate)
-        self.room = MAX_SENTENCE_SECONDS * rate
-        self.samples = bytearray()  # Unlike a list of pieces, it is small however small they are.
+        self.samples_left = MAX_SENTENCE_SECONDS * rate
+        """How many more samples, at the client's rate, the utterance may have."""
+        self.samples = bytearray()
+        """The resampled audio, as float32 bytes. A list of arrays would take far more memory if a
+        client sent tiny pieces."""
 
     def push(self, samples: np.ndarray) -> None:
-        self.room -= len(samples)
-        if self.room < 0:
+        self.samples_left -= len(samples)
+        if self.samples_left < 0:
             raise InputError(f"a sentence may last {MAX_SENTENCE_SECONDS} s at most")
         self.samples += self.resampler.push(samples).tobytes()
 
@@ -119,24 +157,39 @@ class _Sentence:
 
 
 class Conversation:
-    """The state of one connection. A request holds for each recording until the next request."""
+    """The state of one connection, which turns the client's messages into answers.
+
+    A request, `detect` or `transcribe`, applies to every recording until the next request.
+    """
 
     def __init__(self, service: Service) -> None:
         self.service = service
         self.request = Event("detect" if service.wakers else "transcribe")
+        """The client's latest request. Until there is one, wake words are sought if any are
+        served."""
         self._reset()
 
     def _reset(self) -> None:
+        """Forget the current recording, but not the request."""
         self.task: _Waking | _Sentence | None = None
+        """The work on the current recording, which begins with its first chunk of audio."""
         self.decoder: PcmDecoder | None = None
-        self.heard, self.timestamp, self.spread = 0, 0, np.zeros(2)
+        self.received = 0
+        """How many samples of the current recording have arrived."""
+        self.timestamp = 0
+        """The time of the latest chunk in milliseconds: the client's own, or else counted here."""
+        self.magnitudes = np.zeros(2)
+        """The sum of the absolute 8-bit samples so far, if read as unsigned and as signed."""
 
     def is_slow(self, event: Event) -> bool:
-        """Whether the answer needs a sentence decoded, which wake words must not wait for."""
+        """Whether answering means decoding a sentence, which must not hold up any wake words."""
         return event.type == "audio-stop" and isinstance(self.task, _Sentence)
 
     def answer(self, event: Event) -> list[Event]:
-        """What to send back. Events of other kinds are passed over, as the protocol asks."""
+        """Handle one message from the client, and return the messages to send back.
+
+        Messages of unknown types are ignored, as the protocol asks.
+        """
         if event.type in ("detect", "transcribe", "audio-start"):
             self.request = self.request if event.type == "audio-start" else event
             self._reset()
@@ -145,6 +198,7 @@ class Conversation:
         return self._stop() if event.type == "audio-stop" else []
 
     def _chunk(self, event: Event) -> list[Event]:
+        """Take an `audio-chunk` message, and return a detection for each settled wake word."""
         form, data = _format(event.data), self.request.data
         if self.decoder is None:
             self.decoder = PcmDecoder(form)
@@ -158,31 +212,38 @@ class Conversation:
         if len(samples) > MAX_CHUNK_SECONDS * form.rate:
             raise InputError(f"one message may hold {MAX_CHUNK_SECONDS} s of audio at most")
         given = event.data.get("timestamp")
-        self.timestamp = given if isinstance(given, int) else 1000 * self.heard // form.rate
-        self.heard += len(samples)
+        self.timestamp = given if isinstance(given, int) else 1000 * self.received // form.rate
+        self.received += len(samples)
         assert self.task is not None
         return self._detections(self.task.push(samples) or [])
 
     def _unsigned(self, audio: bytes, form: PcmFormat) -> bytes:
-        """Clients send single bytes with a sign or without. Sound lies near its zero."""
+        """Convert 8-bit audio to unsigned samples if it seems signed. Wider samples are unchanged.
+
+        Clients send 8-bit samples in either form. Sound lies mostly near zero, so the right reading
+        is the one that has given the smaller magnitudes so far. Flipping the top bit converts.
+        """
         if form.width > 1:
             return audio
         values = np.frombuffer(audio, np.uint8)
-        self.spread += [abs(each.astype(int) - 128).sum() for each in (values, values ^ 128)]
-        return (values ^ 128).tobytes() if self.spread.argmin() else audio
+        self.magnitudes += [abs(each.astype(int) - 128).sum() for each in (values, values ^ 128)]
+        return (values ^ 128).tobytes() if self.magnitudes.argmin() else audio
 
     def _detections(self, words: list[str]) -> list[Event]:
+        """Make a message for each wake word, and note whether the recording has had any."""
         if isinstance(self.task, _Waking):
             self.task.detected |= bool(words)
         return [Detection(word, self.timestamp).event() for word in words]
 
     def _stop(self) -> list[Event]:
+        """End the recording, and return its transcript, its last detections or `not-detected`."""
         if self.request.type == "transcribe":
             text = self.task.transcript() if isinstance(self.task, _Sentence) else ""
             answers = [Transcript(text).event()]
         elif isinstance(self.task, _Waking):
             answers = self._detections(self.task.flush())
-            answers += [NotDetected().event()] * (not self.task.detected)
+            if not self.task.detected:
+                answers.append(NotDetected().event())
         else:
             answers = [NotDetected().event()]
         self._reset()
@@ -190,6 +251,7 @@ class Conversation:
 
 
 def _format(data: dict[str, Any]) -> PcmFormat:
+    """Read and check the audio format in the data of an `audio-chunk` message."""
     rate, channels, width = (data.get(name) for name in ("rate", "channels", "width"))
     if not (isinstance(rate, int) and isinstance(channels, int) and isinstance(width, int)):
         raise InputError("audio needs a rate, a width and channels, as whole numbers")
