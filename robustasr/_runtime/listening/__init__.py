@@ -1,1 +1,1 @@
-"""Cutting a stream at its pauses, and giving its sentences and events."""
+"""Cutting a stream at its pauses, and turning the stretches into sentences and events."""

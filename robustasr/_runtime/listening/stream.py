@@ -27,13 +27,26 @@ class StreamDecoder(Protocol):
     def grammar(self) -> BaseGrammar | None: ...
 
     def finder(self, threshold: float) -> Finder:
-        """A new finder, for a stream in which less than this confidence is refused."""
+        """Make the finder for one stream, which refuses confidences below `threshold`."""
 
 
 class SentenceStream(BaseStream):
-    """Words from one recording that comes in pieces; with a grammar, whole sentences.
+    """Returns the words of one recording that comes in pieces; with a grammar, whole sentences.
 
-    `listen_for` makes the finder take up another grammar, and gives the grammar that it took.
+    Args:
+        listener: The `Finder` that finds words or sentences in mono audio at `model_rate`.
+        sample_rate: The sample rate of the audio that will be pushed, in Hz.
+        model_rate: The sample rate that the finder needs, in Hz.
+        threshold: Words and sentences with a confidence below this, from 0 to 1, are refused.
+        grammar: The grammar that gives each sentence its meaning, if there is one.
+        language: The code of the language in which number words are read.
+        events: Whether everything is returned as an `Event`, including wake words, refusals and
+            time-outs.
+        listen_for: Switches the finder to another grammar, and returns the grammar that is then in
+            use. `replace_list` needs this function.
+
+    Raises:
+        InputError: If `sample_rate` is outside 1,000 to 768,000 Hz.
     """
 
     def __init__(
@@ -62,18 +75,25 @@ class SentenceStream(BaseStream):
         for_grammar: Callable[[Any], StreamDecoder] | None = None,
         before: Callable[[Finder], Finder] = lambda finder: finder,
     ) -> Self:
-        """The stream of a decoder.
+        """Make the stream of a model's decoder.
 
         Args:
-            decoder: Makes the finder.
-            sample_rate: Of the audio.
-            threshold: What has less confidence is refused.
-            wake: A stream of wake words at the decoder's rate. Without one, it is always awake.
-            events: Whether wake words, refusals and time-outs are given too.
-            for_grammar: Makes the decoder that takes over when a list of the grammar is replaced.
-            before: Puts something in front of each finder, such as an enhancer.
+            decoder: Makes the finder, and has the model's rate, language and grammar.
+            sample_rate: The sample rate of the audio that will be pushed, in Hz.
+            threshold: Words and sentences with a confidence below this are refused.
+            wake: A stream of wake words at the decoder's rate. If it is given, only the first
+                sentence after each wake word is recognised.
+            events: Whether wake words, refusals and time-outs are returned too.
+            for_grammar: Makes a decoder for a changed grammar, which takes over when a list is
+                replaced. Without this function, lists cannot be replaced.
+            before: Wraps each finder in a stage that gets the audio first, such as an enhancer.
+
+        Raises:
+            InputError: If the decoder cannot listen to streams, or `sample_rate` is out of range.
         """
-        latest = decoder.finder(threshold)  # What cannot listen is refused at once.
+        # `latest` is the newest finder, without its wrapper. The first is made even if a wake word
+        # must come first, so that a decoder which cannot stream raises its error at once.
+        latest = decoder.finder(threshold)
 
         def new_finder() -> Finder:
             nonlocal latest
@@ -97,24 +117,34 @@ class SentenceStream(BaseStream):
         return cls(finder, sample_rate, decoder.sample_rate, threshold, *sentences)
 
     def replace_list(self, name: str, entries: Entries) -> None:
-        """From now on, hear these texts in place of the grammar's rule `<name>`.
+        """From the next piece on, listen for these texts in place of the grammar's rule `<name>`.
 
-        The arguments are those of `Grammar.with_list`. No audio is lost, and the model and its
-        other streams stay as they are. After an error, the stream keeps its old list.
+        No audio is lost, and the model and its other streams stay as they are.
+
+        Args:
+            name: The name of the rule, without its angle brackets.
+            entries: Plain texts, or a dictionary that gives each text its other spellings.
+
+        Raises:
+            InputError: If the stream has no grammar or spots single words, if `Grammar.with_list`
+                refuses the arguments, or if the model cannot recognise the new words. The stream
+                then keeps its old list.
         """
         if self._grammar is None or self._listen_for is None:
             raise InputError("only a stream that has a grammar has lists")
         self._grammar = self._listen_for(self._grammar.with_list(name, entries))
 
     def partial(self) -> str:
-        """What has been heard of a sentence that has not been given yet, for a display.
+        """The words so far of a sentence that has not been returned yet, for a display.
 
-        It may change or come to nothing, so never act on it. Each call decodes that audio again.
+        The text may change or come to nothing, so never act on it. Each call decodes the pending
+        audio again.
         """
         words = [] if self._ended else self._finder.partial()
         return " ".join(word.text for word in words if word.confidence >= self._threshold)
 
     def _find(self, samples: Any) -> list[Word]:
+        """Run the finder, and convert its words to the events or sentences that the user gets."""
         kept = super()._find(samples)
         if self._events:
             return [self._event(word) for word in kept]
@@ -122,15 +152,18 @@ class SentenceStream(BaseStream):
         return [self._sentence(word) if self._grammar else word for word in plain]
 
     def _meaning(self, text: str) -> dict[str, Any]:
+        """The `tags`, `slots`, `intent` and `values` of a text by name; empty without a grammar."""
         return self._grammar.meaning(text, self._language)._asdict() if self._grammar else {}
 
     def _sentence(self, word: Word) -> Sentence:
+        """Make a `Sentence`: with its meaning if it was accepted, or else with its free text."""
         fields = word.text, word.start, word.end, word.confidence
         if isinstance(word, Event) and not word.text:
             return Sentence(*fields, free_text=word.free_text)
         return Sentence(*fields, **self._meaning(word.text))
 
     def _event(self, word: Word) -> Event:
+        """Make an `Event`, adding the meaning of an accepted text or of a refusal's candidates."""
         if word.text or not isinstance(word, Event):
             return Event(**vars(self._sentence(word)))
         meanings = ((each, self._meaning(each.sentence)) for each in word.candidates)

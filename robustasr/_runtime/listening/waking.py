@@ -1,4 +1,4 @@
-"""Hearing a sentence only after a wake word."""
+"""Recognising a sentence only after a wake word."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,18 +9,28 @@ from ..results import Event, Word
 from ..stream import BaseStream, Finder
 
 AWAKE_SECONDS = 5.0
-"""A sentence must begin so soon after the wake word."""
+"""A sentence must begin within this many seconds after the wake word. Raising it gives the speaker
+more time, and gives other talk more time to be taken for a command."""
 _OVERLAP = 0.1
-"""The sentence is sought from this long before the wake word's end, which is not known exactly."""
+"""The search for a sentence begins this many seconds before the wake word's end, which is not known
+exactly. Raising it cuts off fewer first words, and includes more of the wake word."""
 _KEPT_SECONDS = 30
-"""The latest that any system gives a word."""
+"""How many seconds of past audio are kept, which covers the longest that any system takes to report
+a word. Raising it takes more memory."""
 
 
 class AfterWakeWord:
-    """Runs the `wake` stream always, and a `new` finder from each of its words on.
+    """A `Finder` that always listens for wake words, and for one sentence after each of them.
 
-    A wake word is given some time after its end, so the audio since then is kept. Each wake word
-    gives the event "woke". Then comes a sentence, the next wake word, or "timed_out".
+    A wake word is reported some time after its end, so recent audio is kept for the sentence's
+    finder to catch up on. Each wake word gives the event "woke". Refusals may follow, and then
+    comes a sentence, the next wake word, or the event "timed_out".
+
+    Args:
+        wake: The stream that spots the wake words, in audio at `rate`.
+        new: Makes a finder of sentences. Each wake word gets a new one.
+        rate: The sample rate of the audio, in Hz.
+        threshold: The lowest confidence at which a sentence is accepted.
     """
 
     def __init__(
@@ -28,29 +38,39 @@ class AfterWakeWord:
     ) -> None:
         self.wake, self.new, self.rate, self.threshold = wake, new, rate, threshold
         self.awake: Finder | None = None
-        self.kept, self.done = np.zeros(0, np.float32), 0
-        self.start = self.given = 0
-        """The sample at which the finder began, and the next that it is to get."""
+        """The finder that is looking for a sentence, or None while asleep."""
+        self.kept = np.zeros(0, np.float32)
+        """The most recent audio."""
+        self.done = 0
+        """How many samples of the recording came before `kept`."""
+        self.start = 0
+        """The index in the recording of the first sample that the `awake` finder got."""
+        self.given = 0
+        """The index in the recording of the next sample that the `awake` finder is to get."""
 
     def push(self, samples: np.ndarray) -> list[Word]:
-        """The sentences that these `(samples,)` settle."""
-        return self._hear(samples, self.wake.push(samples))
+        """Take the next `(samples,)`, and return the newly settled sentences and events."""
+        return self._advance(samples, self.wake.push(samples))
 
     def finish(self, samples: np.ndarray) -> list[Word]:
-        """All the remaining sentences, if the recording ends with these `(samples,)`."""
-        found = self._hear(samples, self.wake.push(samples) + self.wake.flush())
+        """Take the last `(samples,)` of the recording, and return the remaining results."""
+        found = self._advance(samples, self.wake.push(samples) + self.wake.flush())
         found += self._first(self.awake.finish(samples[:0]) if self.awake else [])
         return found + self._time_out()
 
     def partial(self) -> list[Word]:
-        """The words that have been heard since the wake word."""
+        """The unsettled words since the wake word; none while asleep."""
         return self.awake.partial() if self.awake else []
 
     def wanted(self) -> int:
-        """The wake word's stream gathers for itself."""
+        """Always 1/16 s in samples, since the `wake` stream gathers its own audio."""
         return self.rate // 16
 
-    def _hear(self, samples: np.ndarray, wake_words: list[Word]) -> list[Word]:
+    def _advance(self, samples: np.ndarray, wake_words: list[Word]) -> list[Word]:
+        """Keep the new samples, start a finder at each new wake word, and return what is settled.
+
+        A finder that is still awake gets the audio up to the start of the next wake word.
+        """
         dropped = max(len(self.kept) - _KEPT_SECONDS * self.rate, 0)
         self.kept = np.concatenate([self.kept[dropped:], samples])
         self.done += dropped
@@ -65,7 +85,11 @@ class AfterWakeWord:
         return found + self._feed(total)
 
     def _feed(self, end: int) -> list[Word]:
-        """A step at a time, so that where it falls asleep does not depend on the pieces."""
+        """Give the awake finder the audio up to the sample index `end`, and return what is settled.
+
+        The finder gets only as much at a time as it asks for. So the moment of a time-out does not
+        depend on the size of the pieces that were pushed.
+        """
         found: list[Word] = []
         while (awake := self.awake) and self.given < end:
             piece = self.kept[self.given - self.done : end - self.done][: max(awake.wanted(), 1)]
@@ -76,16 +100,18 @@ class AfterWakeWord:
         return found
 
     def _time_out(self) -> list[Word]:
-        """Go to sleep without a sentence, unless it sleeps already."""
+        """Go to sleep, and return the event "timed_out" unless already asleep."""
         was_awake, self.awake, now = self.awake, None, round(self.given / self.rate, 3)
         return [Event("", now, now, 0.0, event="timed_out")] if was_awake else []
 
     def _first(self, words: list[Word]) -> list[Word]:
-        """The first sentence that is given in time, after which it sleeps, and refusals before it.
+        """Pick the first accepted sentence that began in time, and any refusals before it.
 
-        A refusal that has a free text counts as a sentence.
+        That sentence ends the listening until the next wake word. A refusal that has a free text
+        ends the listening too, and is followed by "timed_out". The times of `words` count from the
+        finder's start, and the returned times count from the recording's start.
         """
-        late, found = self.start / self.rate, []
+        offset, found = self.start / self.rate, []
         for word in words:
             if word.start >= AWAKE_SECONDS or (word.text and word.confidence < self.threshold):
                 continue
@@ -95,8 +121,8 @@ class AfterWakeWord:
                 and word.start < _OVERLAP
                 and not word.free_text
             ):
-                continue  # It may be just the end of the wake word.
-            times = round(word.start + late, 3), round(word.end + late, 3)
+                continue  # This "unfinished sentence" may be just the end of the wake word.
+            times = round(word.start + offset, 3), round(word.end + offset, 3)
             found.append(replace(word, start=times[0], end=times[1]))
             if word.text:
                 self.awake = None
