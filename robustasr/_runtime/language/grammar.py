@@ -13,45 +13,76 @@ from .meaning import GIVES_VALUE, Meaning, Tagged, meaning_of, name_of
 from .spelling import bare_words
 from .writing import letters
 
-MAX_PARTS, MAX_WORDS, MAX_DIFFERENT_WORDS = 200_000, 500_000, 100_000
+MAX_PARTS = 200_000
+"""The most parts (runs of words, sequences, choices and so on) that a grammar may have once every
+reference to a rule is written out. Raising it lets a grammar take more time and memory to build."""
+MAX_WORDS = 500_000
+"""The most words that a grammar may have once every reference to a rule is written out, counting
+repeats. Raising it lets a grammar take more time and memory to build."""
+MAX_DIFFERENT_WORDS = 100_000
+"""The most distinct words that `written_words` accepts. Raising it allows a larger vocabulary."""
 
 
 class Parse(NamedTuple):
-    """What a sentence means."""
+    """The tags and the slots of a sentence, as `BaseGrammar.tags` and `slots` return them."""
 
     tags: list[str]
     slots: dict[str, str]
 
 
 class BaseGrammar:
-    """The sentences of a text in JSGF. `robustasr.language.Grammar` adds the reading of files."""
+    """The sentences of a text in JSGF. `robustasr.language.Grammar` adds the reading of files.
+
+    The rules are compiled into a graph of nodes joined by `Step`s. Each path from the node `START`
+    to the node `END` is a sentence.
+
+    Args:
+        text: The rules. Any `public` one may be said.
+        source: What error messages call the grammar.
+
+    Raises:
+        InputError: If the text is not valid JSGF, is too large or too deeply nested, has a rule
+            that refers to itself before its end, or allows no sentence.
+    """
 
     def __init__(self, text: str, source: object = "the grammar") -> None:
         self.text, self.source = text, source
         self._bodies, public = parse(text, source)
         self._steps: list[list[Step]] = [[], []]
-        """What leaves each node."""
+        """For each node, the steps that leave it. The first two nodes are `START` and `END`."""
         self._parts = self._words = 0
+        """The parts and the words compiled so far, to check against `MAX_PARTS` and `MAX_WORDS`."""
         self.texts: dict[str, int] = {}
-        """Each run of words in it, and the line where that first stands."""
+        """Each run of consecutive words in the grammar, with the line on which it first appears."""
         self.repeats = False
-        """Whether any part may come again and again."""
+        """Whether some part may be repeated without limit, by `*`, `+` or a recursive rule."""
         self.language: str | None = None
-        """The code that a file of intents names."""
+        """The code of the language, if the grammar was read from a file of intents that names
+        one."""
         self._intents: dict[int, str] = {}
         """The name of each public rule, by its first node."""
         self._repeated: dict[int, set[str]] = {}
+        """The cached results of `_repeatable_names`, by the first node of each public rule."""
         for name in public:
             self._intents[len(self._steps)] = name
             self._add(Expansion("rule", self._bodies[name].line, text=name), START, END, {}, 0)
-        self._split_runs()  # Only now that their words have been counted.
+        # This makes a node for each word, so it comes after `_add` has checked `MAX_WORDS`.
+        self._split_runs()
         if not any(step.target == END for step in self._steps_from([START])):
             raise InputError(f"{source}: no sentence can be said to its end")
 
     @classmethod
     def of_phrases(cls, phrases: Iterable[str], source: object = "the phrases") -> Self:
-        """Make the grammar whose sentences are just these. Blank ones are left out."""
-        # Each keeps its line, for the sake of error messages.
+        """Make the grammar whose sentences are exactly the given phrases.
+
+        Args:
+            phrases: Plain texts, which need no escaping. Blank ones are left out.
+            source: What error messages call the phrases.
+
+        Raises:
+            InputError: If every phrase is blank, there is none, or the grammar would be too large.
+        """
+        # Phrase n stands on line n of the grammar, so that an error message can point to it.
         lines = [f"| {quoted(phrase)}" if phrase.strip() else "" for phrase in phrases]
         if not any(lines):
             raise InputError(f"{source}: there must be at least one phrase")
@@ -61,9 +92,15 @@ class BaseGrammar:
         """Make a copy in which the rule `<name>` is a choice among plain texts.
 
         Args:
-            name: Of the rule, without its brackets.
-            entries: The texts, which need no escaping. Or a dictionary that gives each text its
-                other spellings. The tag around the rule gets the text itself as its value.
+            name: The name of the rule, without its angle brackets.
+            entries: The texts, which need no escaping, or a dictionary that gives each text its
+                other spellings. A tag around the rule gets the text itself as its value, whichever
+                spelling was said.
+
+        Raises:
+            InputError: If the grammar has no such rule, if `entries` is a single text or holds
+                something other than texts, if an entry has no spelling that can be spoken, or if
+                the new grammar is too large or has no sentence.
 
         Examples:
             >>> from robustasr.language import Grammar
@@ -77,30 +114,46 @@ class BaseGrammar:
 
     @property
     def all_tags(self) -> list[str]:
-        """Each tag that any sentence may have."""
+        """Every tag in the grammar's sentences, once each, except those of the form `{:=value}`."""
         tags = dict.fromkeys(step.tag for own in self._steps for step in own)
         return [tag for tag in tags if tag and not tag.startswith(GIVES_VALUE)]
 
     def tags(self, text: str) -> list[str]:
-        """The tags of a sentence, in the order in which their parts end."""
+        """The tags of a sentence, in the order in which the tagged parts end.
+
+        Raises:
+            InputError: If `text` is not a sentence of the grammar.
+        """
         return self.parse(text).tags
 
     def slots(self, text: str) -> dict[str, str]:
-        """For each tag of a sentence, the words of the part before it.
+        """For each tag of a sentence, the words that were said for the part that the tag follows.
 
-        A tag that comes several times gets all its words, and one that has none is left out.
+        A tag that occurs several times gets the words of all its parts. A tag whose part has no
+        words is left out.
+
+        Raises:
+            InputError: If `text` is not a sentence of the grammar.
         """
         return self.parse(text).slots
 
     def parse(self, text: str) -> Parse:
-        """Both `tags` and `slots`."""
+        """Find both the `tags` and the `slots` of a sentence, matching the sentence only once."""
         meaning = self.meaning(text)
         return Parse(meaning.tags, meaning.slots)
 
     def meaning(self, text: str, language: str = "en") -> Meaning:
-        """The `tags`, `slots`, `intent` and `values` of a sentence, as a `Result` has them.
+        """Find what a sentence of the grammar means.
 
-        Number words are read in the `language`.
+        Args:
+            text: The sentence. Case and the punctuation around words do not matter.
+            language: The code of the language in which number words are read.
+
+        Returns:
+            A named tuple of `tags`, `slots`, `intent` and `values`, as a `Result` has them.
+
+        Raises:
+            InputError: If `text` is not a sentence of the grammar.
 
         Examples:
             >>> from robustasr.language import Grammar
@@ -110,10 +163,13 @@ class BaseGrammar:
         """
         (entry, _), *marks = self._path(text)
         words = bare_words(text)
+        # The path counts keys, and a hyphenated word has several. `owners` maps keys to words:
+        #     words   call   Mary-Jo      keys   CALL  MARY  JO      owners   0  1  1
         owners = [number for number, word in enumerate(words) for _ in keys(word)]
         parts: list[Tagged] = []
-        opened: list[tuple[int, int]] = []  # How many keys and parts lie before each open part.
-        last_free = -1
+        # For each tagged part that has begun and not ended: the keys and the `parts` before it.
+        opened: list[tuple[int, int]] = []
+        last_free = -1  # The index of the last key that `<ANY>` took.
         for step, said in marks:
             if step.opens:
                 opened.append((said, len(parts)))
@@ -124,10 +180,12 @@ class BaseGrammar:
                 own = [words[number] for number in dict.fromkeys(owners[start:said])]
                 is_left_out = step.is_optional and not own
                 parts.append(Tagged(step.tag, own, parts[inner:], last_free >= start, is_left_out))
-        return meaning_of(self._intents[entry.target], parts, self._lists(entry.target), language)
+        return meaning_of(
+            self._intents[entry.target], parts, self._repeatable_names(entry.target), language
+        )
 
     def fixed_words(self, text: str) -> list[str]:
-        """The words of a sentence that `<ANY>` did not take, in the form that spellings share."""
+        """The words of a sentence that `<ANY>` did not take, in the normal form of `keys`."""
         free = {said for step, said in self._path(text) if step.text == ANY}
         return [word for place, word in enumerate(keys(text)) if place not in free]
 
@@ -136,12 +194,16 @@ class BaseGrammar:
         return self._match(keys(text), longer=True) is not None
 
     def _path(self, text: str) -> list[tuple[Step, int]]:
+        """The marks that `_match` finds for a sentence. Any other text raises `InputError`."""
         if (marks := self._match(keys(text))) is None:
             raise InputError(f"{self.source}: does not allow {text!r}")
         return marks
 
-    def _lists(self, first: int) -> set[str]:
-        """The names that a sentence of the public rule which begins at a node can give twice."""
+    def _repeatable_names(self, first: int) -> set[str]:
+        """The tag names that can occur twice in one sentence, and whose values are therefore lists.
+
+        `first` is the first node of the public rule whose sentences are considered.
+        """
         if first not in self._repeated:
             after = defaultdict[str, list[int]](list)
             for step in self._steps_from([first]):
@@ -156,7 +218,7 @@ class BaseGrammar:
         return self._repeated[first]
 
     def _steps_from(self, nodes: Sequence[int]) -> Iterator[Step]:
-        """Every step that can be reached from some nodes."""
+        """Yield every step that can be reached from any of the nodes."""
         pending, seen = list(nodes), set(nodes)
         while pending:
             for step in self._steps[pending.pop()]:
@@ -166,7 +228,10 @@ class BaseGrammar:
                     pending.append(step.target)
 
     def sentences(self, most: int) -> dict[str, float] | None:
-        """Each sentence with its log weight, or None if there are more than `most` ways to one."""
+        """List every sentence with its best log weight, if the grammar is small enough.
+
+        The result is None if the grammar has more than `most` paths, or can repeat without limit.
+        """
         found, ways, pending = dict[str, float](), 0, [(START, "", 0.0)]
         while pending and ways <= most and not self.repeats:
             node, text, weight = pending.pop()
@@ -178,11 +243,18 @@ class BaseGrammar:
         return None if pending or ways > most else found
 
     def written_words(self) -> list[str]:
-        """Every spelling in the grammar, as the vocabulary of a model that can hear any word."""
+        """The grammar's distinct words as written, for a model that can recognise any word.
+
+        Raises:
+            InputError: If a word has nothing that can be spoken, or if there are no words or more
+                than `MAX_DIFFERENT_WORDS`.
+        """
         lines = {word: line for text, line in self.texts.items() for word in bare_words(text)}
-        mute = [f"{w!r} (line {line})" for w, line in lines.items() if not letters(spoken_form(w))]
-        if mute:
-            raise InputError(f"{self.source}: cannot be spoken: {listed(mute)}")
+        silent = [
+            f"{w!r} (line {line})" for w, line in lines.items() if not letters(spoken_form(w))
+        ]
+        if silent:
+            raise InputError(f"{self.source}: cannot be spoken: {listed(silent)}")
         if not 0 < len(lines) <= MAX_DIFFERENT_WORDS:
             raise InputError(
                 f"{self.source}: must have between 1 and {MAX_DIFFERENT_WORDS} different words"
@@ -190,19 +262,32 @@ class BaseGrammar:
         return list(lines)
 
     def automaton(self, words: Sequence[str]) -> Automaton:
-        """Its sentences as labels of a vocabulary. Words that are not there are listed together."""
+        """Compile the grammar into an automaton whose labels index the vocabulary `words`.
+
+        Raises:
+            InputError: If the grammar has words that the vocabulary lacks. The message lists them.
+        """
         return label_steps(self._steps, words, self.source)
 
     def _node(self) -> int:
+        """Add a node without any steps, and return its index."""
         self._steps.append([])
         return len(self._steps) - 1
 
     def _split_runs(self) -> None:
-        """Give each word a step, and `<ANY>` a node that no other step leaves."""
+        """Replace each step that has several words by a chain of steps with one word each.
+
+        The step for `<ANY>` always starts from a node that no other step leaves, so that `_match`
+        can loop on that node.
+        """
         for leaving in self._steps[:]:
             for place, step in enumerate(leaving):
                 words = step.text.split()
-                first, *later = [""] * (words[:1] in ([], [ANY])) + words
+                if not words or words[0] == ANY:
+                    words.insert(0, "")
+                first, *later = words
+                # The chain is built from its end, and each new node gets one step:
+                #     node --first--> new node --later[0]--> ... new node --later[-1]--> target
                 for word in reversed(later):
                     self._steps.append([step._replace(text=word)])
                     step = step._replace(target=len(self._steps) - 1)
@@ -211,7 +296,16 @@ class BaseGrammar:
     def _add(
         self, part: Expansion, start: int, end: int, within: dict[str, tuple[int, int]], depth: int
     ) -> None:
-        """Join two nodes by a part of a rule. `within` holds the ends of the unfinished rules."""
+        """Add the nodes and steps by which one part of a rule leads from `start` to `end`.
+
+        Args:
+            part: The part, whose inner parts and referenced rules are added recursively.
+            start: The node at which the part begins.
+            end: The node at which the part ends.
+            within: The first and the last node of each rule that is being written out around this
+                part, by name. A reference to one of those rules becomes a loop.
+            depth: How many parts enclose this part.
+        """
         kind, line, parts, text, weight = part
         self._parts += 1
         self._words += len(text.split()) if kind == "words" else 0
@@ -255,7 +349,7 @@ class BaseGrammar:
             join(inner_end, end, tag=text, is_optional=parts[0].kind == "optional")
         elif kind == "weight":
             add(parts[0], join(start, self._node(), weight=weight), end)
-        elif text in within:
+        elif text in within:  # From here on the part refers to a rule, and `text` is its name.
             if within[text][1] != end:
                 raise InputError(
                     f"{self.source}, line {line}: <{text}> may refer to itself only at its very "
@@ -272,17 +366,28 @@ class BaseGrammar:
             add(self._bodies[text], *within[text])
 
     def _match(self, words: list[str], longer: bool = False) -> list[tuple[Step, int]] | None:
-        """The first path that says these words; `<ANY>` takes as few as it can.
+        """Find the first path through the grammar that says these words.
 
-        If it is to be `longer`, it goes on with at least one more word, whichever that is. The
-        path is given as its marks, each with the number of words before it: the first step, those
-        at which a tagged part begins or ends, and one for each word that `<ANY>` takes.
+        `<ANY>` takes as few words as it can.
+
+        Args:
+            words: The words, in the normal form that `keys` gives.
+            longer: Whether the path must go on after the words with at least one more word,
+                whichever that is.
+
+        Returns:
+            None if there is no such path. Otherwise the path's marks, each a step with the number
+            of words before it. The marks are the first step, each step at which a tagged part
+            begins or ends, and one step for each word that `<ANY>` takes.
         """
+        # A depth-first search over (node, words said so far, marks). The marks are a linked list,
+        # (newest mark, earlier marks), so that paths can share their beginnings. A path on which
+        # `<ANY>` takes one more word is deferred until all the others have failed.
         pending: list[tuple[int, int, Any]] = [(START, 0, None)]
-        dearer, seen, wanted = pending[:0], set(), len(words) + longer
-        while pending or dearer:
+        deferred, seen, wanted = pending[:0], set(), len(words) + longer
+        while pending or deferred:
             if not pending:
-                pending, dearer = dearer[::-1], []
+                pending, deferred = deferred[::-1], []
             node, said, marks = pending.pop()
             if node == END and said == wanted:
                 return _unlinked(marks)
@@ -294,8 +399,8 @@ class BaseGrammar:
                 if longer and own and said >= len(words):
                     pending.append((step.target, wanted, marks))
                 elif step.text == ANY:
-                    if said < len(words):  # It has a node to itself, so it can stay there.
-                        dearer += [(step.target, said + 1, marked), (node, said + 1, marked)]
+                    if said < len(words):  # Move on, or stay at this node to take more words.
+                        deferred += [(step.target, said + 1, marked), (node, said + 1, marked)]
                 elif words[said : said + len(own)] == own:
                     is_mark = node == START or step.opens or step.tag is not None
                     pending.append((step.target, said + len(own), marked if is_mark else marks))
@@ -303,6 +408,7 @@ class BaseGrammar:
 
 
 def _unlinked(link: Any) -> list[Any]:
+    """Turn a linked list `(last, (earlier, (..., None)))` into a list, from first to last."""
     items = []
     while link:
         item, link = link

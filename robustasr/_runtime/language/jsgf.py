@@ -9,10 +9,16 @@ from typing import NamedTuple
 
 from ..errors import InputError
 
-MAX_CHARACTERS, MAX_DEPTH = 2**22, 100
+MAX_CHARACTERS = 2**22
+"""The length of the longest grammar that is parsed. Raising it allows more time and memory."""
+MAX_DEPTH = 100
+"""How deeply brackets may be nested. The parser is recursive, so raising this risks reaching
+Python's recursion limit."""
 MAX_RANGE = 10_001
-"""The most numbers that one range may have."""
+"""The most numbers that one range may have. Each number becomes an alternative, so raising this
+lets a short text make a larger grammar."""
 _RANGE = re.compile(r"(-?\d{1,9})\.\.(-?\d{1,9})(?:,(\d{1,9}))?", re.ASCII)
+"""A range of whole numbers, `first..last` or `first..last,step`, which is an addition to JSGF."""
 _TOKEN = re.compile(
     r"""(?P<space>\s+|//[^\n]*|/\*.*?\*/)
     |<(?P<rule>[^<>\n]+)>
@@ -23,9 +29,11 @@ _TOKEN = re.compile(
     |(?P<word>[^\s=;|*+()\[\]<>{}/"]+)""",
     re.VERBOSE | re.DOTALL,
 )
+"""One token, or a space or comment. The name of the group that matches is the kind of token."""
 _ESCAPED = {"tag": re.compile(r"\\([\\{}])"), "quoted": re.compile(r'\\([\\"])')}
-"""Any other backslash is text, as in a path."""
+"""The escapes within a tag and within a quotation. Any other backslash is text, as in a path."""
 _HEADER = re.compile(rb"\s*#JSGF[ \t]+[^\s;]+[ \t]+([\w.:-]+)", re.IGNORECASE)
+"""A header such as `#JSGF V1.0 ISO8859-1`, whose one group is the name of the encoding."""
 _JAVA_NAMES = {
     r"(x-)?sjis|shift.?jis|windows-31j": "cp932",
     r"euc.?kr|ksc.?5601": "cp949",
@@ -36,45 +44,64 @@ _JAVA_NAMES = {
     r"(?:x-)?mac-?(\w+)": r"mac_\1",
     r"(8859.\d+)": r"iso\1",
 }
-"""Python's names for Java's encodings, or for the supersets that editors really write."""
+"""Maps patterns for Java's names of encodings to Python's names. Where editors really write a
+superset of the named encoding, the superset is given."""
 _UNCLOSED = {"<": "rule name", "{": "tag", '"': "quotation", "/": "comment or weight"}
+"""What each opening character begins, for the error message if it is never closed."""
 
 
 class Token(NamedTuple):
+    """One token of a grammar's text."""
+
     kind: str
+    """One of "word", "quoted", "rule", "tag", "weight" and "end"; or a punctuation mark itself,
+    such as `;`."""
     text: str
+    """The token without its delimiters and escapes."""
     line: int
+    """The line on which the token begins, counted from 1."""
     start: int = 0
-    """The index of its first character in the grammar."""
+    """The index of the token's first character in the grammar's text."""
 
 
 class Expansion(NamedTuple):
-    """A part of a rule."""
+    """A part of a rule, as a node of the syntax tree."""
 
     kind: str
-    """"words", "rule", "sequence", "choice", "optional", "repeat", "tag" or "weight"."""
+    """One of "words", "rule", "sequence", "choice", "optional", "repeat", "tag" and "weight". A
+    "repeat" is said once or more."""
     line: int
     parts: tuple["Expansion", ...] = ()
+    """The inner parts: several for "sequence" and "choice", none for "words" and "rule", and one
+    for the other kinds."""
     text: str = ""
+    """The words for "words", the rule's name for "rule", and the tag's text for "tag"."""
     weight: float = 0.0
+    """For "weight": the log of an alternative's weight, relative to the largest in its choice."""
 
 
 class Rules(NamedTuple):
-    """What a grammar defines."""
+    """The rules that a grammar defines."""
 
     bodies: dict[str, Expansion]
+    """The right-hand side of each rule, by the rule's name."""
     public: list[str]
+    """The names of the public rules, in the order of their definitions."""
 
 
 def parse(text: str, source: object) -> Rules:
-    """The rules in a text. An error names the `source`, the line and the cause."""
+    """Parse the text of a grammar. An `InputError` names the `source`, the line and the cause."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{source}: larger than the limit of 4 MB for a grammar")
     return _Parser(text, source).rules()
 
 
 def number_range(first: int, last: int, step: int) -> range:
-    """The numbers of `first..last,step`. Raises a `ValueError` if there are none, or too many."""
+    """The numbers of the range `first..last,step`, whose ends are inclusive.
+
+    Raises:
+        ValueError: If the step is below 1, or there are no numbers or more than `MAX_RANGE`.
+    """
     if step < 1 or not 0 < len(numbers := range(first, last + 1, step)) <= MAX_RANGE:
         raise ValueError(
             f"the range {first}..{last} must rise, through {MAX_RANGE} numbers at most"
@@ -83,7 +110,17 @@ def number_range(first: int, last: int, step: int) -> range:
 
 
 def with_rule(text: str, name: str, body: str, source: object) -> str:
-    """The text of a sound grammar, with another body for one of its rules."""
+    """Return the text of a grammar with the right-hand side of one rule replaced.
+
+    Args:
+        text: A grammar that is known to parse.
+        name: The name of the rule, without its angle brackets.
+        body: The new right-hand side, in JSGF.
+        source: What error messages call the grammar.
+
+    Raises:
+        InputError: If the grammar has no such rule.
+    """
     tokens = list(_tokens(text, source))
     for place, (rule, equals) in enumerate(pairwise(tokens)):
         if (rule.kind, rule.text, equals.kind) == ("rule", name, "="):
@@ -93,7 +130,10 @@ def with_rule(text: str, name: str, body: str, source: object) -> str:
 
 
 def with_ranges_quoted(text: str, words: Collection[str]) -> str:
-    """The text of a grammar, in which a range that is one of these `words` is just that word."""
+    """Put quotation marks around each range, such as `1..5`, that is itself one of the `words`.
+
+    The parser then reads that token of the grammar as a single word, and not as a range of numbers.
+    """
     if not any(map(_RANGE.fullmatch, words)):
         return text
     for kind, word, _, start in reversed(list(_tokens(text, "the model's grammar"))):
@@ -103,7 +143,13 @@ def with_ranges_quoted(text: str, words: Collection[str]) -> str:
 
 
 def declared_encoding(content: bytes) -> str | None:
-    """The encoding that the header names, unless an editor has since saved the file as UTF-8."""
+    """Python's name for the encoding that a grammar file's header declares, or None.
+
+    The result is None if the header names no encoding, an unknown one, ASCII or a form of Unicode.
+    It is also None if the content is valid UTF-8, since an editor may have saved the file as UTF-8
+    without changing the header.
+    """
+    # ISO 2022 encodings also pass as UTF-8, and are told apart by their escape byte.
     is_utf8 = content.decode("utf-8", "ignore").encode() == content and b"\x1b" not in content
     if is_utf8 or not (header := _HEADER.match(content)):
         return None
@@ -119,6 +165,7 @@ def declared_encoding(content: bytes) -> str | None:
 
 
 def _tokens(text: str, source: object) -> Iterator[Token]:
+    """Yield the tokens of a grammar without spaces and comments, and last a token of kind "end"."""
     place, line = 0, 1
     while place < len(text):
         if not (match := _TOKEN.match(text, place)):
@@ -135,22 +182,36 @@ def _tokens(text: str, source: object) -> Iterator[Token]:
 
 
 class _Parser:
+    """A recursive-descent parser, with one method for each level of a rule's right-hand side.
+
+        choice    = [weight] sequence, or several of those with "|" between them
+        sequence  = one or more items
+        item      = an atom, followed by any number of tags, "*" and "+"
+        atom      = a word, quotation, range or <rule>, or a choice in ( ) or [ ]
+
+    The argument `depth` of those methods is the number of brackets that are open.
+    """
+
     def __init__(self, text: str, source: object) -> None:
         self.source, self.tokens, self.place = source, list(_tokens(text, source)), 0
         self.references: list[Token] = []
+        """Every reference to a rule, to be checked once all the rules are known."""
         self.name = ""
+        """The name from the statement `grammar NAME;`, if there is one."""
 
     @property
     def next(self) -> Token:
         return self.tokens[self.place]
 
     def take(self, kind: str, text: str | None = None) -> Token | None:
+        """Consume and return the next token if it has this kind, and this text if one is given."""
         if self.next.kind != kind or text not in (None, self.next.text):
             return None
         self.place += 1
         return self.tokens[self.place - 1]
 
     def expect(self, kind: str, wanted: str) -> Token:
+        """Consume a token of this kind, or raise an error that calls the missing token `wanted`."""
         if not (token := self.take(kind)):
             raise self.unexpected(wanted)
         return token
@@ -164,6 +225,7 @@ class _Parser:
         return self.fault(line, f"expected {wanted}, and found {found}")
 
     def rules(self) -> Rules:
+        """Parse the whole grammar: the optional header and name, and then every rule."""
         if self.next.text.upper() == "#JSGF":
             while self.next.line == self.tokens[0].line and self.take("word"):
                 pass
@@ -193,6 +255,7 @@ class _Parser:
         return rules
 
     def choice(self, depth: int) -> Expansion:
+        """Parse alternatives. Those with a weight of zero are left out."""
         line = self.next.line
         if depth > MAX_DEPTH:
             raise self.fault(line, f"nested more than {MAX_DEPTH} deep")
@@ -212,6 +275,7 @@ class _Parser:
         return Expansion("choice", line, parts) if len(parts) > 1 else parts[0]
 
     def weight(self) -> float | None:
+        """Parse a weight such as `/2.5/`, or return None if the next token is not a weight."""
         if not (token := self.take("weight")):
             return None
         try:
@@ -253,6 +317,7 @@ class _Parser:
         if token := self.take("word") or self.take("quoted"):
             return Expansion("words", token.line, text=token.text)
         if token := self.take("rule"):
+            # A reference may begin with this grammar's own name, in full or as its last part.
             own = (f"{name}." for name in (self.name, self.name.rpartition(".")[2]))
             name = min((token.text.removeprefix(prefix) for prefix in own), key=len)
             self.references.append(token._replace(text=name))

@@ -1,4 +1,4 @@
-"""From number words to numerals, and whether a numeral could have been said in some words."""
+"""Reading number words as numerals, and checking a numeral against the words that were said."""
 
 import re
 from collections.abc import Sequence
@@ -7,14 +7,17 @@ from itertools import pairwise
 from .writing import letters, numerals, sign_of, unaccented
 
 _MOST_WORDS = 8
-"""The most words that one entry of the table of numerals is sought in."""
+"""The most consecutive words that are looked up as one entry of the table of `numerals`. Raising it
+finds numbers with longer names, and takes more look-ups."""
 _THOUSANDS = re.compile(r"\d{1,3}(?:[.,]\d{3})+")
+"""A numeral whose digits are grouped in threes by commas or points, such as 1,500 or 1.500."""
 _TIME_OR_PRICE = re.compile(r"\d+[.,]\d\d")
-"""The one form of numeral whose mark people leave unsaid: 7.30 is "seven thirty"."""
+"""A numeral with two digits after its point or comma. This is the one form whose mark people leave
+unsaid: 7.30 is "seven thirty"."""
 
 
 def as_numerals(words: Sequence[str], language: str) -> list[str]:
-    """The words, with a numeral in place of each run that says one whole number.
+    """Replace each run of words that says one whole number by its numeral, and keep the others.
 
     >>> as_numerals("room two thousand twenty four".split(), "en")
     ['room', '2024']
@@ -23,7 +26,8 @@ def as_numerals(words: Sequence[str], language: str) -> list[str]:
     """
     table, spelled = numerals(language), [unaccented(letters(word)) for word in words]
     found: list[str] = []
-    place = zeros = 0  # `zeros` counts the places that the last number has left open.
+    # `zeros` counts the trailing zeros of the number just found, which a smaller number may fill.
+    place = zeros = 0
     while place < len(words):
         ends = range(min(place + _MOST_WORDS, len(words)), place, -1)
         end = next((end for end in ends if "".join(spelled[place:end]) in table), None)
@@ -33,7 +37,7 @@ def as_numerals(words: Sequence[str], language: str) -> list[str]:
             and spelled[place] == "and"
             and "".join(spelled[place + 1 : place + 2]) in table
         ):
-            place += 1  # "Two thousand and five".
+            place += 1  # Skip the "and" of "two thousand and five".
             continue
         if end is None:
             found.append(words[place])
@@ -53,12 +57,12 @@ def number_of(words: Sequence[str], language: str) -> int | float | None:
     >>> number_of("minus twenty point five".split(), "en"), number_of(["seven", "thirty"], "en")
     (-20.5, None)
     """
-    if [word.lower() for word in words] in (["o"], ["oh"]):  # Alone, it is a letter.
+    if [word.lower() for word in words] in (["o"], ["oh"]):  # Alone, this is a letter and not zero.
         return None
     text = " ".join(sign_of(word) or word for word in as_numerals(words, language))
     if language == "en":
         text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text)
-    elif _THOUSANDS.fullmatch(text):  # Some languages mark thousands, and some decimals, with it.
+    elif _THOUSANDS.fullmatch(text):  # Ambiguous: the mark may group thousands or begin decimals.
         return None
     found = re.fullmatch(r"(- ?)?(0|[1-9]\d{0,14})(?: ?[.,] ?(\d[\d ]*))?", text, re.ASCII)
     if not found:
@@ -71,7 +75,13 @@ def number_of(words: Sequence[str], language: str) -> int | float | None:
 def could_be_said(numeral: str, words: Sequence[str], language: str) -> bool:
     """Whether someone who said these words could have meant the numeral that was written.
 
-    It is taken as known that the words account for the numeral's digits, one after another.
+    The caller must already know that the words account for the numeral's digits, in order. This
+    function checks how the digits are grouped, and where the points and commas stand.
+
+    Args:
+        numeral: Digits, with any points and commas, as a transcriber wrote them.
+        words: The words that the numeral is supposed to stand for.
+        language: The code of the language of the words.
 
     >>> [could_be_said(text, ["twenty", "five"], "en") for text in ("25", "20.5", "205")]
     [True, False, False]
@@ -85,7 +95,8 @@ def could_be_said(numeral: str, words: Sequence[str], language: str) -> bool:
             return True
     pattern = ""
     for before, part in pairwise(["", *parts]):
-        # With no mark between them, 20 and 5 would be heard as 25.
+        # "Twenty" directly before "five" means 25, so the words cannot stand for 20 and then 5,
+        # unless the numeral is a time or a price with its mark between the two.
         runs_together = re.fullmatch(r"[1-9]\d*0", before) and re.fullmatch("[1-9]", part)
         if _TIME_OR_PRICE.fullmatch(numeral):
             pattern += "[.,]" if runs_together else "[.,]?"

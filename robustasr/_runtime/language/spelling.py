@@ -9,25 +9,30 @@ from functools import cached_property
 from ..errors import InputError, listed
 
 _MARKS_IN_WORDS = "#%&@*/\\_"
-"""Punctuation to Unicode, but part of labels such as C# or 5%."""
+"""Characters that Unicode counts as punctuation, but that belong to labels such as C# or 5%."""
 _BREAKS = re.compile(
     r"[\u2014\u2026\u3001\u3002\uff01\uff0c\uff1a\uff1b\uff1f\u060c]|(?<!\d)[,;]|[,;](?!\d)"
 )
-"""Dashes, ellipses, commas and the full-width marks part words even without a space."""
+"""The marks that separate words even without a space: em dashes, ellipses, full-width marks, and
+commas and semicolons that do not stand between two digits."""
 _HYPHENS = re.compile(r"(?<=[^-])(?:--?|[\u2010-\u2013\u05be])(?=[^-])")
-"""With the en dash, and Hebrew's maqaf."""
+"""A hyphen within a word: one or two ASCII hyphens, a Unicode hyphen or short dash such as the en
+dash, or Hebrew's maqaf."""
 _ALIKE = str.maketrans({"\u2019": "'", "\u2010": "-", "\u2011": "-", "\xad": None})
+"""Maps the typographic apostrophe and hyphens to their ASCII forms, and removes soft hyphens."""
 _AS_IT_IS = re.compile(r"<.+>|\[.+\]")
-"""Tags such as <unk> and [noise]."""
+"""Tokens such as <unk> and [noise], which keep their brackets."""
 
 
 def clean_text(text: str) -> str:
-    """One spelling for what looks the same: composed accents, single spaces, none at the ends."""
+    """Make texts that look alike equal: compose accents, and leave single spaces between words."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\u200b", "").split())
 
 
 def split_words(text: str) -> list[str]:
-    """The words of a text without the punctuation around them, unless it has nothing else.
+    """Split a text into words without the punctuation around them.
+
+    A text that is all punctuation is only split at its spaces, so that it does not vanish.
 
     >>> split_words("«Seven», don't use C++ - or -5.")
     ['Seven', "don't", 'use', 'C++', 'or', '-5']
@@ -36,11 +41,12 @@ def split_words(text: str) -> list[str]:
 
 
 def bare_words(text: str) -> list[str]:
-    """The same, but none for a text that is all punctuation."""
+    """Split a text into words without the punctuation around them; none if it has nothing else."""
     return list(filter(None, map(_stripped, _BREAKS.sub(" ", clean_text(text)).split())))
 
 
 def _stripped(token: str) -> str:
+    """Remove the punctuation from both ends of a token that has no spaces."""
     if token.isalnum():
         return token
     if _AS_IT_IS.fullmatch(token.rstrip(".!?")):
@@ -50,7 +56,7 @@ def _stripped(token: str) -> str:
         return ""
     start = kept[0]
     if re.fullmatch(r"-\d|\.\w", token[max(start - 1, 0) : start + 1]) and ".." not in token:
-        start -= 1  # A sign, a decimal point, or a name such as .NET.
+        start -= 1  # Keep a minus sign, a decimal point, or the dot of a name such as .NET.
     return token[start : kept[-1] + 1]
 
 
@@ -60,12 +66,16 @@ def _is_punctuation(letter: str) -> bool:
 
 
 def has_hyphen(word: str) -> bool:
-    """Whether a hyphen joins parts of a word, which the sign of -5 does not."""
+    """Whether a hyphen joins parts of a word. The minus sign of -5 does not count."""
     return _HYPHENS.search(word) is not None
 
 
 def key(text: str) -> str:
-    """What all the spellings of a word or a phrase share."""
+    """The normal form that all the spellings of a word or a phrase share.
+
+    It is in lower case, without the punctuation around words, and with ASCII apostrophes and
+    hyphens.
+    """
     if text.isascii() and text.isalnum():
         return text.lower()
     lower = " ".join(split_words(text)).lower()
@@ -73,22 +83,35 @@ def key(text: str) -> str:
 
 
 class Spellings:
-    """Finds which of some known words or labels a text means."""
+    """Looks up texts in a vocabulary, ignoring case and the punctuation around words.
+
+    Args:
+        known: The entries of the vocabulary: words, or phrases of several words. The position of an
+            entry is its label.
+    """
 
     def __init__(self, known: Iterable[str]) -> None:
         self._known = {text: index for index, text in enumerate(known)}
+        """The label of each entry."""
         plainest_last = sorted(self._known, key=lambda text: (text == key(text), -len(text), text))
         self._by_key = {key(text): text for text in plainest_last}
+        """The plainest entry for each `key`: the one that equals the key, or else the shortest."""
         self._by_capitals = {each.upper(): text for each, text in self._by_key.items()}
+        """The entries of `_by_key`, under their keys in capitals."""
 
         self._longest = max((each.count(" ") for each in self._by_key), default=0) + 1
+        """The number of words in the longest entry."""
 
     def find(self, text: str) -> str | None:
-        """The known spelling, if there is one."""
+        """The entry that a text means, or None. An entry with exactly this spelling wins."""
         return text if text in self._known else self.plainest(text)
 
     def labels(self, text: str) -> list[int]:
-        """The index of each word of a text, where a known phrase counts as one word."""
+        """The label of each word of a text, where a known phrase counts as one word.
+
+        Raises:
+            InputError: If the text has words that are not known. The message lists them.
+        """
         labels, unknown = self.sort_out(text)
         if unknown:
             names = listed([repr(word) for word in dict.fromkeys(unknown)], 100)
@@ -97,7 +120,10 @@ class Spellings:
         return labels
 
     def sort_out(self, text: str) -> tuple[list[int], list[str]]:
-        """The `labels` of the known words of a text, and its other words."""
+        """Split a text into the labels of its known words and phrases, and its unknown words.
+
+        At each place, the longest entry that fits is taken.
+        """
         tokens, labels, unknown, place = self.without_hyphens(text).split(), [], [], 0
         words = [
             w for token in tokens for w in ([token] if token in self._known else bare_words(token))
@@ -114,7 +140,7 @@ class Spellings:
         return labels, unknown
 
     def without_hyphens(self, text: str) -> str:
-        """The text with spaces for the hyphens of each unknown word whose parts are all known.
+        """Replace the hyphens by spaces in each unknown word whose parts are all known.
 
         >>> Spellings(["seven", "three", "x-ray"]).without_hyphens("Seven-three, x-ray-three no-go")
         'Seven three x-ray three no-go'
@@ -122,6 +148,7 @@ class Spellings:
         return " ".join(map(self._divided, clean_text(text).split()))
 
     def _divided(self, token: str) -> str:
+        """Do the work of `without_hyphens` for one token that has no spaces."""
         if not has_hyphen(token) or self.find(token):
             return token
         words = bare_words(token)
@@ -129,7 +156,7 @@ class Spellings:
         return token if parts == words else " ".join(parts)
 
     def _parts(self, word: str) -> list[str]:
-        """The longest known pieces of a word, or the word itself if some piece is unknown."""
+        """Split a word at hyphens into the longest known parts, unless some part is unknown."""
         pieces, parts, place = _HYPHENS.split(word), [], 0
         while place < len(pieces):
             for end in range(min(place + self._most_pieces, len(pieces)), place, -1):
@@ -143,24 +170,30 @@ class Spellings:
 
     @cached_property
     def _words(self) -> "Spellings":
-        """Of single words, including those that are known only within a phrase."""
+        """A vocabulary of single words, including those that are known only within a phrase."""
         return self if self._longest == 1 else Spellings(" ".join(self._by_key).split())
 
     @cached_property
     def _most_pieces(self) -> int:
+        """The most hyphen-separated pieces that any entry has."""
         return max((each.count("-") for each in self._by_key), default=0) + 1
 
     def plainest(self, text: str) -> str | None:
-        """The same, but one spelling for all if several of a word are known."""
+        """The entry that a text means, or None. Of several spellings, the plainest is returned.
+
+        Unlike `find`, this gives the same entry whichever of those spellings the text has.
+        """
         found = self._by_key.get(key(text))
-        # Capitals lose what small letters keep apart: German ß and ss, or the two Turkish i.
+        # Capitals merge letters that differ in lower case: German ß and ss, or the two Turkish i.
+        # So a text that has capitals is also compared in capitals.
         return found or (None if text.islower() else self._by_capitals.get(key(text).upper()))
 
 
 def one_spelling(counts: Mapping[str, int]) -> dict[str, str]:
-    """For each spelling that was counted, the one that stands for its word.
+    """Map each spelling to the one spelling that is chosen to stand for its word.
 
-    That is the one in small letters without punctuation if it occurs, and else the most common.
+    `counts` says how often each spelling occurs. The spelling in lower case without punctuation is
+    chosen if it occurs, and otherwise the most common one.
     """
     small, groups = Spellings(filter(str.islower, counts)), defaultdict[str, Counter[str]](Counter)
     for text, count in counts.items():

@@ -8,10 +8,12 @@ from functools import cache
 from itertools import islice, product
 
 _ACCENTS = re.compile("[\u0300-\u036f\u05b0-\u05c7\u0640\u064b-\u0655]")
+"""The marks that writers may leave out: combining accents, Hebrew points, and Arabic's vowel marks
+and elongation stroke."""
 _INNER_MARK = re.compile(r"(?<=\d)\.(?=\d)|(?<=\d),(?=\d\d?(?!\d))|^-(?=\d)")
 """A decimal point, a decimal comma, or the sign of a negative number."""
 JOINER = "'"
-"""Stands for a hyphen or an apostrophe within a word."""
+"""The character that stands for a hyphen or an apostrophe within a word, in `spellings`."""
 _SIGNS = {
     "%": "percent prozent pourcent porciento percento porcento procent процентов",
     "°": "degree degrees grad degré degrés grado grados gradi graus graden градусов",
@@ -20,31 +22,38 @@ _SIGNS = {
     ".": "point punto",
     ",": "komma virgule coma virgola vírgula запятая",
 }
-"""The words that each sign may stand for."""
+"""For each sign, the words in several languages that a transcriber may write as that sign."""
 _ENGLISH = {"%": "percent", "°": "degrees", "+": "plus", "&": "and", "$": "dollars"}
+"""The English word with which each sign is read aloud."""
 _PARTS = re.compile(
     r"(?:^-)?\d+(?:,\d{3}(?!\d))*(?:\.\d+)?(?:(?:st|nd|rd|th)\b)?|[^\W\d_]+|[%°+&$]"
 )
+"""One part of a written word that is read aloud on its own: a number with any minus sign,
+thousands, decimals and ordinal ending; a run of letters; or a sign."""
 _UNSPACED = re.compile(
     "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U000323af]"
 )
-"""The letters of Thai, Lao, Burmese, Khmer, Japanese and Chinese."""
+"""A letter of a script without spaces: Thai, Lao, Burmese, Khmer, Japanese or Chinese."""
 _MOST_READINGS = 16
+"""The most `readings` of one word, since the readings of its parts multiply. Raising it covers more
+ways to say a word with several numbers, and gives a search more to try."""
 _CARDINALS = (*range(1100), *range(1100, 10_000, 100), *range(10_000, 100_001, 1000))
+"""The cardinal numbers in the table of `numerals`: every number below 1,100, the hundreds below
+10,000, and the thousands up to 100,000."""
 _remembered = defaultdict[str, dict[str, str]](dict)
-"""For each language, the numbers in words that exported files have brought."""
+"""For each language, the tables of `number_words` from the exported files that have been opened."""
 
 
 def letters(text: str) -> str:
-    """What is left of a text without its case, spaces and punctuation."""
-    if text.isascii() and (plain := text.strip()).isalnum():  # As most of a network's tokens are.
+    """Reduce a text to lower case without spaces and punctuation. Digits and symbols stay."""
+    if text.isascii() and (plain := text.strip()).isalnum():  # A fast path for most tokens.
         return plain.lower()
     text = unicodedata.normalize("NFC", text.casefold().replace("i\u0307", "i"))
     return "".join(c for c in text if c in "%#&@" or unicodedata.category(c)[0] in "LMNS")
 
 
 def unaccented(text: str) -> str:
-    """Without the marks that writers of Latin, Greek, Cyrillic, Hebrew and Arabic may leave out."""
+    """Remove the marks that writers of Latin, Greek, Cyrillic, Hebrew and Arabic may leave out."""
     if text.isascii():
         return text
     bare = _ACCENTS.sub("", unicodedata.normalize("NFD", text))
@@ -63,7 +72,12 @@ def sign_of(word: str) -> str | None:
 
 
 def spellings(word: str, language: str) -> list[str]:
-    """The `letters` of each way to write one word, its own way first."""
+    """List the ways in which a transcriber may write one word, with the word's own spelling first.
+
+    The other ways leave out accents, put a sign for its word, or write a numeral out in the words
+    of the `language`. Each is reduced to its `letters`, but may keep a decimal mark, a minus sign
+    or a `JOINER`.
+    """
     marks, parts = _INNER_MARK.findall(word), _INNER_MARK.split(word)
     own = "".join(letters(part) + mark for part, mark in zip(parts, [*marks, ""], strict=True))
     found = [own, unaccented(own), sign_of(word) or ""]
@@ -79,30 +93,42 @@ def spellings(word: str, language: str) -> list[str]:
         ]
     if len(own) > 1 and own.isdecimal():  # A code is said digit by digit.
         found.append("".join("".join(_said(digit, language)[:1]) for digit in own))
-    if not own.isascii():  # A capital that is split between two tokens cannot be made small.
+    # A capital whose bytes are split between two tokens cannot be put into lower case token by
+    # token, so the capitalised word is listed too.
+    if not own.isascii():
         found.append(own.capitalize())
     return list(filter(None, dict.fromkeys(found)))
 
 
 @cache
 def numerals(language: str) -> dict[str, list[str]]:
-    """For the unaccented letters of numbers in words, their numerals: "twentyone" has "21"."""
+    """A table from numbers in words to their numerals, in which "twentyone" gives `["21"]`.
+
+    The keys are unaccented `letters`. The table has the `_CARDINALS` and the ordinals up to 100.
+    """
     found = defaultdict[str, list[str]](list)
     for kind, numbers in ("cardinal", _CARDINALS), ("ordinal", range(1, 101)):
         for number in map(str, numbers):
-            ending = "".join(_said(number, language, "ordinal_num")[:1]) * (kind == "ordinal")
+            with_ending = ""  # Such as "21st".
+            if kind == "ordinal":
+                with_ending = "".join(_said(number, language, "ordinal_num")[:1])
             for said in _said(number, language, kind):
-                found[unaccented(said)].append(ending or number)
-    for said in ("oh", "o") * (language == "en"):
-        found[said].append("0")
+                found[unaccented(said)].append(with_ending or number)
+    if language == "en":
+        for said in ("oh", "o"):
+            found[said].append("0")
     return dict(found)
 
 
 def readings(word: str, language: str) -> list[str]:
-    """The ways to read a word aloud, with spaces. Numerals become words, as do signs in English."""
+    """List the ways to read a written word aloud, each as words with spaces between them.
+
+    Numerals become words of the `language`. In English, signs such as % become words too.
+    """
     if not re.search(r"[\d%°+&$]", word):
         return [word, " ".join(re.findall(r"(?:[^\W_]|['\u2019])+", word))]
-    if language != "en":  # Others have a decimal comma, and a point between thousands.
+    # Other languages have a decimal comma and a point between thousands, so swap the two marks.
+    if language != "en":
         word = re.sub(r"(?<=\d)[.,](?=\d)", lambda mark: ".,"[mark[0] == "."], word)
     parts = _PARTS.findall(word)
     parts = [*parts[1:], "$"] if parts[0] == "$" else parts
@@ -111,10 +137,16 @@ def readings(word: str, language: str) -> list[str]:
 
 
 def _read_part(part: str, language: str) -> list[str]:
+    """List the ways to read one match of `_PARTS` aloud."""
     if not re.search(r"\d", part):
         return [_ENGLISH.get(part, part) if language == "en" else part]
-    digits, kinds = re.sub("[a-z,]", "", part), ["cardinal", *["year"] * (len(part) == 4)]
-    kinds = ["ordinal"] if part[-1].isalpha() else kinds
+    digits = re.sub("[a-z,]", "", part)
+    if part[-1].isalpha():
+        kinds = ["ordinal"]
+    elif len(part) == 4:
+        kinds = ["cardinal", "year"]
+    else:
+        kinds = ["cardinal"]
     found = [text for kind in kinds for text in _in_words(digits, language, kind)]
     if len(part) > 1 and part.isdecimal():  # A code is said digit by digit.
         found.append(" ".join(" ".join(_in_words(digit, language)[:1]) for digit in part))
@@ -123,9 +155,10 @@ def _read_part(part: str, language: str) -> list[str]:
 
 
 def number_words(words: Iterable[str], language: str) -> dict[str, str]:
-    """The numbers in words that a grammar needs, for `remember_number_words` to take.
+    """Make the table of numbers in words that an exported file stores for `remember_number_words`.
 
-    They are those of `numerals`, and those that its `words` hold.
+    The table covers the numbers that `numerals` needs, and the numbers within a grammar's `words`.
+    Each key is a kind and a numeral: "ordinal 21" gives "twenty-first" in English.
     """
     own = (n.replace(",", ".") for word in words for n in re.findall(r"-?\d+(?:[.,]\d+)?", word))
     numbers = [*map(str, range(1, 101)), *own]
@@ -135,28 +168,34 @@ def number_words(words: Iterable[str], language: str) -> dict[str, str]:
 
 
 def remember_number_words(table: Mapping[str, str], language: str) -> None:
-    """Take the table of an exported file, by which the runtime does without `num2words`."""
+    """Keep an exported file's table of `number_words`, so that the runtime needs no `num2words`."""
     _remembered[language].update(table)
 
 
 def _in_words(number: str, language: str, kind: str = "cardinal") -> list[str]:
-    """A number in words; none if the language is not known."""
+    """Write a numeral in words, once as it is and once without any "and".
+
+    `kind` is one of the conversions of `num2words`: "cardinal", "ordinal", "year", or "ordinal_num"
+    for a form such as "21st". The list is empty if the number cannot be written in this language.
+    """
     text = _remembered[language].get(f"{kind} {number}")
     text = _by_num2words(number, language, kind) if text is None else text
     return [text, text.replace(" and ", " ")] if text else []
 
 
 def _by_num2words(number: str, language: str, kind: str) -> str:
+    """Ask `num2words` for a number in words, and return "" if that fails for any reason."""
     try:
-        from num2words import num2words  # It loads all its languages, so only when it is needed.
+        # Imported only when needed, because the import loads all of the package's languages.
+        from num2words import num2words
 
         return str(
             num2words(float(number) if "." in number else int(number), lang=language, to=kind)
         )
-    except Exception:  # The runtime may lack it, and each language has errors of its own.
+    except Exception:  # The package may be missing, and each language raises its own errors.
         return ""
 
 
 def _said(number: str, language: str, kind: str = "cardinal") -> list[str]:
-    """The letters of a number in words."""
+    """The distinct results of `_in_words`, each reduced to its `letters`."""
     return list(dict.fromkeys(map(letters, _in_words(number, language, kind))))
