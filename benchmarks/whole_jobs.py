@@ -20,10 +20,19 @@ from robustasr import Recognizer, train
 from robustasr.data import load_corpus
 from robustasr.evaluation import compare, evaluate, grid
 from robustasr.evaluation.tables import markdown
+from robustasr.recognizer import System, load_system
 
 SNRS = 20, 15, 10, 5, 0
 EVALUATED = "mfcc", "robust"
 COMPARED = "mfcc", "lpcc", "osalpc", "plp", "fb-lp-c"
+
+
+def without_adapted_silence(name: str) -> System:
+    """A system as both versions can run it, so that they do the same work."""
+    system = load_system(name)
+    if hasattr(system.decoding, "adapt_silence"):
+        return load_system(system, {"decoding.adapt_silence": False})
+    return system
 
 
 def work(job: str, data: Path, models: Path) -> dict[str, Any]:
@@ -35,7 +44,7 @@ def work(job: str, data: Path, models: Path) -> dict[str, Any]:
         return {}
     if job == "compare":
         noises = "white", "pink", "car", data / "noise/cafe.ogg", data / "noise/street.ogg"
-        scores = compare(COMPARED, corpus, grid(noises, SNRS))
+        scores = compare([*map(without_adapted_silence, COMPARED)], corpus, grid(noises, SNRS))
     else:
         scores = evaluate(Recognizer.load(models / job), corpus, grid(["white", "pink"], SNRS))
     return {

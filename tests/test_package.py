@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -99,6 +100,20 @@ def interface():
 def test_nothing_recorded_in_the_interface_has_changed_or_gone():
     """After adding to the interface, record it with `python tests/test_package.py`."""
     assert RECORD.read_text().splitlines() == list(interface())
+
+
+def test_whatever_takes_three_arguments_or_more_describes_them():
+    """The fields of a named tuple or a pydantic model have docstrings of their own."""
+    lacking = []
+    for line in RECORD.read_text().splitlines():
+        name = line.partition("(")[0].replace("robustasr_runtime", "robustasr._runtime")
+        value = pkgutil.resolve_name(name) if "(" in line else None
+        if value is None or hasattr(value, "_fields") or hasattr(value, "model_fields"):
+            continue
+        arguments = set(inspect.signature(value).parameters) - {"self"}
+        if len(arguments) >= 3 and "Args:" not in (inspect.getdoc(value) or ""):
+            lacking.append(name)
+    assert lacking == []
 
 
 def test_the_runtime_imports_nothing_that_is_not_installed_with_it():

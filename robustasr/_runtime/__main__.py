@@ -36,7 +36,9 @@ def make_parser() -> argparse.ArgumentParser:
     either.add_argument("--list-devices", action="store_true", help="list the microphones")
     running.add_input(listen)
     running.add_dialogue(listen)
-    listen.add_argument("--raw-rate", type=int, metavar="HZ", help="of headerless 16-bit PCM")
+    listen.add_argument(
+        "--raw-rate", type=int, metavar="HZ", help="the sample rate of headerless 16-bit PCM"
+    )
     listen.add_argument("--json", action="store_true", help="print one JSON object a line")
     serve.add_argument("models", type=Path, nargs="+", help="files of `robustasr export`")
     running.add_service(serve)

@@ -108,7 +108,10 @@ def add_service(parser: ArgumentParser) -> None:
         "--uri", default="tcp://127.0.0.1:10400", help="where to listen (default %(default)s)"
     )
     parser.add_argument(
-        "--language", default="en", metavar="CODE", help="of the models, to tell clients"
+        "--language",
+        default="en",
+        metavar="CODE",
+        help="the language of the models, which clients are told",
     )
 
 

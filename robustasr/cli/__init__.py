@@ -80,10 +80,16 @@ def make_parser() -> argparse.ArgumentParser:
         command.set_defaults(run=module.run, small=module in _SMALL)
         common = command.add_argument_group("common options")
         common.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, ...")
-        common.add_argument("--seed", type=int, default=0, help="of everything random (default 0)")
+        common.add_argument(
+            "--seed", type=int, default=0, help="the seed of everything random (default 0)"
+        )
         common.add_argument("--json", action="store_true", help="print one JSON object a line")
-        common.add_argument("--raw-rate", type=int, metavar="HZ", help="of headerless 16-bit PCM")
-        common.add_argument("--encoding", help="of text files that are not Unicode, such as cp1256")
+        common.add_argument(
+            "--raw-rate", type=int, metavar="HZ", help="the sample rate of headerless 16-bit PCM"
+        )
+        common.add_argument(
+            "--encoding", help="the encoding of text files that are not Unicode, such as cp1256"
+        )
         add_imports(common)
     return parser
 

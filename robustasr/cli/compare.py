@@ -41,7 +41,7 @@ def configure(parser: ArgumentParser) -> None:
         type=Path,
         default=Path("results"),
         metavar="DIR",
-        help="for tables, CSV files and plots; an interrupted comparison resumes from there",
+        help="a folder for tables, CSV files and plots, from which a comparison also resumes",
     )
     arguments.add_detection(parser)
 

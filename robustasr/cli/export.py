@@ -9,7 +9,7 @@ from robustasr.errors import InputError, counted
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("model", type=Path, help="of the system `commands` or `whisper`")
+    parser.add_argument("model", type=Path, help="a model of the system `commands` or `whisper`")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="such as wake.onnx")
     arguments.add_threshold(parser)
 

@@ -27,7 +27,9 @@ _MOST_TRIES = 6
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("words", nargs="+", metavar="word", help='quote a phrase: "lights on"')
-    parser.add_argument("--takes", type=int, default=5, help="to add for each word (default 5)")
+    parser.add_argument(
+        "--takes", type=int, default=5, help="how many recordings to add for each word (default 5)"
+    )
     running.add_input(parser)
 
 

@@ -37,18 +37,25 @@ def configure(parser: ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="PHRASE",
-        help="for `commands` to learn from synthetic voices, with or without a corpus",
+        help="phrases that `commands` learns from synthetic voices, with or without a corpus",
     )
     parser.add_argument(
-        "--voices", nargs="+", default=[], metavar="VOICE", help="of Piper, by name or as files"
+        "--voices",
+        nargs="+",
+        default=[],
+        metavar="VOICE",
+        help="voices of Piper, by name or as files",
     )
     parser.add_argument(
-        "--keep-takes", type=Path, metavar="FOLDER", help="for what the voices said, to listen to"
+        "--keep-takes",
+        type=Path,
+        metavar="FOLDER",
+        help="a folder in which to keep what the voices said",
     )
     parser.add_argument(
         "--verify",
         metavar="CHECKPOINT",
-        help="of Whisper, such as openai/whisper-tiny, to judge each word that `commands` spots",
+        help="a Whisper, such as openai/whisper-tiny, to judge each word that `commands` spots",
     )
     arguments.add_training_noises(parser, "--noise", "--snr")
     parser.add_argument(
@@ -62,12 +69,14 @@ def configure(parser: ArgumentParser) -> None:
     arguments.add_recordings(parser, "--background", "of anything else, for `commands` to refuse")
     arguments.add_language(parser, "for `phones`, which has letters without them, or for --say")
     parser.add_argument(
-        "--language", metavar="CODE", help="of `whisper`, --say or --verify, such as de; default en"
+        "--language",
+        metavar="CODE",
+        help="the language of `whisper`, --say or --verify, such as de; default en",
     )
     parser.add_argument(
         "--checkpoint",
         metavar="NAME",
-        help="of `whisper` or `ctc`, on Hugging Face or a folder",
+        help="the weights of `whisper` or `ctc`: a name on Hugging Face, or a folder",
     )
 
 

@@ -44,13 +44,21 @@ class Noise:
     def __init__(self, source: str | Path, sample_rate: int = 8000) -> None:
         self.source, self.sample_rate = str(source), sample_rate
         self.name = self.source if self.source in GENERATED else Path(source).stem
-        self.recording = None
+        self.recording, self._at_other_rates = None, dict[int, Noise]()
         if self.source not in GENERATED:
             if not Path(source).exists():
                 raise InputError(f"{source}: no such file, nor one of {', '.join(GENERATED)}")
             self.recording = read_audio(source, sample_rate)
             if not self.recording.any():
                 raise InputError(f"{source}: digital silence cannot be scaled to an SNR")
+
+    def _at_rate(self, sample_rate: int) -> "Noise":
+        """The same noise at any sample rate. It is made once for each."""
+        if sample_rate == self.sample_rate:
+            return self
+        if sample_rate not in self._at_other_rates:
+            self._at_other_rates[sample_rate] = Noise(self.source, sample_rate)
+        return self._at_other_rates[sample_rate]
 
     @cached_property
     def _loop(self) -> Tensor:
@@ -99,7 +107,7 @@ def mix(
         sample_rate: The sample rate of the speech and of the result, in hertz.
         generator: The source of randomness for the stretch of noise and for the white floor.
         noise: The noise to add over the whole length, margins included. None is added unless both
-            `noise` and `snr` are given.
+            `noise` and `snr` are given. A noise of another sample rate is made again at this one.
         snr: The signal-to-noise ratio in decibels: the noise gets the power P / 10^(snr / 10).
         pad: Seconds to add at each end. With them comes a white floor 50 dB below P, and any DC
             offset is removed first, or it would become a step.
@@ -120,7 +128,7 @@ def mix(
     """
     check_range("pad", pad, 0, 60)
     check_choice("speech level", speech_level, SPEECH_LEVELS)
-    noise = None if snr is None else noise
+    noise = None if snr is None or noise is None else noise._at_rate(sample_rate)
     parts = ingredients(
         recording(speech, sample_rate), sample_rate, generator, noise, pad, speech_level
     )

@@ -452,9 +452,10 @@ class HMM(StateBank):
             the indices of codewords.
 
         Raises:
-            InputError: If a label is not the index of a model, or if the emissions have no `sample`
-                method.
+            InputError: If a label is not the index of a model, `max_frames` is less than one, or
+                the emissions have no `sample` method.
         """
+        check_range("max_frames", max_frames, 1, math.inf)
         labels = torch.as_tensor(labels, device=self.topology.first.device)
         chain = self.topology.chain(*self.word_strings(labels, None, labels))
         transitions, scores, final = self.topology.network(chain)

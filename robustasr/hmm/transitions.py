@@ -352,6 +352,12 @@ def to_matrix(arcs: Transitions, fill: float) -> Tensor:
     """Banded or dense weights as `(batch, from, to)`, with `fill` where there is no arc."""
     if not arcs.offsets:
         return arcs.weights.permute(2, 0, 1)
+    if arcs.offsets[-1] in arcs.offsets[:-1]:
+        # A chain's last band jumps over the silence between words. If that has one state, a skip
+        # spans as many positions, and the two arcs are added: as counts, or as log probabilities.
+        others = to_matrix(Banded(arcs.weights[:-1], arcs.offsets[:-1]), fill)
+        jumps = to_matrix(Banded(arcs.weights[-1:], arcs.offsets[-1:]), fill)
+        return others + jumps if fill == 0 else others.logaddexp(jumps)
     states = torch.arange(arcs.weights.shape[1], device=arcs.weights.device)
     # Entry (i, j) is `rows[band, i]`, for the band whose offset is j - i. `bands` looks that band
     # up for each offset from 1 - S to S - 1, and points to a last row of `fill` if there is none.

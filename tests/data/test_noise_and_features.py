@@ -90,3 +90,10 @@ def test_margins_do_not_turn_a_dc_offset_into_a_step(speech):
     padded = data.mix(speech + 0.2, 8000, torch.Generator().manual_seed(0), pad=0.25)
     margins, word = torch.cat([padded[:2000], padded[-2000:]]), padded[2000:-2000]
     assert word.mean().item() == pytest.approx(margins.mean().item(), abs=1e-3)
+
+
+def test_a_noise_of_another_sample_rate_keeps_its_pitch(tmp_path):
+    soundfile.write(tmp_path / "hum.wav", (torch.arange(8000) * torch.pi / 8).sin() / 2, 8000)
+    hum = data.Noise(tmp_path / "hum.wav", 8000)
+    mixed = data.mix(torch.randn(16_000), 16_000, torch.Generator(), hum, snr=-20)
+    assert torch.fft.rfft(mixed).abs().argmax() == 500

@@ -190,3 +190,9 @@ def test_a_parameter_that_cannot_be_meant_is_refused_and_changes_nothing(name, v
     with pytest.raises(InputError, match=message):
         setattr(model, name, value)
     assert torch.equal(getattr(model, name), before)
+
+
+def test_every_move_is_counted_where_a_skip_and_the_jump_over_silence_are_equally_long():
+    bank = hmm.GaussianHMM(4, 2, num_models=2, silence_states=1, topology="skip")
+    counts = bank.transition_counts(torch.randn(1, 9, 2), labels=torch.tensor([[0, 1]]))
+    assert counts.sum().item() == pytest.approx(8)

@@ -149,6 +149,12 @@ def read(text, folder):
     return Grammar.read_intents(folder / "home.yaml")
 
 
+def test_a_copy_with_another_list_keeps_its_language():
+    grammar = Grammar("public <call> = ruf <contact> an; <contact> = Mama;")
+    grammar.language = "de"
+    assert grammar.with_list("contact", ["Papa"]).language == "de"
+
+
 def test_every_sentence_of_some_templates_means_what_hassil_says(tmp_path):
     grammar = read(TEMPLATES, tmp_path)
     import hassil

@@ -110,7 +110,9 @@ class BaseGrammar:
             {'who': 'Jo / Acme'}
         """
         body = alternatives(entries, f"the list <{name}>")
-        return type(self)(with_rule(self.text, name, body, self.source), self.source)
+        changed = type(self)(with_rule(self.text, name, body, self.source), self.source)
+        changed.language = self.language
+        return changed
 
     @property
     def all_tags(self) -> list[str]:
