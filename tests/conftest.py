@@ -58,7 +58,7 @@ def own_registry(monkeypatch):
 
 @pytest.fixture(scope="session")
 def real():
-    """The folder of real recordings that docs/architecture.md describes, if there is one."""
+    """The folder of real recordings that CONTRIBUTING.md describes, if there is one."""
     if not (folder := os.environ.get("ROBUSTASR_DATA")):
         pytest.skip(NO_REAL_SPEECH)
     assert Path(folder, "fsdd").is_dir(), f"ROBUSTASR_DATA is {folder}, which has no fsdd"

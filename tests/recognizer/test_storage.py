@@ -75,6 +75,21 @@ def test_models_on_the_embedding_still_give_their_output(stored, tmp_path):
     assert confidences == pytest.approx(expected[name]["confidences"], rel=0.02)
 
 
+def test_the_rival_of_a_stored_phrase_still_takes_its_second_word(tmp_path, monkeypatch):
+    """The phrase is "oh seven". As above, the file has zeros for the encoder's weights."""
+    stored = VERSION_1.parent / "calibrated/rivals.safetensors.gz"
+    (tmp_path / "model").write_bytes(gzip.decompress(stored.read_bytes()))
+
+    def spotted():
+        model = Recognizer.load(tmp_path / "model")
+        next(part for part in model.modules() if isinstance(part, Encoder)).load_pretrained()
+        return [word.text for word in model.spot(VERSION_1 / "seven.flac", threshold=0.01)]
+
+    assert spotted() == []
+    monkeypatch.setattr("robustasr.systems.commands.spotter._RIVAL_HANDICAP", 100.0)
+    assert spotted() == ["oh seven"]
+
+
 @given(
     words=st.lists(st.text(min_size=1), min_size=1, max_size=4, unique=True),
     name=st.sampled_from(["robust", "osalpc", "dhmm", "schmm", "neural", "dtw"]),
