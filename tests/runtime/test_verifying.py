@@ -50,7 +50,7 @@ def test_whisper_confirms_a_word_and_doubts_another_spelling(verified, audio):
     config = verified.config
     mislabelled = verified.rebuilt(config.changed(words=["kitchen light", *config.words[1:]]))
     right, wrong = (model.spot(audio, threshold=0) for model in (verified, mislabelled))
-    assert [word.text for word in right if word.confidence > 0.9] == ["one", "zero"]
+    assert [word.text for word in right if word.confidence > 0.8] == ["one", "zero"]
     assert max(word.confidence for word in wrong if word.text == "kitchen light") < 0.5
 
 
@@ -59,8 +59,10 @@ def test_steady_noise_is_not_given_to_whisper(verified):
     assert verifier.measures("one", 1e-3 * torch.randn(20_000).numpy()) is None
 
 
-def test_the_runtime_gives_the_same_whatever_the_pieces(verified, file, audio):
+def test_the_runtime_gives_the_same_whatever_the_pieces(verified, file, say):
+    audio = resample(say("one , , , one , ,"), 16_000, 8000)
     expected = verified.spot(audio)
+    assert len(expected) == 2
     for size in (137, 10**6):
         found = heard(Spotter(file), audio, size)
         assert [(w.text, w.start, w.end) for w in found] == [

@@ -83,7 +83,7 @@ def test_a_second_word_that_is_most_of_its_phrase_and_no_word_yet_is_a_rival(phr
     assert rivals_of([phrase, phrase.upper()], [phrase, "seven"]) == rivals
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_most_of_a_phrase_does_not_wake_it(few_takes, voice, tmp_path):
     system = load_system("commands", {"embedding.examples": 32, "model.iterations": 2})
     robustasr.train(system=system, say=["hey computer"], voices=TWO).save(tmp_path / "model")

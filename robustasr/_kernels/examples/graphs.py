@@ -11,7 +11,7 @@ from robustasr._tensor import NEG_INF
 
 def _beam_search(size: Size) -> Iterator[Arguments]:
     """Every node has three arcs, so that the null nodes form chains and circles."""
-    frames, nodes, nulls = (100, 20_000, 500) if size.large else (12, 150, 40)
+    frames, nodes, nulls = (30, 5000, 200) if size.large else (12, 150, 40)
     index = torch.arange(nodes, device=size.device)
     targets = torch.stack([index, index + 1, 7 * index + 3], 1).remainder(nodes).sort(1).values
     graph = index % 11, 3 * torch.arange(nodes + 1, device=size.device), targets.flatten()
