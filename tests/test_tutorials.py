@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 from robustasr import _runtime
-from tests.test_docs import ROOT, blocks, run_page
+from tests.test_docs import ROOT, TUTORIALS, blocks, run_page
 
-TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 EXTRAS = {"listener": ("transformers", "onnxscript", "onnxruntime")}
 """The modules that a tutorial needs beyond the package's own dependencies."""
 
@@ -35,12 +34,6 @@ def test_it_runs_in_an_empty_folder_and_prints_what_it_says(page, cli, capsys):
         pytest.importorskip(module)
     assert blocks(page) and not list(Path().iterdir())
     run_page(page, cli, capsys)
-
-
-@pytest.mark.parametrize("page", [*TUTORIALS, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_glossary_has_every_measure_that_a_calibration_weighs():

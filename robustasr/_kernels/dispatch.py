@@ -79,10 +79,12 @@ class Operation:
         """Whether kernels can give the derivatives that are wanted. The definition has them all."""
         if is_transformed() or torch.jit.is_tracing():
             return False
-        by_autograd = [isinstance(x, Tensor) and x.requires_grad for x in args]
-        if not (torch.is_grad_enabled() and any(by_autograd)):
+        wants_gradient = [isinstance(x, Tensor) and x.requires_grad for x in args]
+        if not (torch.is_grad_enabled() and any(wants_gradient)):
             return True
-        return not any(by_autograd[1:]) and on_host(args[0]) and bool(self.kernel("c", "_gradient"))
+        return (
+            not any(wants_gradient[1:]) and on_host(args[0]) and bool(self.kernel("c", "_gradient"))
+        )
 
     def kernel(self, backend: str, suffix: str = "") -> Callable[..., Any] | None:
         """None if this installation lacks it."""

@@ -123,13 +123,13 @@ def dtw(
     refuse_tracing("DTW")
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths)
     warn_of_no_path(n, m, band, slanted, steps)
-    by_autograd = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
+    wants_gradient = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
     costs = distances(x.detach(), y.detach(), metric).permute(1, 2, 0).contiguous()
     table = _accumulate(costs, n, m, steps, band, slanted)
     end = (n - 1).clamp_min(0), (m - 1).clamp_min(0)
     total = table[:, end[0], end[1], torch.arange(len(x), device=x.device)].amin(0)
     path = None
-    if return_path or by_autograd:
+    if return_path or wants_gradient:
         if steps == "itakura":
             cells = recursion.trace_itakura(table, *end)
         else:
@@ -137,7 +137,7 @@ def dtw(
         count = (cells[..., 0] >= 0).sum(1) * (total.isfinite() & (n > 0) & (m > 0))
         backwards = count[:, None] - 1 - torch.arange(cells.shape[1], device=x.device)
         path = take_frames(cells, backwards.clamp_min(0)).masked_fill(backwards[..., None] < 0, -1)
-        if by_autograd:
+        if wants_gradient:
             left, right = (take_frames(z, path[..., k].clamp_min(0)) for k, z in enumerate((x, y)))
             along = distances(left[:, :, None], right[:, :, None], metric)[..., 0, 0]
             along = zero_padding(along, count).sum(1)

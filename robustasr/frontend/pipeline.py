@@ -169,8 +169,10 @@ class Frontend(nn.Module):
         waveforms = at_least_float32(promoted(waveforms, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
         # Frames on the padding are dropped in the end, but a NaN in them would spoil gradients.
-        by_autograd = torch.is_grad_enabled() and (waveforms.requires_grad or self.config.learnable)
-        if lengths is not None and by_autograd:
+        wants_gradient = torch.is_grad_enabled() and (
+            waveforms.requires_grad or self.config.learnable
+        )
+        if lengths is not None and wants_gradient:
             waveforms = zero_padding(waveforms, samples)
         waveforms = self.preemphasis(waveforms)
         frames, counts = self.framing(waveforms, samples)

@@ -44,18 +44,18 @@ class Trellis(NamedTuple):
     def log_likelihood(self) -> Tensor:
         """Sum over all paths, giving `(batch,)` log-likelihoods with a gradient."""
         if is_transformed():
-            return autograd_forward_pass(*self._arguments(by_autograd=True, more=False))[0]
+            return autograd_forward_pass(*self._arguments(with_gradient=True, more=False))[0]
         # The gradient needs the posteriors. With `Mixing` transitions it is cheapest to compute
         # them along with the forward pass; other forms wait until the gradient is asked for.
         arcs, *ends = self.network
-        by_autograd = any(part.requires_grad for part in (self.emissions, arcs.weights, *ends))
-        more = arcs.mixing and by_autograd and torch.is_grad_enabled()
-        return forward_pass(*self._arguments(by_autograd=True, more=more))[0]
+        with_gradient = any(part.requires_grad for part in (self.emissions, arcs.weights, *ends))
+        more = arcs.mixing and with_gradient and torch.is_grad_enabled()
+        return forward_pass(*self._arguments(with_gradient=True, more=more))[0]
 
     def smooth(self, differentiable: bool = False) -> Smoothed:
         """Run forward-backward. The posteriors carry a gradient only with `differentiable`."""
         run = autograd_forward_pass if differentiable or is_transformed() else forward_pass
-        score, forward, posteriors = run(*self._arguments(by_autograd=True, more=True))
+        score, forward, posteriors = run(*self._arguments(with_gradient=True, more=True))
         return Smoothed(score, forward, posteriors if differentiable else posteriors.detach())
 
     def sample(self, count: int, generator: Generator | None) -> Tensor:
@@ -65,7 +65,7 @@ class Trellis(NamedTuple):
             `(frames, count x batch)` states, with the sequences varying fastest; -1 on padding and
             where no path exists.
         """
-        score, forward, _ = forward_pass(*self._arguments(by_autograd=False, more=False))
+        score, forward, _ = forward_pass(*self._arguments(with_gradient=False, more=False))
         arcs, final = self.network.transitions.tile(count), self.network.final.to(forward)
         end = last_frames(forward, self.lengths)
         scores = forward.scatter_add(0, end, final.expand(end.shape)).repeat(1, 1, count)
@@ -91,20 +91,20 @@ class Trellis(NamedTuple):
 
     def best_score(self) -> Tensor:
         """The `(batch,)` score of the best path, without a gradient."""
-        return viterbi_pass(*self._arguments(by_autograd=False, more=False))[0]
+        return viterbi_pass(*self._arguments(with_gradient=False, more=False))[0]
 
     def best_path(self) -> tuple[Tensor, Tensor]:
         """The best path's score and `(frames, batch)` states; -1 on padding or if none exists."""
-        return viterbi_pass(*self._arguments(by_autograd=False, more=True))
+        return viterbi_pass(*self._arguments(with_gradient=False, more=True))
 
-    def _arguments(self, by_autograd: bool, more: bool) -> tuple[Any, ...]:
+    def _arguments(self, with_gradient: bool, more: bool) -> tuple[Any, ...]:
         """Build the arguments of `forward_pass` or `viterbi_pass`.
 
         Args:
-            by_autograd: Whether the scores keep their gradients; otherwise they are detached.
+            with_gradient: Whether the scores keep their gradients; otherwise they are detached.
             more: Whether the pass is to return the posteriors, or the path, beside the score.
         """
         emissions, (arcs, initial, final) = at_least_float32(self.emissions), self.network
         scores = [part.to(emissions) for part in (emissions, arcs.weights, initial, final)]
-        scores = scores if by_autograd else [part.detach() for part in scores]
+        scores = scores if with_gradient else [part.detach() for part in scores]
         return *scores, self.lengths, arcs.form, list(arcs.offsets), more
