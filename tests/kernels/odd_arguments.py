@@ -76,6 +76,15 @@ def oddly(args, rng):
     return args
 
 
+def shortened(args, rng):
+    """Make one tensor too short along one axis. This alone is given to unguarded kernels, because
+    an odd count, such as a window of 2**32 frames, keeps such a kernel looping for hours."""
+    args = list(args)
+    n = rng.choice([n for n, x in enumerate(args) if isinstance(x, torch.Tensor) and x.ndim])
+    args[n] = resized(args[n], rng.randrange(args[n].ndim), 1)
+    return args
+
+
 def widest(value):
     return max(value.shape) if isinstance(value, torch.Tensor) else 0
 
@@ -124,8 +133,9 @@ def main(backend, tries, guarded, *builds):
         cpu.frames.is_outrun = lambda: False
     dispatch.Operation.define = lambda *_: NotImplemented
     dispatch.Operation._run_triton = lambda self, args: self.kernel("triton")(*args)
+    spoil = oddly
     if guarded == "no":
-        dispatch.suits = lambda *_: True
+        dispatch.suits, spoil = lambda *_: True, shortened
     for name, operation in dispatch.OPERATIONS.items():
         if backend not in operation.backends:
             continue
@@ -133,7 +143,7 @@ def main(backend, tries, guarded, *builds):
         examples = [x for x in examples if backend == "c" or max(map(widest, x)) < 100]
         ran[name] = 0
         for _ in range(int(tries)):
-            args, build = oddly(rng.choice(examples), rng), rng.choice(builds or [None])
+            args, build = spoil(rng.choice(examples), rng), rng.choice(builds or [None])
             with contextlib.suppress(Exception), trial():
                 ran[name] += (results := operation._run(*args)) is not NotImplemented
                 if results is not NotImplemented:
