@@ -20,7 +20,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from robustasr._kernels import examples, gpu
+from robustasr._kernels import gpu
 from robustasr._kernels.examples import EXAMPLES, Size
 from robustasr.evaluation.tables import markdown
 
@@ -64,12 +64,7 @@ def binaries(sizes: Iterable[int] = ROWS) -> list[Binary]:
         signature = tuple(sorted(gpu.launching.signature(arguments).items()))
         found[Binary(function, signature, gpu.launching.warps_for(cells))] = None
 
-    def random(device: torch.device, *shape: int, scale: float = 1.0) -> torch.Tensor:
-        return torch.empty(shape, device=device)
-
     with ExitStack() as stack:
-        for module in (examples.frames, examples.graphs, examples.models, examples.warping):
-            stack.enter_context(mock.patch.object(module, "seeded", random))
         for module in {sys.modules[getattr(gpu, name).__module__] for name in gpu.__all__}:
             stack.enter_context(mock.patch.object(module, "launch", note))
         for rows in sizes:

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.hmm import plain
+from robustasr.hmm.arguments import Sizes, one_each, precision_of
 from robustasr.hmm.codebooks import CodebookEmissions
-from robustasr.hmm.model import HMM, Sizes, one_each, precision_of
+from robustasr.hmm.model import HMM
 from robustasr.hmm.topology import Topology
 from robustasr.vq.labelers import GaussianLabeler, Labeler
 

@@ -9,9 +9,10 @@ from torch import Tensor
 from robustasr._tensor import precise
 from robustasr.errors import InputError
 from robustasr.hmm import plain
+from robustasr.hmm.arguments import Sizes, one_each, precision_of
 from robustasr.hmm.covariances import CentredMixtures
 from robustasr.hmm.mixtures import GaussianMixtures
-from robustasr.hmm.model import HMM, Sizes, one_each, precision_of
+from robustasr.hmm.model import HMM
 from robustasr.hmm.sequences import Array
 from robustasr.hmm.topology import Topology
 

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -14,7 +13,6 @@ from robustasr._tensor import (
     on_host,
     readable,
     resolve_lengths,
-    zero_padding,
 )
 from robustasr.errors import InputError, check_choice, check_range
 from robustasr.hmm import plain, reestimation
@@ -22,43 +20,10 @@ from robustasr.hmm.batches import TrainingSet, sample_of
 from robustasr.hmm.emissions import Emissions, Statistics
 from robustasr.hmm.forbidden import is_allowed
 from robustasr.hmm.reestimation import Batch, History, Pass
+from robustasr.hmm.sampling import Sample, draw
 from robustasr.hmm.sequences import Array, Integers, Sequences
 from robustasr.hmm.states import StateBank
 from robustasr.hmm.topology import Topology
-
-Sizes = int | Sequence[int]
-"""One size for all the models or streams, or a list with a size for each."""
-
-
-def one_each(name: str, sizes: Sizes, count: int) -> list[int]:
-    """Make a list of `count` sizes from one number or a list. Errors call the argument `name`."""
-    if not isinstance(sizes, Iterable):
-        return [int(sizes)] * count
-    if len(sizes) != count:
-        raise InputError(f"{name} must be one number or {count} of them, not {len(sizes)}")
-    return list(sizes)
-
-
-def precision_of(values: Any) -> tuple[torch.device, torch.dtype]:
-    """Choose the device and dtype of a model that is built from the array `values`.
-
-    A tensor gives its own device, and a float64 array gives float64. Otherwise PyTorch's defaults
-    apply.
-    """
-    is_double = str(getattr(values, "dtype", "")).endswith("float64")
-    device = values.device if isinstance(values, Tensor) else torch.get_default_device()
-    return device, torch.float64 if is_double else torch.get_default_dtype()
-
-
-class Sample(NamedTuple):
-    """Sequences drawn from models."""
-
-    features: Tensor
-    """`(B, T, dim)`: the drawn frames; zero on padding."""
-    lengths: Tensor
-    """`(B,)`: the number of frames in each sequence."""
-    states: Tensor
-    """`(B, T)`: the state that emitted each frame, numbered through the bank; -1 on padding."""
 
 
 class HMM(StateBank):
@@ -429,10 +394,9 @@ class HMM(StateBank):
         free += int((topology.log_initial > NEG_INF).sum() - (topology.size > 0).sum())
         if topology.log_durations is not None:
             free += int(is_allowed(topology.log_durations).sum()) - topology.num_states
+        free += self.emissions.free_parameters()
         total = sum(trellis.log_likelihood().tolist())
-        return (free + self.emissions.free_parameters()) * cost(
-            int(trellis.lengths.sum())
-        ) - 2 * total
+        return free * cost(int(trellis.lengths.sum())) - 2 * total
 
     @torch.no_grad()
     def sample(
@@ -458,24 +422,4 @@ class HMM(StateBank):
         check_range("max_frames", max_frames, 1, math.inf)
         labels = torch.as_tensor(labels, device=self.topology.first.device)
         chain = self.topology.chain(*self.word_strings(labels, None, labels))
-        transitions, scores, final = self.topology.network(chain)
-        outgoing = transitions.reversed()
-        if self.topology.kind == "ergodic":
-            final = torch.full_like(final, NEG_INF)
-        # Each step draws from the chain's positions and one extra choice, which ends the sequence
-        # and is then drawn again at every later step:
-        #     choices:  [ position 0 | ... | position end - 1 | end ]
-        end, positions = len(final), []
-        leaving = torch.full_like(final[:1], NEG_INF)
-        for _ in range(max_frames):
-            choices = torch.cat([scores, leaving]).T.softmax(-1)
-            positions.append(torch.multinomial(choices, 1, generator=generator)[:, 0])
-            ended, position = positions[-1] == end, positions[-1].clamp_max(end - 1)
-            scores = outgoing.into(position).masked_fill(ended, NEG_INF)
-            leaving = final.gather(0, position[None]).masked_fill(ended, 0.0)
-        path = torch.stack(positions, 1)
-        if durations := self.topology.durations(chain.states):
-            path = durations.stretch(path, generator)
-        states, lengths = chain.states.gather(1, path.clamp_max(end - 1)), (path < end).sum(1)
-        features = self.emissions.sample(states.flatten(), generator).unflatten(0, states.shape)
-        return Sample(zero_padding(features, lengths), lengths, states.masked_fill(path == end, -1))
+        return draw(self.topology, self.emissions, chain, max_frames, generator)

@@ -19,9 +19,10 @@ from robustasr.data.files import naming, write_atomically
 from robustasr.errors import InputError
 from robustasr.frontend.encoder_weights import NOTICE
 from robustasr.recognizer import earlier
-from robustasr.recognizer.options import Matching, PretrainedOptions, System
+from robustasr.recognizer.options import Matching, System
 from robustasr.recognizer.part_options import Options
 from robustasr.recognizer.phones import Phones
+from robustasr.recognizer.sections import PretrainedOptions
 from robustasr.recognizer.system import load_system, validate
 
 FORMAT_VERSION = 1

@@ -8,7 +8,8 @@ from torch import nn
 
 from robustasr.errors import InputError
 from robustasr.recognizer.extractor import USE_THE_REGISTRY, is_replica
-from robustasr.recognizer.options import Decoding, System
+from robustasr.recognizer.options import System
+from robustasr.recognizer.sections import Decoding
 
 _OPTIONS = {"config", "lexicon", "language_model", *System.model_fields, *Decoding.model_fields}
 """Names of options that a user might try to assign to a recogniser, where they would be ignored."""

@@ -13,7 +13,7 @@ from robustasr.data.noise import Noise, mix
 from robustasr.data.resampling import resample
 from robustasr.errors import InputError
 from robustasr.recognizer import System, load_system
-from robustasr.recognizer.options import MultiCondition
+from robustasr.recognizer.sections import MultiCondition
 
 DEFAULT_SNRS = (None, 20.0, 15.0, 10.0, 5.0)
 """The SNRs to train at, in decibels, as in Hirsch and Pearce's Aurora-2. None is clean speech."""

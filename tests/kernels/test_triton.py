@@ -58,10 +58,6 @@ def test_the_examples_of_a_trial_reach_the_binaries_of_every_size(monkeypatch):
         return set(tried)
 
     monkeypatch.setattr(triton.JITFunction, "__getitem__", lambda *_: lambda **_: None)
-    for module in (examples.frames, examples.graphs, examples.models, examples.warping):
-        monkeypatch.setattr(
-            module, "seeded", lambda device, *shape: torch.empty(shape, device=device)
-        )
     for name, rows in product(gpu.__all__, [3, 16, 17, 513, 2048]):
         for args in islice(
             examples.EXAMPLES[name](examples.Size(torch.device("meta"), rows=rows)), 0, None, 3

@@ -25,6 +25,8 @@ Examples = dict[str, Callable[[Size], Iterator[Arguments]]]
 
 def seeded(device: torch.device, *shape: int, scale: float = 1.0) -> Tensor:
     """Normal values that depend only on their shape."""
+    if device.type == "meta":  # It holds no values, and drawing a large example's would be slow.
+        return torch.empty(shape, dtype=torch.float32, device=device)
     generator = torch.Generator().manual_seed(sum(shape) + len(shape))
     values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
     return (scale * values).to(device)

@@ -1,24 +1,19 @@
 """Grammars: the sentences that may be said, and the tags that tell what each one means."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
 from ..errors import InputError, listed
 from .automaton import Automaton
-from .jsgf import MAX_DEPTH, Expansion, parse, with_rule
+from .jsgf import with_rule
 from .labelling import ANY, END, START, Step, keys, label_steps
 from .lists import Entries, alternatives, quoted, spoken_form
 from .meaning import GIVES_VALUE, Meaning, Tagged, meaning_of, name_of
+from .rule_graph import RuleGraph
 from .spelling import bare_words
 from .writing import letters
 
-MAX_PARTS = 200_000
-"""The most parts (runs of words, sequences, choices and so on) that a grammar may have once every
-reference to a rule is written out. Raising it lets a grammar take more time and memory to build."""
-MAX_WORDS = 500_000
-"""The most words that a grammar may have once every reference to a rule is written out, counting
-repeats. Raising it lets a grammar take more time and memory to build."""
 MAX_DIFFERENT_WORDS = 100_000
 """The most distinct words that `written_words` accepts. Raising it allows a larger vocabulary."""
 
@@ -33,9 +28,6 @@ class Parse(NamedTuple):
 class BaseGrammar:
     """The sentences of a text in JSGF. `robustasr.language.Grammar` adds the reading of files.
 
-    The rules are compiled into a graph of nodes joined by `Step`s. Each path from the node `START`
-    to the node `END` is a sentence.
-
     Args:
         text: The rules. Any `public` one may be said.
         source: What error messages call the grammar.
@@ -47,29 +39,16 @@ class BaseGrammar:
 
     def __init__(self, text: str, source: object = "the grammar") -> None:
         self.text, self.source = text, source
-        self._bodies, public = parse(text, source)
-        self._steps: list[list[Step]] = [[], []]
-        """For each node, the steps that leave it. The first two nodes are `START` and `END`."""
-        self._parts = self._words = 0
-        """The parts and the words compiled so far, to check against `MAX_PARTS` and `MAX_WORDS`."""
-        self.texts: dict[str, int] = {}
+        self._graph = RuleGraph(text, source)
+        self.texts = self._graph.texts
         """Each run of consecutive words in the grammar, with the line on which it first appears."""
-        self.repeats = False
+        self.repeats = self._graph.repeats
         """Whether some part may be repeated without limit, by `*`, `+` or a recursive rule."""
         self.language: str | None = None
         """The code of the language, if the grammar was read from a file of intents that names
         one."""
-        self._intents: dict[int, str] = {}
-        """The name of each public rule, by its first node."""
         self._repeated: dict[int, set[str]] = {}
         """The cached results of `_repeatable_names`, by the first node of each public rule."""
-        for name in public:
-            self._intents[len(self._steps)] = name
-            self._add(Expansion("rule", self._bodies[name].line, text=name), START, END, {}, 0)
-        # This makes a node for each word, so it comes after `_add` has checked `MAX_WORDS`.
-        self._split_runs()
-        if not any(step.target == END for step in self._steps_from([START])):
-            raise InputError(f"{source}: no sentence can be said to its end")
 
     @classmethod
     def of_phrases(cls, phrases: Iterable[str], source: object = "the phrases") -> Self:
@@ -117,7 +96,7 @@ class BaseGrammar:
     @property
     def all_tags(self) -> list[str]:
         """Every tag in the grammar's sentences, once each, except those of the form `{:=value}`."""
-        tags = dict.fromkeys(step.tag for own in self._steps for step in own)
+        tags = dict.fromkeys(step.tag for own in self._graph.steps for step in own)
         return [tag for tag in tags if tag and not tag.startswith(GIVES_VALUE)]
 
     def tags(self, text: str) -> list[str]:
@@ -183,7 +162,7 @@ class BaseGrammar:
                 is_left_out = step.is_optional and not own
                 parts.append(Tagged(step.tag, own, parts[inner:], last_free >= start, is_left_out))
         return meaning_of(
-            self._intents[entry.target], parts, self._repeatable_names(entry.target), language
+            self._graph.intents[entry.target], parts, self._repeatable_names(entry.target), language
         )
 
     def fixed_words(self, text: str) -> list[str]:
@@ -208,26 +187,16 @@ class BaseGrammar:
         """
         if first not in self._repeated:
             after = defaultdict[str, list[int]](list)
-            for step in self._steps_from([first]):
+            for step in self._graph.steps_from([first]):
                 if step.tag and not step.tag.startswith(GIVES_VALUE):
                     after[name_of(step.tag)].append(step.target)
             self._repeated[first] = {
                 name
                 for name, nodes in after.items()
                 if (self.repeats or len(nodes) > 1)
-                and any(name_of(step.tag or "") == name for step in self._steps_from(nodes))
+                and any(name_of(step.tag or "") == name for step in self._graph.steps_from(nodes))
             }
         return self._repeated[first]
-
-    def _steps_from(self, nodes: Sequence[int]) -> Iterator[Step]:
-        """Yield every step that can be reached from any of the nodes."""
-        pending, seen = list(nodes), set(nodes)
-        while pending:
-            for step in self._steps[pending.pop()]:
-                yield step
-                if step.target not in seen:
-                    seen.add(step.target)
-                    pending.append(step.target)
 
     def sentences(self, most: int) -> dict[str, float] | None:
         """List every sentence with its best log weight, if the grammar is small enough.
@@ -239,8 +208,8 @@ class BaseGrammar:
             node, text, weight = pending.pop()
             if node == END:
                 found[text] = max(weight, found.get(text, weight))
-            ways += not self._steps[node]
-            for step in reversed(self._steps[node]):
+            ways += not self._graph.steps[node]
+            for step in reversed(self._graph.steps[node]):
                 pending.append((step.target, f"{text} {step.text}".strip(), weight + step.weight))
         return None if pending or ways > most else found
 
@@ -269,103 +238,7 @@ class BaseGrammar:
         Raises:
             InputError: If the grammar has words that the vocabulary lacks. The message lists them.
         """
-        return label_steps(self._steps, words, self.source)
-
-    def _node(self) -> int:
-        """Add a node without any steps, and return its index."""
-        self._steps.append([])
-        return len(self._steps) - 1
-
-    def _split_runs(self) -> None:
-        """Replace each step that has several words by a chain of steps with one word each.
-
-        The step for `<ANY>` always starts from a node that no other step leaves, so that `_match`
-        can loop on that node.
-        """
-        for leaving in self._steps[:]:
-            for place, step in enumerate(leaving):
-                words = step.text.split()
-                if not words or words[0] == ANY:
-                    words.insert(0, "")
-                first, *later = words
-                # The chain is built from its end, and each new node gets one step:
-                #     node --first--> new node --later[0]--> ... new node --later[-1]--> target
-                for word in reversed(later):
-                    self._steps.append([step._replace(text=word)])
-                    step = step._replace(target=len(self._steps) - 1)
-                leaving[place] = step._replace(text=first)
-
-    def _add(
-        self, part: Expansion, start: int, end: int, within: dict[str, tuple[int, int]], depth: int
-    ) -> None:
-        """Add the nodes and steps by which one part of a rule leads from `start` to `end`.
-
-        Args:
-            part: The part, whose inner parts and referenced rules are added recursively.
-            start: The node at which the part begins.
-            end: The node at which the part ends.
-            within: The first and the last node of each rule that is being written out around this
-                part, by name. A reference to one of those rules becomes a loop.
-            depth: How many parts enclose this part.
-        """
-        kind, line, parts, text, weight = part
-        self._parts += 1
-        self._words += len(text.split()) if kind == "words" else 0
-        for is_past, cause in (
-            (self._parts > MAX_PARTS, f"has over {MAX_PARTS} parts"),
-            (self._words > MAX_WORDS, f"has over {MAX_WORDS} words"),
-            (depth > 3 * MAX_DEPTH, "is too deep"),
-        ):
-            if is_past:
-                raise InputError(
-                    f"{self.source}, line {line}: with its rules written out, it {cause}"
-                )
-
-        def join(source: int, target: int, **step: Any) -> int:
-            self._steps[source].append(Step(target, line, **step))
-            return target
-
-        def add(inner: Expansion, source: int, target: int) -> int:
-            self._add(inner, source, target, within, depth + 1)
-            return target
-
-        if kind == "words":
-            self.texts[text] = min(line, self.texts.get(text, line))
-            join(start, end, text=text)
-        elif kind == "sequence":
-            for inner in parts[:-1]:
-                start = add(inner, start, self._node())
-            add(parts[-1], start, end)
-        elif kind in ("choice", "optional"):
-            for inner in parts:
-                add(inner, start, end)
-            if kind == "optional":
-                join(start, end)
-        elif kind == "repeat":
-            self.repeats, again = True, join(start, self._node())
-            done = add(parts[0], again, self._node())
-            join(done, again)
-            join(done, end)
-        elif kind == "tag":
-            inner_end = add(parts[0], join(start, self._node(), opens=True), self._node())
-            join(inner_end, end, tag=text, is_optional=parts[0].kind == "optional")
-        elif kind == "weight":
-            add(parts[0], join(start, self._node(), weight=weight), end)
-        elif text in within:  # From here on the part refers to a rule, and `text` is its name.
-            if within[text][1] != end:
-                raise InputError(
-                    f"{self.source}, line {line}: <{text}> may refer to itself only at its very "
-                    "end; use * or + to repeat"
-                )
-            self.repeats = True
-            join(start, within[text][0])
-        elif text == "NULL":
-            join(start, end)
-        elif text == "ANY" and text not in self._bodies:
-            add(Expansion("words", line, text=ANY), start, end)
-        elif text != "VOID":
-            within = within | {text: (join(start, self._node()), end)}
-            add(self._bodies[text], *within[text])
+        return label_steps(self._graph.steps, words, self.source)
 
     def _match(self, words: list[str], longer: bool = False) -> list[tuple[Step, int]] | None:
         """Find the first path through the grammar that says these words.
@@ -396,7 +269,7 @@ class BaseGrammar:
             if (node, said) in seen:
                 continue
             seen.add((node, said))
-            for step in reversed(self._steps[node]):
+            for step in reversed(self._graph.steps[node]):
                 own, marked = keys(step.text), ((step, said), marks)
                 if longer and own and said >= len(words):
                     pending.append((step.target, wanted, marks))

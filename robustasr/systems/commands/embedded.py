@@ -13,7 +13,8 @@ from robustasr.frontend.embedding import Embedding
 from robustasr.hmm import HMM
 from robustasr.hmm.topology import Topology
 from robustasr.hmm.von_mises_fisher import CONCENTRATION, VonMisesFisher
-from robustasr.recognizer.options import EmbeddingOptions, Matching
+from robustasr.recognizer.options import Matching
+from robustasr.recognizer.sections import EmbeddingOptions
 from robustasr.vq.codebook import cell_sums
 
 SPEECH = Path(__file__).with_name("speech.safetensors")

@@ -14,7 +14,7 @@ from robustasr.pretrained.whisper import prompt_for, settings_of
 from robustasr.recognizer import Recognizer
 from robustasr.recognizer.calibration import regressions
 from robustasr.recognizer.decoders import Task
-from robustasr.recognizer.options import PretrainedOptions
+from robustasr.recognizer.sections import PretrainedOptions
 from robustasr.systems.commands.embedded import CALIBRATION
 from robustasr.systems.commands.spotter import SpottingDecoder
 

@@ -13,7 +13,7 @@ from robustasr.decoding.measures import PathMeasures
 from robustasr.frontend import Frontend
 from robustasr.frontend.detection import detect
 from robustasr.pretrained.ctc import RATE, CTCNetwork, load
-from robustasr.recognizer.options import PretrainedOptions
+from robustasr.recognizer.sections import PretrainedOptions
 
 
 class Speller:

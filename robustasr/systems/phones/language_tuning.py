@@ -12,7 +12,7 @@ from robustasr.decoding.search import Search
 from robustasr.language import Grammar, LanguageModel
 from robustasr.recognizer import Recognizer, load_system
 from robustasr.recognizer.language import with_language
-from robustasr.recognizer.options import PhoneOptions
+from robustasr.recognizer.sections import PhoneOptions
 from robustasr.recognizer.storage import ModelConfig
 from robustasr.systems.phones.examples import PhoneExamples
 

@@ -13,7 +13,7 @@ from robustasr._runtime.language.writing import number_words
 from robustasr._runtime.whisper.network import RATE, Network
 from robustasr.errors import InputError
 from robustasr.pretrained.whisper import Whisper, load, prompt_for
-from robustasr.recognizer.options import PretrainedOptions
+from robustasr.recognizer.sections import PretrainedOptions
 
 WHISPER_NOTICE = (
     "This file holds the weights of a Whisper checkpoint, rounded to eight bits, under that "

@@ -7,7 +7,8 @@ from robustasr.errors import InputError
 from robustasr.frontend import FrontendConfig
 from robustasr.language import Grammar, LanguageModel, Lexicon
 from robustasr.recognizer.acoustic import AcousticModel
-from robustasr.recognizer.options import PretrainedOptions, System
+from robustasr.recognizer.options import System
+from robustasr.recognizer.sections import PretrainedOptions
 from robustasr.recognizer.storage import ModelConfig
 
 

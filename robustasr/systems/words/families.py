@@ -22,9 +22,9 @@ from robustasr.hmm import (
     SemicontinuousHMM,
     Topology,
 )
+from robustasr.hmm.arguments import one_each
 from robustasr.hmm.bank import Bank
 from robustasr.hmm.codebooks import CodebookEmissions
-from robustasr.hmm.model import one_each
 from robustasr.hmm.neural import NeuralHMM
 from robustasr.recognizer import parts
 from robustasr.recognizer.part_options import HMMOptions, Metric, ModelOptions, Probability
