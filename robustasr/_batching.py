@@ -7,10 +7,10 @@ from torch import Tensor
 
 
 def length_buckets(lengths: Sequence[int], overhead: float, max_size: int) -> list[list[int]]:
-    """Indices in groups of similar length, longest first.
+    """Group the indices of sequences by similar length, longest first.
 
-    A group closes when its padding would cost more than starting another, which is reckoned
-    as `overhead` sequences, or when its padded size would pass `max_size`.
+    A new group starts once the present group's padding would exceed `overhead` sequences, which is
+    taken to be the cost of one more group. It also starts if the padded size would pass `max_size`.
     """
     buckets: list[list[int]] = []
     longest = padding = 0
@@ -31,7 +31,7 @@ def pad_batch(sequences: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Sequences as one zero-padded `(batch, time, ...)` tensor, and their lengths."""
     lengths, first = [len(sequence) for sequence in sequences], sequences[0]
     zeros = first.new_zeros(max(lengths), *first.shape[1:])
-    # `pad_sequence` would make a copy for each, where this makes one.
+    # `pad_sequence` would copy each sequence in an operation of its own; this takes one for all.
     pieces = [part for x, n in zip(sequences, lengths, strict=True) for part in (x, zeros[n:])]
     padded = torch.cat(pieces).to(first.dtype).view(len(lengths), *zeros.shape)
     return padded, torch.tensor(lengths, device=padded.device)

@@ -13,7 +13,7 @@ from robustasr.errors import InputError
 class Block(NamedTuple):
     samples: Tensor
     start: int
-    """The number of its first sample in the recording."""
+    """The index in the recording of the block's first sample."""
     is_last: bool
 
     @property
@@ -24,9 +24,9 @@ class Block(NamedTuple):
 class FixedBlocks:
     """A recording in blocks that begin every `step` samples, and reach `overlap` into the next.
 
-    The last block takes what is left, up to two steps, so that it is never very short. This serves
-    whatever scores every frame. Recognition instead cuts at pauses, by the `Segmenter`, since a cut
-    through a word would lose it.
+    The last block takes what is left, up to two steps, so that it is never very short. These blocks
+    suit work that scores every frame. Recognition instead cuts at pauses, by the `Segmenter`, since
+    a cut through a word would lose it.
     """
 
     def __init__(self, pieces: Iterable[Tensor], step: int, overlap: int) -> None:
@@ -44,7 +44,10 @@ class FixedBlocks:
 
 
 def whole(pieces: Iterable[Tensor], rate: int, seconds: float, what: str) -> Tensor:
-    """A recording in one block, unless it lasts longer than `seconds`."""
+    """Join the pieces of a recording, and refuse one of over `seconds`.
+
+    `what` begins the message.
+    """
     block = next(iter(FixedBlocks(pieces, round(seconds * rate / 2), 0)))
     if not block.is_all:
         raise InputError(f"{what} sought in at most {seconds:g} s")

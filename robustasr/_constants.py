@@ -1,7 +1,7 @@
 """Buffers that follow from a module's options, and so are not in its `state_dict`.
 
 Large models are built on the meta device, which has no memory, and are then filled from a
-`state_dict`. Nothing in that would fill these buffers, so each module keeps their values.
+`state_dict`. That would leave these buffers empty, so each module keeps a copy of their values.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +31,10 @@ class WithConstants(nn.Module):
     def register_constant(
         self, name: str, make: Callable[[], Tensor], learnable: bool = False
     ) -> None:
-        """Attach the value that `make` gives. It is saved only if it can be learnt."""
+        """Attach the tensor that `make` gives.
+
+        It is in the `state_dict` only if it is `learnable`.
+        """
         with with_values():
             value = make()
         value = value.to(torch.get_default_dtype()) if value.is_floating_point() else value
@@ -51,13 +54,13 @@ class WithConstants(nn.Module):
         return vars(self).setdefault("_constant_values", {})
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
-        """`transformers` loads a model by assigning an empty tensor to each such buffer."""
+        """Refill a constant that is assigned anew, as `transformers` does when it loads a model."""
         waiting = self._without_values()
         super().register_buffer(name, tensor, persistent)
         self._fill(waiting)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
-        """`to_empty` goes through here."""
+        """Refill the constants after a conversion such as `to_empty` has taken them off meta."""
         waiting = self._without_values()
         super()._apply(*args, **kwargs)
         self._fill(waiting)
@@ -66,7 +69,7 @@ class WithConstants(nn.Module):
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
-        """With `assign=True`, only what is in the state leaves the meta device by itself."""
+        """With `assign=True`, move the constants off meta too; PyTorch moves only what is saved."""
         if metadata.get("assign_to_params_buffers"):
             device = next((tensor.device for tensor in state.values()), "cpu")
             for name in self._without_values():

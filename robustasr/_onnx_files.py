@@ -19,21 +19,22 @@ def check_installed() -> None:
 
 
 def with_metadata(graph: bytes, form: str, notice: str, values: Mapping[str, Any]) -> bytes:
-    """A whole file: an ONNX model, `values` as JSON, its format, and last its checksum."""
+    """Append `values` as JSON, the notice, the format and last a checksum to a serialised model."""
     import onnx
 
     metadata = {key: json.dumps(value) for key, value in values.items()}
     metadata |= {"notice": notice, "format": form, "format_version": str(FORMATS[form])}
     entries = [{"key": key, "value": text} for key, text in metadata.items()]
     entries.append({"key": "crc32", "value": "0" * 8})
-    # Protocol buffers merge when they are joined, so the checksum can be the last thing.
+    # Joined protocol buffers are read as one, so the checksum can be the file's last bytes.
     content = graph + onnx.ModelProto(metadata_props=entries).SerializeToString()
     return content[:-8] + checksum(content)
 
 
 def buzz(count: int, rate: int) -> np.ndarray:
-    """A buzz whose pitch, timbre and level change as speech does, over faint noise. Digital
-    silence interrupts it.
+    """Make `count` samples of a test sound: a buzz that varies as speech does, over faint noise.
+
+    A stretch of digital silence interrupts the sound.
     """
     time, orders = np.arange(count) / rate, np.arange(1, 20)[:, None]
     phase = math.tau * (130 * time + 2 * np.sin(7 * time))

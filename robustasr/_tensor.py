@@ -15,7 +15,7 @@ from robustasr.errors import InputError
 
 NEG_INF = -math.inf
 NEVER = -1e30
-"""Stands for -inf in code that autograd follows, where -inf less -inf would give NaN."""
+"""Stands for -inf in code that autograd follows, where -inf minus -inf would give NaN."""
 FLOAT32_FRAMES = 500
 
 
@@ -31,15 +31,15 @@ def has_data(tensor: Tensor) -> bool:
 
 
 def refuse_tracing(subject: str) -> None:
-    """For code whose steps depend on its input, of which a trace would freeze one case."""
+    """Raise an error under `torch.jit.trace`, which would freeze steps that depend on the input."""
     if not torch.compiler.is_compiling() and torch.jit.is_tracing():
         raise InputError(f"torch.jit.trace is not supported for {subject}; use torch.compile")
 
 
 def readable(module: object, names: Iterable[str]) -> list[str]:
-    """For `__dir__`: the names, less the properties that raise an error for this kind of model.
+    """Filter the names of `__dir__`, dropping the properties that this kind of model refuses.
 
-    `torch.jit.trace` reads every name that a module lists.
+    `torch.jit.trace` reads every name that a module lists, and would fail on those.
     """
     found = []
     for name in names:
@@ -61,9 +61,10 @@ def is_for_onnx() -> bool:
 
 
 def plus_tiny(values: Tensor, tiny: float) -> Tensor:
-    """Keep values that are never negative away from zero.
+    """Add `tiny` to values that are never negative, to keep them away from zero.
 
-    The ONNX exporter drops the addition of so small a constant, and silence would then give NaN.
+    Under ONNX export the values are clamped instead. The exporter drops the addition of so small a
+    constant, and silence would then give NaN.
     """
     return values.clamp_min(tiny) if is_for_onnx() else values + tiny
 
@@ -74,14 +75,17 @@ def on_host(tensor: Tensor) -> bool:
 
 
 def check_finite(features: Tensor) -> Tensor:
-    """The features that something is to be learnt from, provided that they are all numbers."""
+    """Return training features unchanged, or raise an error if they hold NaN or infinity."""
     if has_data(features) and not features.sum().isfinite():
         raise InputError("the training features hold NaN or infinity")
     return features
 
 
 def resolve_lengths(padded: Tensor, lengths: Tensor | None) -> Tensor:
-    """The `(batch,)` lengths of a `(batch, time, ...)` tensor, on its device."""
+    """Check the `(batch,)` lengths of a `(batch, time, ...)` tensor, and move them to its device.
+
+    None means that no item is padded.
+    """
     batch, size = padded.shape[:2]
     if lengths is None:
         return torch.full((batch,), size, device=padded.device)
@@ -97,12 +101,12 @@ def resolve_lengths(padded: Tensor, lengths: Tensor | None) -> Tensor:
 
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:
-    """`(batch, size)`, true before each item's end."""
+    """Make a `(batch, size)` mask that is true before each item's end."""
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
 def padding_mask(lengths: Tensor, size: int) -> Tensor:
-    """`(batch, size)`, true after each item's end."""
+    """Make a `(batch, size)` mask that is true on the padding after each item's end."""
     return torch.arange(size, device=lengths.device) >= lengths[:, None]
 
 
@@ -118,12 +122,15 @@ def take_frames(features: Tensor, index: Tensor) -> Tensor:
 
 
 def weighted_mean(features: Tensor, weights: Tensor) -> Tensor:
-    """`(batch, dim)` mean over frames under `(batch, frames)` weights; zero if they all are."""
+    """Average over frames with `(batch, frames)` weights, giving `(batch, dim)`.
+
+    An item whose weights are all zero gives zeros.
+    """
     return (features * weights[..., None]).sum(1) / weights.sum(1, keepdim=True).clamp_min(1e-10)
 
 
 def has_float64(tensor: Tensor) -> bool:
-    """Whether its device does; Apple's GPUs do not."""
+    """Whether the tensor's device supports float64. Apple's GPUs do not."""
     return precise(tensor[..., :0]).dtype == torch.float64
 
 
@@ -133,18 +140,21 @@ def precise(tensor: Tensor) -> Tensor:
 
 
 def needs_float64(frames: int, form: str) -> bool:
-    """Whether an HMM's states drift too far apart for float32, by its form of transitions."""
+    """Whether an HMM pass over this many frames needs float64, given its form of transitions.
+
+    The scores of the states drift apart over time, unless the model mixes.
+    """
     return frames > FLOAT32_FRAMES and form != "mixing"
 
 
 def empty_by_item(scores: Tensor) -> Tensor:
-    """A tensor like `(frames, states, batch)` scores, but with the batch first in memory."""
+    """Make an empty tensor like `(frames, states, batch)` scores, but batch-first in memory."""
     frames, states, batch = scores.shape
     return scores.new_empty(batch, frames, states).permute(1, 2, 0)
 
 
 def promoted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """The tensor in a type that also holds `dtype`."""
+    """Convert the tensor to the smallest type that holds both its own type and `dtype`."""
     return tensor if tensor.dtype == dtype else tensor.to(torch.promote_types(tensor.dtype, dtype))
 
 
@@ -162,7 +172,7 @@ def no_autocast(tensor: Tensor) -> AbstractContextManager[object]:
 
 
 def without_subnormals(shares: Tensor) -> Tensor:
-    """Zero for those of next to nothing, which make products many times slower on Intel's CPUs."""
+    """Set weights below 1e-15 to zero. Subnormal numbers slow Intel's CPUs many times over."""
     return torch.nn.functional.threshold(shares, 1e-15, 0.0)
 
 
@@ -201,7 +211,11 @@ def stretch(features: Tensor, lengths: Tensor, least: Tensor | int) -> tuple[Ten
 
 
 def has_shape(values: Tensor, *shape: int) -> bool:
-    """Compare the sizes one by one. Older compilers find whole shapes of dynamic sizes unequal."""
+    """Whether a tensor has this shape.
+
+    The sizes are compared one by one, since older versions of `torch.compile` find whole shapes
+    with dynamic sizes unequal.
+    """
     return values.ndim == len(shape) and all(
         values.shape[n] == size for n, size in enumerate(shape)
     )

@@ -14,18 +14,18 @@ from typing import TypeVar
 import torch
 
 _MOST_WORKERS = 4
-"""More threads than this would mostly wait for Python's lock."""
+"""The most threads that `side_by_side` uses. More would mostly wait for Python's global lock."""
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
 _usual = threading.local()
-"""The `count` that a thread had before `one_thread`."""
+"""Holds, as `count`, the number of threads that the calling thread had before `one_thread`."""
 
 
 @cache
 def _native(name: str) -> Callable[[int], int]:
-    """A function of the libraries that PyTorch has loaded, or one that does nothing."""
+    """Look a C function up in the libraries that PyTorch has loaded; if absent, give a no-op."""
     paths = [Path(torch._C.__file__)]
-    if sys.platform == "win32":  # There, a library's dependencies are not searched.
+    if sys.platform == "win32":  # Windows does not search a library's dependencies for a symbol.
         folder = Path(torch.__file__).with_name("lib")
         paths = [*folder.glob("libiomp5md.dll"), *folder.glob("torch_cpu.dll")]
     for path in paths:
@@ -39,12 +39,13 @@ def one_thread(wanted: bool = True) -> Iterator[None]:
     """Run PyTorch's operators on the calling thread alone.
 
     Short operators gain nothing from a second thread. They lose much when another process holds
-    its core, since each one then waits for that thread's turn.
+    that thread's core, since each operator then waits for the thread's turn.
 
-    `torch.set_num_threads` also sets the number that any new thread takes, and keeps. OpenMP and
-    MKL are therefore told directly, as their settings belong to the calling thread.
+    `torch.set_num_threads` would also change the number for every thread that starts later. OpenMP
+    and MKL are therefore told directly, as their settings belong to the calling thread.
     """
-    before = torch.get_num_threads()  # This also makes a new thread take its number now.
+    # In a new thread, this call also makes PyTorch set the thread's number now, and not later.
+    before = torch.get_num_threads()
     if not wanted or before == 1:
         yield
         return
@@ -66,8 +67,9 @@ def usual_threads() -> Iterator[None]:
 def side_by_side(work: Callable[[Job], Answer], jobs: Iterable[Job]) -> Iterator[Answer]:
     """Like `map`, on as many threads as PyTorch usually has. Each job runs in `one_thread`.
 
-    Small jobs gain more from that than from sharing each operator, and their rounding does not
-    depend on the number of cores. Only a few jobs are taken from `jobs` ahead of time.
+    Small jobs gain more from running side by side than from sharing each operator among threads,
+    and their rounding does not depend on the number of cores. Only a few jobs are taken from `jobs`
+    ahead of time.
     """
 
     def alone(job: Job) -> Answer:

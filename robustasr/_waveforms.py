@@ -1,4 +1,4 @@
-"""Whatever a caller gives as audio, as floating-point tensors of a shape that can be meant."""
+"""Converting the forms in which a caller may give audio to floating-point tensors."""
 
 import math
 import warnings
@@ -23,12 +23,15 @@ AudioBatch = Audio | Sequence[Audio]
 
 
 def as_array(waveform: Tensor) -> np.ndarray:
-    """The samples on the host, without a copy if they are there."""
+    """Convert samples to a NumPy array, without a copy if they are on the CPU."""
     return (waveform.float() if waveform.dtype == torch.bfloat16 else waveform).numpy(force=True)
 
 
 def as_floats(samples: Samples) -> Tensor:
-    """A floating-point tensor as it is, and a copy of anything else. Integers are scaled to one."""
+    """Convert samples to a floating-point tensor. Integers are scaled to a full scale of one.
+
+    A floating-point tensor is returned as it is, and anything else is copied.
+    """
     if not isinstance(samples, Tensor):
         return torch.from_numpy(arrays.as_floats(samples))
     if samples.is_floating_point():
@@ -37,7 +40,7 @@ def as_floats(samples: Samples) -> Tensor:
 
 
 def mono(samples: Samples, downmix: Downmix | None = None) -> Tensor:
-    """The `(samples,)` of one recording, or of its next piece for the `downmix` of the others."""
+    """Mix one recording down to `(samples,)`. The pieces of a stream should share a `downmix`."""
     waveform = as_floats(samples)
     if not arrays.has_channels(tuple(waveform.shape)):
         return waveform.reshape(-1)
@@ -46,7 +49,7 @@ def mono(samples: Samples, downmix: Downmix | None = None) -> Tensor:
 
 
 def finite(waveform: Tensor) -> Tensor:
-    """The waveform, provided that it holds only numbers."""
+    """Return the waveform unchanged, or raise an error if it holds NaN or infinity."""
     if not math.isfinite(waveform.detach().sum()):
         arrays.finite(as_array(waveform))
     return waveform
@@ -55,7 +58,8 @@ def finite(waveform: Tensor) -> Tensor:
 def recording(audio: Audio, sample_rate: int) -> Tensor:
     """The `(samples,)` of one recording. Only a file is resampled, since only it has a rate."""
     if isinstance(audio, str | PathLike):
-        from robustasr.data.audio import read_audio  # The tensor modules load no decoder.
+        # Imported here, so that the tensor modules load no audio decoder.
+        from robustasr.data.audio import read_audio
 
         return read_audio(Path(audio), sample_rate)
     return mono(audio)
@@ -76,7 +80,10 @@ def pieces(audio: Audio | Iterable[Samples], sample_rate: int) -> Iterator[Tenso
 def batch(
     audio: AudioBatch, lengths: Tensor | None, sample_rate: int, like: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """`(batch, samples)` and their lengths. All but tensors get the dtype and device of `like`."""
+    """Convert audio to `(batch, samples)` and their lengths.
+
+    Arrays, files and lists get the dtype and device of `like`; a single tensor keeps its own.
+    """
     if isinstance(audio, Tensor):
         return _rows(as_floats(audio), lengths is not None), lengths
     if not isinstance(audio, Sequence | PathLike):
@@ -102,7 +109,10 @@ def _rows(waveforms: Tensor, has_lengths: bool) -> Tensor:
 
 
 def usable_items(waveforms: Tensor, lengths: Tensor) -> list[bool]:
-    """Whether each of `(batch, samples)` holds only numbers. Any fault gets a warning."""
+    """Whether each item of `(batch, samples)` is free of NaN and infinity.
+
+    An item that is not gets a warning, and so does one that is clipped.
+    """
     usable = []
     for item, (row, length) in enumerate(
         zip(waveforms.float().cpu(), lengths.tolist(), strict=True)

@@ -22,7 +22,7 @@ from robustasr._kernels.trials import trial
 
 
 class Finding(NamedTuple):
-    """What became of one operation's kernel in one variant."""
+    """The result of checking one variant of an operation's kernel."""
 
     operation: str
     kernel: str
@@ -40,7 +40,7 @@ def import_operations() -> None:
 
 
 def checkup(device: torch.device) -> Iterator[Finding]:
-    """A finding for each kernel, and for each form of the transitions that it takes."""
+    """Check each kernel, once for each form of transitions that it takes."""
     import_operations()
     backend = backend_for(device)
     for name, operation in sorted(OPERATIONS.items()):
@@ -83,7 +83,7 @@ def _examine(
 
 
 def _milliseconds(function: Callable[..., Any], args: Sequence[Any]) -> float:
-    """The best of a few runs."""
+    """Time a function, and give the fastest of five runs in milliseconds."""
     times, device = [], args[0].device
     for _ in range(5):
         fresh = [x.clone() if isinstance(x, Tensor) else x for x in args]

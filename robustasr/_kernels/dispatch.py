@@ -1,9 +1,9 @@
 """The one place where a fast path is chosen.
 
-An `operation` is a tensor definition that is also registered as `torch.ops.robustasr.NAME`, so
-that compilers and tracers see it whole. Its kernels are the functions of the same name in `cpu`
-and `gpu`. They take the same arguments, once `shapes` has found these sound, and may decline them
-by returning `NotImplemented`.
+An `operation` is a tensor definition that is also registered as `torch.ops.robustasr.NAME`, so that
+compilers and tracers see it whole. Its kernels are the functions of the same name in `cpu` and
+`gpu`. They take the same arguments, once `shapes` has checked those, and may decline them by
+returning `NotImplemented`.
 """
 
 import math
@@ -26,7 +26,8 @@ from robustasr._tensor import is_for_onnx, is_transformed, no_autocast, on_host
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 TOLERANCE = 1e-3
-"""The greatest `difference` between a kernel and its definition."""
+"""The greatest `difference` that a kernel may have from its definition. Raising it lets less exact
+kernels pass their trial."""
 OPERATIONS: dict[str, "Operation"] = {}
 _HOMES = {"c": "robustasr._kernels.cpu", "triton": "robustasr._kernels.gpu"}
 _LIBRARY = torch.library.Library("robustasr", "DEF")
@@ -53,7 +54,7 @@ def definitions_only() -> Iterator[None]:
 
 
 class Operation:
-    """See `operation`."""
+    """A tensor definition together with its kernels. The decorator `operation` makes one."""
 
     def __init__(
         self,
@@ -76,7 +77,10 @@ class Operation:
         return self.definition(*args)
 
     def _serves(self, args: Sequence[Any]) -> bool:
-        """Whether kernels can give the derivatives that are wanted. The definition has them all."""
+        """Whether the kernels can give the derivatives that are wanted.
+
+        The definition always can.
+        """
         if is_transformed() or torch.jit.is_tracing():
             return False
         wants_gradient = [isinstance(x, Tensor) and x.requires_grad for x in args]
@@ -87,7 +91,7 @@ class Operation:
         )
 
     def kernel(self, backend: str, suffix: str = "") -> Callable[..., Any] | None:
-        """None if this installation lacks it."""
+        """Find the operation's kernel for a backend, or None if this installation lacks it."""
         if backend not in self.backends or (backend == "c" and not library.builds()):
             return None
         return getattr(import_module(_HOMES[backend]), self.name + suffix, None)
@@ -108,12 +112,12 @@ class Operation:
             return None
         with definitions_only():
             expected = self.define(*theirs)
-        if result is None:  # It works in place.
+        if result is None:  # A kernel without a result has changed its first argument.
             result, expected = ours[0], theirs[0]
         return difference(self.name, result, expected, args)
 
     def check_gradient(self, args: Sequence[Any]) -> float | None:
-        """The same for the C kernel of its gradient, relative to the gradient's greatest value."""
+        """Like `check`, for the C kernel of the gradient, relative to its greatest value."""
         with definitions_only():
             results = self.define(*args)
         given = [x.cos() for x in (results if isinstance(results, tuple) else [results])]
@@ -123,7 +127,10 @@ class Operation:
         return float(((found - expected).abs().max() / expected.abs().max()).nan_to_num(math.inf))
 
     def gradient(self, args: Sequence[Any], given: Sequence[Tensor]) -> Any:
-        """Of the first argument, from that of each result, if a C kernel can find it."""
+        """Compute the first argument's gradient by a C kernel, from the results' `given` gradients.
+
+        The result is `NotImplemented` if no kernel can do so.
+        """
         kernel = None if _defining.get() else self.kernel("c", "_gradient")
         if kernel and backend_for(args[0].device) == "c" and all(map(on_host, given)):
             return kernel(args, *given) if suits(self.name, args) else NotImplemented
@@ -141,7 +148,11 @@ class Operation:
             return self.define(*args) if result is NotImplemented else result
 
     def _run_triton(self, args: Sequence[Any]) -> Any:
-        """A kernel may first meet a GPU at a user's, so it must prove itself there."""
+        """Run the Triton kernel, after checking each new binary against the definition.
+
+        A binary may never have run on this kind of GPU before. If it fails, a warning says so, and
+        the result is `NotImplemented`.
+        """
         device, at_fault = args[0].device, (args[0].device, self.name)
         if VERDICTS.get(at_fault) is False:
             return NotImplemented
@@ -160,7 +171,8 @@ class Operation:
             return kernel(*args)
         except torch.OutOfMemoryError:
             raise
-        except Exception as error:  # A compiler fails in many ways, and none need stop the work.
+        # A compiler fails in many ways, and the tensor code can take over after any of them.
+        except Exception as error:
             VERDICTS[error.args[0] if isinstance(error, UnprovenError) else at_fault] = False
             warnings.warn(
                 f"the Triton kernel {self.name} is not used on {device}, and slower tensor code "
@@ -184,11 +196,13 @@ def operation(
 ) -> Callable[[Function], Function]:
     """Make a function the definition of an operation with kernels for `backends`.
 
-    `fake` gives empty results of the right shapes. An operation that has it is a recursion over
-    time, and always goes through its operator, so that no tracer unrolls it; its gradient is
-    given by `set_gradient`. Any other is plain tensor code unless a kernel can take it, and if
-    it is `differentiable`, so is its operator: by a C kernel of its gradient, or by its definition.
-    A name that ends in an underscore changes its first argument.
+    `fake` gives empty results of the right shapes, and is for recursions over time. Such an
+    operation always goes through its operator, so that no tracer unrolls it. Its gradient is set by
+    `set_gradient`.
+
+    Any other operation runs as plain tensor code unless a kernel can take the call. With
+    `differentiable`, its operator has a gradient too, from a C kernel or from the definition. An
+    operation whose name ends in an underscore changes its first argument.
     """
 
     def register(definition: Function) -> Function:
@@ -207,7 +221,7 @@ def set_gradient(function: Any, keep: Callable[..., None], backward: Callable[..
 
 
 def _parted(args: Sequence[Any]) -> tuple[Sequence[Tensor], Sequence[Any]]:
-    """The floating-point tensors of these operations come before their other arguments."""
+    """Split arguments into the floating-point tensors, which come first, and the others."""
     count = sum(isinstance(x, Tensor) and x.is_floating_point() for x in args)
     return args[:count], args[count:]
 

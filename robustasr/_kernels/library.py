@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 BUILDS = ("baseline", "avx2", "avx512")
-"""In the order of `widest_build` in c/features.c."""
+"""The names of the builds, as `widest_build` in c/features.c numbers them."""
 
 
 def setting() -> str:
@@ -26,7 +26,7 @@ def _load(name: str) -> ctypes.CDLL | None:
 
 @cache
 def builds() -> dict[str, ctypes.CDLL]:
-    """Those that were compiled and that this CPU can run, the widest last."""
+    """Load the builds that were compiled and that this CPU can run, the widest last."""
     if (baseline := _load(BUILDS[0])) is None:
         return {}
     wanted = BUILDS[: baseline.widest_build() + 1]

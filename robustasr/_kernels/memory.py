@@ -1,4 +1,4 @@
-"""Memory for large results. Touching it a small page at a time can take longer than a kernel."""
+"""Memory for large results, whose page faults can take longer than the kernel that fills them."""
 
 import ctypes
 import mmap
@@ -11,7 +11,7 @@ _ADVISE = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 
 
 def on_huge_pages(empty: Tensor) -> Tensor:
-    """In place of a new, dense tensor on the CPU, a like one that Linux may put on huge pages."""
+    """Give a new, dense CPU tensor storage that Linux may put on huge pages, if it is large."""
     if empty.nbytes < _HUGE or _ADVISE is None:
         return empty
     size = empty.nbytes + -empty.nbytes % _HUGE

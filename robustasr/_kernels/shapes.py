@@ -1,7 +1,7 @@
-"""What the kernels count on in their arguments. The dispatch gives them no others.
+"""What the kernels rely on in their arguments. The dispatch passes them only arguments that comply.
 
-Arguments of another shape or type go to the definition. An index out of range is an error on a
-CPU. A GPU's values cannot be read without waiting, so there the kernels keep indices in range.
+Arguments of another shape or type go to the definition. An index out of range is an error on a CPU.
+A GPU's values cannot be read without waiting, so there the kernels keep indices in range.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,9 +14,9 @@ from robustasr._tensor import on_host
 from robustasr.errors import InputError
 
 Axis = int | tuple[int, ...]
-"""Its size, or the sizes that it may have."""
+"""The size that an axis must have, or the sizes that it may have."""
 _MOST = 2**28
-"""Of anything that a kernel counts in 32 bits."""
+"""The limit on anything that a kernel counts in 32 bits, such as states and arcs."""
 
 
 def suits(name: str, args: Sequence[Any]) -> bool:
@@ -53,7 +53,7 @@ def _are_lengths(lengths: Tensor, batch: int, frames: int) -> bool:
 
 
 def _are_bands(offsets: Sequence[int], states: int) -> bool:
-    """A chain of one state may still have the bands of a skip."""
+    """Whether the offsets of bands suit the states. A chain of one state may still have a skip."""
     return len(offsets) > 0 and offsets[0] == 0 and max(map(abs, offsets)) <= max(states, 2)
 
 
@@ -160,7 +160,10 @@ def _best_nodes(scores: Tensor, weights: Tensor, endings: Tensor, *others: Any) 
 
 
 def _graph(scores: Tensor, weights: Tensor, initial: Tensor, *others: Any) -> bool:
-    """Arcs and states that point outside are allowed, and count for nothing."""
+    """Check the arguments of a graph's pass.
+
+    Arcs and states out of range are allowed, and ignored.
+    """
     final, columns, sources, targets, lengths = others[:5]
     if weights.ndim != 2 or initial.ndim != 2:
         return False
@@ -176,7 +179,7 @@ def _graph(scores: Tensor, weights: Tensor, initial: Tensor, *others: Any) -> bo
 
 
 def _are_cells(table: Tensor, row: Tensor, column: Tensor, first: int) -> bool:
-    """Whether there is one for each pair, counted from `first`."""
+    """Whether `row` and `column` name a cell for each pair, counting from `first`."""
     rows, columns, pairs = table.shape
     return all(
         _are_indices("the ends of pairs", ends, first, size - 1 + first, pairs)
@@ -276,4 +279,5 @@ _RULES: dict[str, tuple[Sequence[int], Callable[..., bool]]] = {
     "soft_warp": ([3], _soft_warp),
     "soft_alignment": ([3], _soft_alignment),
 }
-"""For each operation, the numbers of axes that its first argument may have, and its other needs."""
+"""For each operation: the numbers of axes that its first argument may have, and a function that
+checks the rest."""

@@ -20,7 +20,10 @@ class UnprovenError(Exception):
 
 
 def admit(binary: Hashable) -> None:
-    """Called before each launch."""
+    """Raise `UnprovenError` unless a binary has passed its trial or is in one.
+
+    Called at each launch.
+    """
     if (tried := _tried.get()) is not None:
         tried.append(binary)
     elif not VERDICTS.get(binary):

@@ -47,11 +47,14 @@ _COMMANDS = (
     doctor,
 )
 _SMALL = (recognize, spot, listen, align)
-"""These take a little audio at a time, for which one thread is as fast as several or faster."""
+"""The commands that run on one thread. They take a little audio at a time, for which more threads
+are no faster."""
 _NAMES_OR_FILES = ("noise", "channel", "train_noise", "systems")
-"""These arguments are text, since they may also name something built in."""
+"""The arguments that may name a file, but are parsed as text because they may also name something
+built in."""
 _TABLES = ("results.csv", "confusions.csv", "hypotheses.csv", "summary.csv", "pairs.csv")
-"""What a report holds that a manifest might be called too."""
+"""The files of a report whose names a user's manifest might have too, so that they are guarded
+against overwriting."""
 
 
 class _Version(argparse.Action):
@@ -126,7 +129,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from robustasr._runtime.samples import ClippingWarning
             from robustasr._threads import one_thread
 
-            if args.run is not listen.run:  # A clipped file has been named as it was read.
+            # The other commands read files, and have already warned of each clipped one by name.
+            if args.run is not listen.run:
                 warnings.simplefilter("ignore", ClippingWarning)
 
             with one_thread(args.small), _inputs_guarded(args):

@@ -48,9 +48,9 @@ def add_conditions(parser: ArgumentParser) -> None:
 
 
 def with_each_channel_flagged(arguments: Sequence[str]) -> list[str]:
-    """The arguments with `--channel A B` written as `--channel A --channel B`.
+    """Rewrite `--channel A B` as `--channel A --channel B`.
 
-    The flag cannot simply take several values, since a model or a corpus may follow its one.
+    The flag cannot simply take several values, since a model or a corpus may follow its value.
     """
     flagged: list[str] = []
     for argument in arguments:
@@ -118,7 +118,7 @@ def add_language(parser: ArgumentParser, lexicon: str = _NEW_WORDS) -> None:
 
 
 def language(args: Namespace) -> dict[str, Any]:
-    """The files that `add_language` names, read, as arguments of `with_language`."""
+    """Read the files that the flags of `add_language` name, as arguments of `with_language`."""
     from robustasr.data.text import read_text
     from robustasr.language import Grammar, LanguageModel, Lexicon
     from robustasr.language.phrase_lists import phrases_in
@@ -181,7 +181,7 @@ def changes(args: Namespace) -> dict[str, Any]:
 
 
 def check_writable(path: Path, folder: bool = False) -> None:
-    """Refuse an output that cannot be written before the work, and not after it."""
+    """Refuse an output that cannot be written. Call this before the work, so that none is lost."""
     if path.exists() and path.is_dir() != folder:
         raise InputError(f"{path}: is not a folder" if folder else f"{path}: is a folder")
     above = next(
@@ -192,7 +192,7 @@ def check_writable(path: Path, folder: bool = False) -> None:
 
 
 def claim(taken: dict[Path, Path], target: Path, source: Path) -> Path:
-    """An output's path, unless another input of this run has it already."""
+    """Reserve the output `target` for the input `source`, and refuse if another input has it."""
     if taken.setdefault(target, source) != source:
         raise InputError(f"{source}: its output {target} would overwrite that of {taken[target]}")
     return target

@@ -20,7 +20,8 @@ _METER_DB, _METER_WIDTH = 60, 30
 
 
 def open_input(args: Namespace, session: Session) -> AbstractContextManager["LiveAudio"]:
-    session.end_progress()  # It stands in for standard error, which a microphone replaces.
+    # The progress bar redirects standard error, which opening a microphone also does.
+    session.end_progress()
     return running.open_input(args.input, args.raw_rate)
 
 

@@ -79,7 +79,7 @@ def run(args: Namespace, session: Session) -> None:
 
 
 def _systems(args: Namespace, session: Session) -> list["System | str"]:
-    """Each system with the changes of --set, and each model file by its name."""
+    """Load each system with the changes of --set. A model file stays a name."""
     from robustasr.evaluation.contenders import is_model_file
     from robustasr.recognizer import load_system
 

@@ -12,11 +12,11 @@ _PACKAGES = ("torch", "triton", "lightning", "numpy", "soundfile", "av", "soundd
 
 
 def configure(parser: ArgumentParser) -> None:
-    """It has only the common options, of which --device matters."""
+    """Add no options. Among the common ones, --device chooses the kernels to check."""
 
 
 def _version(package: str) -> str:
-    from importlib import metadata  # Slow, and every command imports this file.
+    from importlib import metadata  # It is slow to import, and every command imports this file.
 
     try:
         return metadata.version(package)

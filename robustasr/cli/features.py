@@ -42,7 +42,8 @@ def run(args: Namespace, session: Session) -> None:
         return Extractor(system).to(device).eval().requires_grad_(False)
 
     if args.frontend in ("embedding", "wav2vec2"):
-        extractor_at(fixed_rate or 8000)  # Missing weights are one error, not one for each file.
+        # Built in advance, so that missing weights give one error and not one for each file.
+        extractor_at(fixed_rate or 8000)
     taken: dict[Path, Path] = {}
     for path, name in session.track(session.audio_files(args.audio), "Extracting"):
         with session.one_of_many(path):

@@ -49,7 +49,7 @@ def run(args: Namespace, session: Session) -> None:
                 _print(stream.push(samples), session)
                 if stop.is_set():
                     break
-        finally:  # Even if the device has gone, its last words were said.
+        finally:  # The last words are printed even if the device has gone.
             _print(stream.flush(), session)
 
 

@@ -41,7 +41,8 @@ def run(args: Namespace, session: Session) -> None:
     continuous = args.continuous or recognizer.config.hears_strings
     check_range("--n-best", args.n_best, 1, 1000 if continuous else 100_000)
 
-    recognizer.decoder(Task.STRING if continuous else Task.WORD, args.free_text)  # Fails just once.
+    # Made in advance, so that an unsuitable model gives one error and not one for each file.
+    recognizer.decoder(Task.STRING if continuous else Task.WORD, args.free_text)
 
     for path, _ in session.track(session.audio_files(args.audio), "Recognising"):
         with session.one_of_many(path):

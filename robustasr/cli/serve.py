@@ -47,7 +47,8 @@ def _offer(path: Path, args: Namespace, session: Session) -> "Waker | SentenceMo
     model = Recognizer.load(path, session.device)
     if not model.acoustic_model.is_spotter:
         return _transcriber(model, path.stem, args)
-    model.stream()  # What cannot stream is refused now, and not at the first client.
+    # A model that cannot stream is refused now, and not when the first client comes.
+    model.stream()
     return Waker(model.words, partial(model.stream, threshold=args.threshold))
 
 
@@ -64,7 +65,8 @@ def _transcriber(model: "Recognizer", name: str, args: Namespace) -> "SentenceMo
             (result,) = model.recognize(samples, **options)
         return result.text or result.free_text or ""
 
-    # Whatever must be fetched or compiled, or cannot work, shows now and not to the first client.
+    # A trial on noise does any downloading and compiling, and shows any fault, before the first
+    # client comes.
     transcribe(np.random.default_rng(0).normal(0, 0.01, model.sample_rate).astype(np.float32))
     language = model.acoustic_model.facts().get("language", args.language)
     return SentenceModel(name, language, model.sample_rate, transcribe)

@@ -44,7 +44,7 @@ def _started_progress() -> "Progress":
 
 
 class Session:
-    """Results go to standard output; messages and progress to standard error."""
+    """One run of a command. Results go to standard output, and messages to standard error."""
 
     def __init__(self, args: Namespace) -> None:
         self.args, self._status = args, ""
@@ -73,7 +73,7 @@ class Session:
 
     def track(self, items: Sequence[Item], description: str) -> Iterator[Item]:
         """Go through the items under a progress bar."""
-        if len(items) < 2:  # Loading the bar would take longer than many an item.
+        if len(items) < 2:  # Importing the progress bar would often take longer than one item.
             yield from items
             return
         progress = self._progress = self._progress or _started_progress()
@@ -168,13 +168,16 @@ class Session:
         )
 
     def recordings(self, sources: Sequence[Path]) -> list["Utterance"]:
-        """Those in files, folders and manifests."""
+        """List the recordings in files, folders and manifests."""
         from robustasr.data.corpus import list_recordings
 
         return list_recordings(sources, encoding=self.args.encoding, raw_rate=self.args.raw_rate)
 
     def audio_files(self, sources: Sequence[Path]) -> list[tuple[Path, Path]]:
-        """Each file, and each in the folders, with its path from the folder that was named."""
+        """List the audio files among `sources` and in their folders.
+
+        Each comes with its path relative to the folder that was named, or with its bare name.
+        """
         from robustasr.data.files import audio_files
 
         found = []

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from robustasr.training.audit import Audit
 
 _FEW_RECORDINGS = 50
-"""Of each word."""
+"""With fewer recordings than this for each word, training `robust` advises `commands`."""
 _MOST_RECORDINGS, _MOST_PAIRS = 40, 5
 
 
@@ -92,7 +92,8 @@ def run(args: Namespace, session: Session) -> None:
     for phrase in (each for each in args.say if args.corpus is None and os.path.exists(each)):
         session.say(f"warning: {phrase} is said as a phrase; to train on it, put it before --say")
     arguments.check_writable(args.out)
-    warnings.filterwarnings("ignore", ".* recordings are heavily clipped")  # The audit names each.
+    # The audit after training names each clipped recording.
+    warnings.filterwarnings("ignore", ".* recordings are heavily clipped")
     corpus = None if args.corpus is None else session.corpus(args.corpus)
     # A grammar or a language model that training does not take is added to its result.
     language = arguments.language(args)
@@ -101,7 +102,7 @@ def run(args: Namespace, session: Session) -> None:
     if afterwards and not kind.takes_language:
         raise kind.lacks_states(system)
     if training.is_pretrained or args.verify:
-        session.end_progress()  # A download shows its own.
+        session.end_progress()  # A download shows its own progress bar.
     recognizer = train(
         corpus,
         system,
@@ -123,7 +124,8 @@ def run(args: Namespace, session: Session) -> None:
     )
     recognizer.save(args.out)  # The training is kept even if what follows is refused.
     if afterwards:
-        lexicon = None if args.say else language.get("lexicon")  # With --say, it was the voices'.
+        # With --say, the dictionary was meant for the synthetic voices.
+        lexicon = None if args.say else language.get("lexicon")
         recognizer = recognizer.with_language(lexicon=lexicon, **afterwards)
         recognizer.save(args.out)
     if training.is_pretrained:
@@ -186,7 +188,7 @@ def _report_pretrained(recognizer: "Recognizer", out: Path, session: Session) ->
 
 
 def _doubts(found: "Audit", session: Session) -> dict[str, Any]:
-    """Warn of what looks wrong, and give all of it for the JSON record."""
+    """Warn of the first few doubtful recordings and confusable words, and return all for --json."""
     for item, reason in found.recordings[:_MOST_RECORDINGS]:
         when = f" at {item.start:g} s" if item.start else ""
         session.say(f"warning: {item.path}{when}: {reason}")

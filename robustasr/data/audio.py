@@ -18,9 +18,9 @@ from robustasr.data.sound import Sound
 from robustasr.errors import InputError
 
 MAX_SECONDS = 24 * 3600
-"""The longest recording that is streamed."""
+"""The longest recording that may be streamed, in seconds."""
 MAX_SAMPLES = 2**28
-"""The most samples that are read at once: 1 GB, or nine hours at 8 kHz."""
+"""The most samples that may be read into memory at once: 1 GB, or nine hours at 8 kHz."""
 
 
 class TooLongError(InputError):
@@ -105,7 +105,10 @@ def stored_rate(path: str | Path, raw_rate: int | None = None) -> int:
 
 @dataclass
 class Reading:
-    """One pass over a stretch of a file. Limits apply to what is decoded, not to what it claims."""
+    """One pass over a stretch of a file.
+
+    The limits apply to the audio that is decoded, since a header may state a wrong length.
+    """
 
     path: Path
     raw_rate: int | None
@@ -117,7 +120,7 @@ class Reading:
     clipped: bool = False
     """Whether heavy clipping has been found so far."""
     sound: Sound | None = None
-    """Samples that are in memory already. `path` is then only their name."""
+    """Samples that are already in memory. If they are given, `path` only names them in messages."""
 
     def opened(self) -> AbstractContextManager[Sound]:
         return nullcontext(self.sound) if self.sound else open_sound(self.path, self.raw_rate)
@@ -128,7 +131,9 @@ class Reading:
             if (last := next(blocks, None)) is None:
                 after = f" after {self.start:g} s" if self.start else ""
                 raise InputError(f"{self.path}: holds no samples{after}")
-            for block in blocks:  # Each waits for the next, so that a short file takes one step.
+            # Each block is held until the next arrives, so that a short file is resampled in one
+            # call.
+            for block in blocks:
                 yield from filter(len, [torch.from_numpy(resampler.push(last))])
                 last = block
             yield from filter(len, [torch.from_numpy(resampler.finish(last))])

@@ -12,7 +12,8 @@ from robustasr.data.noise import shaped_noise
 from robustasr.errors import InputError
 
 CABINS = {f"cabin-{cm}": cm for cm in (26, 34, 42, 66, 71, 76)}
-"""Simulated channels at the six distances, in centimetres, of Shozakai et al. (table 2)."""
+"""The name of each simulated car cabin, and its distance in centimetres from mouth to microphone.
+The six distances are those of Shozakai et al. (table 2)."""
 
 
 def impulse_response(source: str | Path, sample_rate: int = 8000) -> Tensor:

@@ -15,7 +15,8 @@ from robustasr.data.utterance import Utterance, respelled
 from robustasr.errors import InputError, listed
 
 OnError = Callable[[InputError], None] | None
-"""Told of each file that cannot be used, which is then left out. With None, the error is raised."""
+"""A function that is called with the error of each unusable file, which is then left out. With
+None, the error is raised."""
 
 
 def report(error: InputError, on_error: OnError) -> None:
@@ -28,13 +29,13 @@ def report(error: InputError, on_error: OnError) -> None:
 class Clips:
     """The utterances that can be read, with their lengths in samples.
 
-    Each is read once to check it. The first `cache_mb` of audio stay in memory.
-    Digital silence can be tested, but for `training` it is no example of a word. Training also
-    gives each word one spelling.
+    Each utterance is read once to check it, and the first `cache_mb` megabytes of audio stay in
+    memory. With `training`, digital silence is refused, since it is no example of a word, and each
+    word gets one spelling.
     """
 
     worth = 1.0
-    """What a clip is worth to training, as a share of a new recording."""
+    """How much a clip counts in training, as a fraction of a recording that is not a copy."""
 
     def __init__(
         self,
@@ -83,9 +84,9 @@ class Clips:
 
 
 def without_hyphens(clips: Clips, known: Iterable[str] | None) -> Clips:
-    """The same clips, with "seven-three" as two words where only its parts are `known`.
+    """Copy the clips, and split a word such as "seven-three" if only its parts are `known`.
 
-    By default, the words that the texts hold without a hyphen are known.
+    By default, the known words are those in the texts that have no hyphen.
     """
     if not any(has_hyphen(item.text) for item in clips.utterances):
         return clips
@@ -98,7 +99,7 @@ def without_hyphens(clips: Clips, known: Iterable[str] | None) -> Clips:
 
 
 class Subset(Clips):
-    """Those of some clips that have these numbers."""
+    """The clips at the given indices."""
 
     def __init__(self, clips: Clips, indices: Sequence[int]) -> None:
         self.source, self.indices, self.sample_rate = clips, indices, clips.sample_rate
@@ -110,7 +111,7 @@ class Subset(Clips):
 
 
 class Resampled(Clips):
-    """Some clips at another sample rate."""
+    """The given clips, converted to another sample rate."""
 
     def __init__(self, clips: Clips, sample_rate: int) -> None:
         self.source, self.sample_rate, self.utterances = clips, sample_rate, clips.utterances
@@ -121,7 +122,7 @@ class Resampled(Clips):
 
 
 class Extended(Clips):
-    """Some clips, if any, followed by utterances whose samples are given."""
+    """The given clips, if any, followed by further utterances whose samples are in memory."""
 
     def __init__(
         self, clips: Clips | None, more: Sequence[tuple[Utterance, Tensor]], sample_rate: int
@@ -138,7 +139,7 @@ class Extended(Clips):
 
 
 class SpeedPerturbed(Clips):
-    """Some clips, followed by all of them again at each of `speeds`, as if by other speakers."""
+    """The given clips, followed by a copy of them at each of `speeds`, as if by other speakers."""
 
     worth = 0.5
 

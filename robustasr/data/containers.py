@@ -1,4 +1,7 @@
-"""What a file's own framing says of its end. Decoders stop without a word in both directions."""
+"""Checking a file's length against what its container states.
+
+Decoders say nothing if a file is cut short, or if it goes on past its stated end.
+"""
 
 import os
 import re
@@ -15,11 +18,12 @@ _MP3_KILOBITS = (
     (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160),
     (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320),
 )
-"""Of layer III in MPEG-2 and in MPEG-1."""
+"""The bit rates of layer III in kbit/s, by their index in a frame's header: first for MPEG-2, and
+then for MPEG-1."""
 
 
 def ends_early(file: BinaryIO) -> bool:
-    """Whether a file stops inside one of its parts, if it is in a container known here."""
+    """Whether a file is cut off inside a chunk, box or frame. An unknown container gives False."""
     head = at(file, 0, 12)
     if head[:4] in _RIFFS:
         start, claimed = _riff_samples(file)
@@ -30,7 +34,7 @@ def ends_early(file: BinaryIO) -> bool:
         return any(end > _size(file) for _, _, end in mp4_boxes(file))
     if head.startswith(b"\x1aE\xdf\xa3"):
         return _matroska_end(file) > _size(file)
-    if head.startswith(_ASF):  # The samples are the object after the header.
+    if head.startswith(_ASF):  # In ASF, the samples are the object after the header.
         start = int.from_bytes(at(file, 16, 8), "little")
         return start + int.from_bytes(at(file, start + 16, 8), "little") > _size(file)
     if head.startswith(b"caff"):
@@ -45,16 +49,20 @@ def ends_early(file: BinaryIO) -> bool:
 
 
 def falls_short(claimed: int, held: int, file_size: int) -> bool:
-    """Whether so many bytes are too few. Careless writers count the header among the samples."""
+    """Whether a file has fewer bytes of samples (`held`) than its header states (`claimed`).
+
+    A small shortfall is allowed, because careless writers count the header among the samples.
+    """
     return held + _HEADER_BYTES < claimed < UNKNOWN_SIZE and claimed != file_size
 
 
 def goes_on(file: BinaryIO, samples: int) -> bool:
-    """Whether a WAV, FLAC or Ogg file holds more than the `samples` that its header admits."""
+    """Whether a WAV, FLAC or Ogg file holds more than the `samples` that its header states."""
     head = at(file, 0, 18)
     if head[:4] in _RIFFS and head[8:12] == b"WAVE":
         return _wav_goes_on(file)
-    if head.startswith(b"OggS"):  # Joined files are chained streams, each with its own number.
+    # Joined Ogg files are chained streams, each with its own serial number.
+    if head.startswith(b"OggS"):
         return _last_ogg_page(file)[14:18] != head[14:18]
     if head.startswith(b"fLaC"):
         return any(start >= samples for start in _last_flac_frames(file, head))
@@ -62,7 +70,7 @@ def goes_on(file: BinaryIO, samples: int) -> bool:
 
 
 def first_mp3_frame(file: BinaryIO, start: int = 0) -> int | None:
-    """Where the audio begins, if an MP3 file begins at `start`."""
+    """The position of the first frame, if an MP3 file begins at byte `start`; otherwise None."""
     if (tag := at(file, start, 10)).startswith(b"ID3"):
         start += 10 + reduce(lambda size, byte: size << 7 | byte, tag[6:], 0)
     size = mp3_frame_size(at(file, start, 4))
@@ -76,7 +84,7 @@ def _size(file: BinaryIO) -> int:
 
 
 def at(file: BinaryIO, position: int, count: int) -> bytes:
-    """Some bytes. The file keeps its place, which it may share with a decoder."""
+    """Read `count` bytes at `position`. The file keeps its place, which a decoder may rely on."""
     before = file.tell()
     file.seek(min(max(position, 0), _size(file)))
     content = file.read(count)
@@ -94,7 +102,7 @@ def mp4_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
     while len(box := at(file, end, 16)) >= 8 and _is_name(box[4:8]):
         size = int.from_bytes(box[:4])
         size = int.from_bytes(box[8:]) if size == 1 else size
-        if size < 8:  # It runs to the end of the file.
+        if size < 8:  # This box runs to the end of the file.
             break
         yield box[4:8], end, end + size
         end += size
@@ -110,7 +118,11 @@ def _caf_end(file: BinaryIO) -> int:
 
 
 def _matroska_end(file: BinaryIO) -> int:
-    """A browser gives its segment and clusters no size, so their parts are followed instead."""
+    """Find where a Matroska file's last element should end.
+
+    A browser writes the segment and its clusters without a size, so their children are followed
+    instead.
+    """
     end = 0
     while (element := at(file, end, 12)) and element[0] >= 0x10:
         name = 9 - element[0].bit_length()
@@ -128,7 +140,7 @@ def _last_ogg_page(file: BinaryIO) -> bytes:
 
 @lru_cache(1024)
 def mp3_frame_size(header: bytes) -> int:
-    """Zero unless these four bytes begin a frame of layer III."""
+    """The size in bytes of the MP3 frame with this four-byte header, or 0 if it is no header."""
     if len(header) < 4 or header[0] != 0xFF or header[1] & 0xE6 != 0xE2:
         return 0
     version, bits, rate = header[1] >> 3 & 3, header[2] >> 4, header[2] >> 2 & 3
@@ -140,10 +152,15 @@ def mp3_frame_size(header: bytes) -> int:
 
 
 def _mp3_ends_early(file: BinaryIO, first: int) -> bool:
-    """By the byte count that encoders put in the first frame, or else by the last frames."""
+    """Whether an MP3 file is cut off.
+
+    The byte count that encoders put in the first frame decides. Without one, the last frame must be
+    whole.
+    """
     if xing := re.search(rb"(?s)(?:Xing|Info)\0\0\0[\3\7\13\17]....(....)", at(file, first, 60)):
         missing = int.from_bytes(xing[1]) - _size(file) - _HEADER_BYTES
-        if not -first < missing <= 0:  # Otherwise it depends on whether the tag was counted.
+        # Within this range, the answer would depend on whether the encoder counted the ID3 tag.
+        if not -first < missing <= 0:
             return missing > 0
     tail = at(file, max(_size(file) - 8192, first), 8192)
     for start in range(len(tail)):
@@ -169,7 +186,7 @@ def _riff_samples(file: BinaryIO) -> tuple[int, int]:
 
 
 def _wav_goes_on(file: BinaryIO) -> bool:
-    """Whether its samples are followed by more, as when a recorder died before it could count."""
+    """Whether a WAV file has samples after its stated end, as when a recorder has crashed."""
     start, size = _riff_samples(file)
     left = _size(file) - start - size
     following = (at(file, start + size + pad, 8) for pad in {0, size % 2})
@@ -182,11 +199,12 @@ def _is_metadata(chunk: bytes, room: int) -> bool:
 
 
 def _last_flac_frames(file: BinaryIO, head: bytes) -> Iterator[int]:
-    """The first sample of each frame near the end that directly follows the one before it."""
+    """Yield the first sample of each FLAC frame near the end whose two predecessors are there."""
     tail = at(file, _size(file) - _TAIL_BYTES, _TAIL_BYTES)
     numbers = set()
     for sync in re.finditer(rb"\xff\xf8", tail):
-        # A frame's number is coded as UTF-8 is. Chance gives a sync code, but not a sequence.
+        # A frame's number is coded as in UTF-8. A sync code can occur by chance, but three
+        # consecutive numbers hardly can.
         if text := tail[sync.end() + 2 : sync.end() + 6].decode("utf-8", "replace"):
             if (number := ord(text[0])) - 1 in numbers and number - 2 in numbers:
                 yield number * int.from_bytes(head[10:12])

@@ -92,7 +92,7 @@ def load_corpus(
 def list_recordings(
     sources: Sequence[Source], *, encoding: str | None = None, raw_rate: int | None = None
 ) -> list[Utterance]:
-    """Audio files, those in and below folders, and the rows of manifests, with any texts."""
+    """List the recordings in audio files, folders and manifests, each with its text if known."""
     found: list[Utterance] = []
     bare: dict[Path, None] = {}
     for source in sources:

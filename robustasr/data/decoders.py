@@ -19,14 +19,14 @@ from robustasr.data.sound import BLOCK_VALUES, Sound, cut_short
 from robustasr.errors import InputError
 
 _SIGNED = re.compile(rb"RIFF|NIST_1A|FORM|fLaC|OggS|\x1aE\xdf\xa3|....ftyp", re.DOTALL)
-"""Beginnings that headerless samples will not have by chance."""
+"""The signatures of audio formats, with which headerless samples will not begin by chance."""
 _MAYBE_RAW = RAW_SUFFIXES | {"", ".bin", ".dat", ".sw", ".s16"}
 _SIZES = re.compile(r"(?:data|SSND|Data Size|riff) *: (\d+) \(should be (\d+)\)")
 
 
 @contextmanager
 def open_sound(path: Path, raw_rate: int | None) -> Iterator[Sound]:
-    """The audio of a local file. Nothing that the file refers to is ever opened."""
+    """Open a local audio file. Other files or URLs that it refers to are never opened."""
     note_inputs([path])
     with naming(path), open(path, "rb", buffering=0) as file, ExitStack() as opened:
         sound = _open(path, file, raw_rate, opened)
@@ -71,13 +71,17 @@ def _open(path: Path, file: BinaryIO, raw_rate: int | None, opened: ExitStack) -
 
 
 def _descriptor(file: BinaryIO) -> int:
-    """The file from its start, for libsndfile to own. A name would make it guess the format."""
+    """Make a new descriptor of the file, at its start, which libsndfile may close.
+
+    libsndfile gets no name, because it would guess the format from the suffix.
+    """
     file.seek(0)
     return os.dup(file.fileno())
 
 
 def _libsndfile(file: BinaryIO) -> soundfile.SoundFile | None:
-    if containers.first_mp3_frame(file) is not None:  # Its MP3 decoder prints to the terminal.
+    # MP3 goes to FFmpeg, because libsndfile's decoder of it prints to the terminal.
+    if containers.first_mp3_frame(file) is not None:
         return None
     try:
         return soundfile.SoundFile(_descriptor(file), "r")
@@ -86,7 +90,7 @@ def _libsndfile(file: BinaryIO) -> soundfile.SoundFile | None:
 
 
 def _is_truncated(sound: soundfile.SoundFile, head: bytes, file: BinaryIO) -> bool:
-    """libsndfile reads what is left of a cut file, and only its log tells."""
+    """Whether a file is cut off. libsndfile reads what is left, and only logs the loss."""
     if sound.format == "NIST":
         claim = re.search(rb"sample_count -i (\d+)", head)
         return claim is not None and int(claim[1]) > sound.frames

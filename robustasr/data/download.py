@@ -21,7 +21,10 @@ _MAX_BYTES = 2**28
 
 
 def content_digest(files: Mapping[str, bytes]) -> str:
-    """SHA-256 of the names and contents, which unlike an archive's bytes do not change."""
+    """Compute a SHA-256 of the files' names and contents.
+
+    Unlike a digest of the archive, it stays the same if the files are packed anew.
+    """
     digest = hashlib.sha256()
     for name in sorted(files):
         digest.update(name.encode() + hashlib.sha256(files[name]).digest())

@@ -26,7 +26,7 @@ class HTKFile(NamedTuple):
     """The content of an HTK feature file."""
 
     features: Tensor
-    """`(frames, dim)`."""
+    """The `(frames, dim)` features."""
     hop_ms: float
     kind: str
     """HTK's parameter kind, such as "MFCC_0_D_A"."""

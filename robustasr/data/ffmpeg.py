@@ -18,20 +18,27 @@ from robustasr.data.sound import BLOCK_VALUES, Sound, cut_short
 from robustasr.errors import InputError
 
 _RUN_IN_SECONDS = 1.0
-"""A codec's frames overlap, so decoding begins this long before the first sample wanted."""
+"""Decoding begins this many seconds before the first wanted sample, because a codec's frames depend
+on earlier ones. Raising it only makes each seek slower."""
 _COUNTED = ("flac", "mov", "wv", "tta")
 """The containers whose stated duration is a count, and not a guess from the bit rate."""
 _UNFRAMED = ("wav", "w64", "aiff", "au", "caf")
-"""These are read in packets of one size, so a short one at the end is no fault."""
+"""The containers that FFmpeg reads in packets of a fixed size, so that a short last packet is no
+fault."""
 _CHAINED = ("ogg", "mpegts")
-"""Their clocks begin again wherever files were joined, so a time does not name one place."""
+"""The containers whose timestamps start again wherever files were joined, so that they cannot be
+searched by time."""
 _EVEN_CODECS = ("mp2", "mp2float", "ac3")
-"""All their packets are of one size, and their decoders do not mind one that is cut."""
+"""The codecs whose packets all have one size, and whose decoders accept a cut packet without
+complaint."""
 
 
 @contextmanager
 def open_stream(path: Path, file: BinaryIO, spans: list[Span], to_the_end: bool) -> Iterator[Sound]:
-    """The first audio stream of each span in turn; with `to_the_end`, past a WAV header's size."""
+    """Open the first audio stream of each span, and decode them one after another.
+
+    With `to_the_end`, the size that a WAV header states is ignored.
+    """
 
     def from_the_start() -> Generator[AudioFrame, None, None]:
         for span in spans:
@@ -39,7 +46,7 @@ def open_stream(path: Path, file: BinaryIO, spans: list[Span], to_the_end: bool)
                 yield from _frames(path, container)
 
     def near(first: int) -> tuple[Iterator[AudioFrame], int]:
-        """Frames that begin at or before a sample, and the number of their own first one."""
+        """Give the frames from at or before sample `first`, and the sample at which they begin."""
         assert opening is not None
         skipped = first / opening.sample_rate - _RUN_IN_SECONDS
         if skipped > 0 and len(spans) == 1 and opening.time is not None:
@@ -82,7 +89,7 @@ def _container(path: Path, file: BinaryIO, to_the_end: bool) -> Iterator[InputCo
 
 
 def _seek(file: BinaryIO, offset: int, whence: int) -> int:
-    """A damaged header can point anywhere, and FFmpeg takes a negative result for that."""
+    """Seek, or return -1 to tell FFmpeg of a failure. A damaged header can point anywhere."""
     try:
         return file.seek(offset, whence)
     except (OSError, ValueError):
@@ -101,7 +108,8 @@ def _frames(path: Path, container: InputContainer) -> Iterator[AudioFrame]:
                 assert isinstance(frame, AudioFrame)
                 end = max(end, frame.time or 0.0) + frame.samples / frame.sample_rate
                 yield frame
-    except (av.FFmpegError, AttributeError) as error:  # The second is a codec that PyAV lacks.
+    # PyAV raises the AttributeError for a codec that it lacks.
+    except (av.FFmpegError, AttributeError) as error:
         raise cut_short(path, "decoding failed") from error
     claimed = float((stream.duration or 0) * (stream.time_base or 0))
     if container.format.name.startswith(_COUNTED) and end + 0.2 < claimed:
@@ -109,7 +117,7 @@ def _frames(path: Path, container: InputContainer) -> Iterator[AudioFrame]:
 
 
 def _frames_from(path: Path, container: InputContainer, seconds: float) -> Iterator[AudioFrame]:
-    """The frames from about this time on, or none if the container cannot find it."""
+    """Yield the frames from about `seconds` on, or none if the container cannot seek there."""
     if container.format.name in _CHAINED:
         return
     try:
@@ -141,7 +149,7 @@ def _blocks(
 
 
 def _converted(frames: Iterator[AudioFrame], like: AudioFrame) -> Iterator[np.ndarray]:
-    """Float32 at one rate and layout, though joined files may change theirs along the way."""
+    """Convert frames to float32 at the rate and layout of `like`; joined files may differ."""
     for _, run in groupby(frames, lambda f: (f.format.name, f.layout.name, f.sample_rate)):
         converter = av.AudioResampler("flt", like.layout, like.sample_rate)
         for frame in chain(run, [None]):

@@ -16,7 +16,8 @@ AUDIO_SUFFIXES = RAW_SUFFIXES | {
     *(".sph", ".nist", ".au", ".snd", ".caf", ".w64", ".rf64"),
     *(".m4a", ".m4b", ".mp4", ".mov", ".3gp", ".3gpp", ".3ga", ".aac", ".wma", ".amr", ".awb"),
     *(".webm", ".weba", ".mka", ".mkv", ".mp2", ".ac3", ".spx", ".wv", ".ape", ".shn"),
-    # These cannot be decoded, but passing them over in silence would lose recordings.
+    # These cannot be decoded, but are listed so that the user gets an error and loses no recording
+    # unawares.
     *(".wv1", ".wv2"),
 }
 
@@ -50,7 +51,7 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def read_small(path: Path, limit: int) -> bytes:
-    """A whole file, unless it has more than `limit` bytes."""
+    """Read a whole file, and refuse one of more than `limit` bytes."""
     note_inputs([path])
     with naming(path), open(path, "rb") as file:
         too_large = os.fstat(file.fileno()).st_size > limit
@@ -60,7 +61,7 @@ def read_small(path: Path, limit: int) -> bytes:
 
 
 def read_at_most(stream: io.BufferedIOBase, limit: int) -> bytes | None:
-    """All of a stream that need not know its size, or None once it has passed `limit` bytes."""
+    """Read a whole stream of unknown size, or return None once it has passed `limit` bytes."""
     content = io.BytesIO()
     while block := stream.read(2**20):
         if content.tell() + len(block) > limit:
@@ -75,7 +76,8 @@ def write_new(paths: Iterable[Path], content: bytes) -> Path:
         with naming(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             try:
-                path.touch(exist_ok=False)  # Claims the name, against any other process too.
+                # Creating the file claims its name, against other processes too.
+                path.touch(exist_ok=False)
             except FileExistsError:
                 continue
         try:
@@ -88,7 +90,7 @@ def write_new(paths: Iterable[Path], content: bytes) -> Path:
 
 
 def check_replaceable(path: Path, is_earlier: Callable[[Path], bool] | None = None) -> None:
-    """Refuse what `write_atomically` would, so that no work is done in vain."""
+    """Raise the errors that `write_atomically` would raise, before any work is done in vain."""
     check_not_an_input(path)
     with naming(path):
         if not (target := Path(os.path.realpath(path))).exists():
@@ -107,8 +109,8 @@ def write_atomically(
 ) -> None:
     """Replace a file in one step, so that a kill or a full disk leaves the old one intact.
 
-    No input of the running command is replaced. With `is_earlier`, nor is any file but one that
-    it takes for an earlier version of this output.
+    An input of the running command is never replaced. If `is_earlier` is given, an existing file is
+    replaced only if that function recognises it as an earlier version of this output.
     """
     check_replaceable(path, is_earlier)
     target = Path(os.path.realpath(path))

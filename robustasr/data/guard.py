@@ -16,15 +16,16 @@ class _Files(NamedTuple):
 
 
 _guarded: list[_Files] = []
-"""Empty outside a command, since a program may well save a model where it loaded it from."""
+"""The stack of active guards. It is empty outside a command, since a program may well save a model
+where it loaded it from."""
 
 
 @contextmanager
 def guarding(outputs: Iterable[Path] = ()) -> Iterator[None]:
-    """Within this, no file that `note_inputs` was told of can be replaced.
+    """Within this context, refuse to replace any file that was passed to `note_inputs`.
 
-    A clash with one of the `outputs` is refused as soon as the input is known, before the work.
-    An inner guard stands in for the outer one until it ends.
+    A clash with one of the `outputs` is refused as soon as the input is known, before the work. An
+    inner guard takes the place of the outer one until it ends.
     """
     _guarded.append(_Files({}, _by_identity(outputs)))
     try:
@@ -61,13 +62,16 @@ def _by_identity(paths: Iterable[Path]) -> dict[Hashable, Path]:
 
 
 def _identity(path: Path) -> Hashable:
-    """What every name of an existing file shares, through links and in any case of letters."""
+    """A key that all the names of an existing file share, through links and in any case of letters.
+
+    A folder or a missing file gives None.
+    """
     try:
-        # The folder that ".." leaves may be one that is yet to be made.
+        # A path with ".." is resolved first, because the folder before it may not exist yet.
         status = os.stat(os.path.realpath(path) if ".." in path.parts else path)
     except (OSError, ValueError):
         return None
     if stat.S_ISDIR(status.st_mode):
         return None
-    # Some network drives number no files.
+    # Some network drives have no inode numbers, so there the resolved path is the key.
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path).casefold()

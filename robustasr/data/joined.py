@@ -13,7 +13,7 @@ from robustasr.data import containers
 
 Span = tuple[int, int]
 _SIGNATURE = re.compile(rb"fLaC[\0\x80]\0\0\x22|\x30\x26\xb2\x75\x8e\x66\xcf\x11\xa6\xd9")
-"""Of FLAC and of ASF. They are too long to occur by chance."""
+"""The bytes with which a FLAC or an ASF file begins. They are too long to occur by chance."""
 _CHUNKED = re.compile(rb"(?s)RIFF....WAVE|FORM....AIF[FC]")
 _MP3_START = re.compile(rb"ID3[\x02-\x04]|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]")
 _MP3_TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICSBEGIN")
@@ -22,7 +22,7 @@ _LARGE_BYTES, _STEP_BYTES = 2**22, 2**16
 
 
 class _Window(io.RawIOBase):
-    """A span of a file, with a position of its own."""
+    """A read-only view of a span of a file, with a position of its own."""
 
     def __init__(self, file: BinaryIO, start: int, end: int) -> None:
         self._file, self._start, self._size, self._position = file, start, end - start, 0
@@ -50,7 +50,7 @@ class _Window(io.RawIOBase):
 
 
 def window(file: BinaryIO, span: Span) -> BinaryIO:
-    """A span of a file, as a file."""
+    """Make a span of a file readable as if it were a whole file."""
     return io.BufferedReader(_Window(file, *span))
 
 
@@ -64,7 +64,10 @@ def spans(path: Path, file: BinaryIO) -> list[Span]:
 
 @lru_cache(64)
 def _remembered(path: Path, size: int, *version: int) -> list[Span]:
-    """A long recording is opened once for each of its segments, and need be searched only once."""
+    """Cache the spans of a large file, which is opened again for each of its segments.
+
+    `size` and `version` are part of the key, so a changed file is searched anew.
+    """
     with open(path, "rb") as file:
         return _spans(file, size)
 
@@ -84,7 +87,8 @@ def _spans(file: BinaryIO, size: int) -> list[Span]:
 
 def _chunked_starts(file: BinaryIO) -> Iterator[int]:
     end = 0
-    while header := _CHUNKED.search(containers.at(file, end, 13)):  # After any byte of padding.
+    # A byte of padding may precede the next file.
+    while header := _CHUNKED.search(containers.at(file, end, 13)):
         yield (start := end + header.start())
         end = (
             start + 8 + int.from_bytes(header[0][4:8], "little" if b"WAVE" in header[0] else "big")
@@ -99,7 +103,11 @@ def _occurrences(file: BinaryIO, pattern: re.Pattern[bytes], start: int) -> Iter
 
 
 def _mp3_spans(file: BinaryIO, size: int) -> Iterator[Span]:
-    """A file ends at a tag, or where the frame with an encoder's counts begins another."""
+    """Yield the spans of joined MP3 files.
+
+    A file ends at a tag, or where the next file's Xing frame, which holds the encoder's counts,
+    begins.
+    """
     if (first := containers.first_mp3_frame(file)) is None:
         return
     start, end = 0, first
@@ -123,7 +131,7 @@ def _mp3_spans(file: BinaryIO, size: int) -> Iterator[Span]:
 
 
 def _next_mp3(file: BinaryIO, position: int) -> Span | None:
-    """Where MP3 goes on: its opening tag if it has one, and its first frame."""
+    """Find the next MP3 data from `position` on: its start, with any tag, and its first frame."""
     for start in _occurrences(file, _MP3_START, position):
         if (first := containers.first_mp3_frame(file, start)) is not None:
             return start, first

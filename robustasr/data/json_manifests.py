@@ -1,4 +1,4 @@
-"""Telling NeMo's and Lhotse's manifests apart, and which of those in a folder make a corpus."""
+"""Telling NeMo's manifests from Lhotse's, and choosing those in a folder that make a corpus."""
 
 import re
 import warnings
@@ -18,7 +18,8 @@ from robustasr.errors import InputError, listed
 
 _SUFFIXES = (".jsonl", ".json")
 _LHOTSE = ("cuts", "supervisions", "recordings")
-"""Of manifests whose names differ only in these words, the first counts."""
+"""The kinds of Lhotse's manifests. Among files whose names differ only in these words, the earliest
+kind here is read."""
 _TELLING_KEY = re.compile(r'"(?:audio_filepath|audio_filename|recording_id)"\s*:\s*"')
 PartNames = Mapping[str, Collection[str]]
 
@@ -28,7 +29,7 @@ def is_json(path: Path) -> bool:
 
 
 def read_json(path: Path, encoding: str | None, needs_text: bool = True) -> list[Utterance]:
-    """The utterances of a manifest. Either file of Lhotse's pair stands for both."""
+    """Read a manifest's utterances. Lhotse's recordings and supervisions may be named by either."""
     rows = _rows(path, encoding)
     if (first := next(rows, None)) is None:
         raise InputError(f"{path}: the manifest has no rows")
@@ -68,7 +69,8 @@ def json_manifests(folder: Path, part_names: PartNames) -> list[Path]:
     ]
     if not (found := set(filter(_looks_like_one, files))):
         return []
-    # Beside a manifest, a file with a usual name is one too, so a damaged part is not passed over.
+    # Once a folder has one manifest, any JSON file with a usual name counts as one too. A damaged
+    # part then gives an error, and is not passed over.
     usual = {"manifest", *chain(*part_names.values())}
     for file in files:
         words = _words(file)
@@ -78,7 +80,7 @@ def json_manifests(folder: Path, part_names: PartNames) -> list[Path]:
 
 
 def json_parts(manifests: list[Path], part_names: PartNames) -> dict[str, Path]:
-    """The one manifest of each part. Nothing is chosen or joined where several could be meant."""
+    """Assign one manifest to each part of a corpus. If several could be meant, raise an error."""
     named = {
         part: files
         for part, names in part_names.items()
@@ -120,11 +122,13 @@ def _kind(row: Record) -> str | None:
 
 
 def _looks_like_one(path: Path) -> bool:
-    """Whether a JSON file is a manifest, if perhaps a damaged one, and not settings or results."""
+    """Whether a JSON file is a manifest, even a damaged one, and not settings or results."""
     text = ""
     try:
-        with guarding():  # The file is only looked at, and a command may write it again.
-            text = read_text(path, "latin-1")  # Only its keys matter, and those are ASCII.
+        # The inner guard keeps this look from marking the file as an input, so a command may still
+        # overwrite it.
+        with guarding():
+            text = read_text(path, "latin-1")  # Only the keys matter, and they are ASCII.
         first = next(records(path, text), None)
     except InputError:
         return bool(_TELLING_KEY.search(text))
@@ -145,5 +149,5 @@ def _sibling(path: Path, own: str, other: str) -> Path | None:
 
 
 def _stand_ins(path: Path) -> set[Path | None]:
-    """The files that are read in place of this one, or along with it."""
+    """The files of an earlier kind in `_LHOTSE` that are read in place of this file, or with it."""
     return {_sibling(path, own, other) for n, own in enumerate(_LHOTSE) for other in _LHOTSE[:n]}

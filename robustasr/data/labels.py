@@ -53,7 +53,7 @@ def textgrid(
 
 
 def _tier(name: str, parts: Sequence[Timed], duration: float) -> list[str]:
-    """Pauses are empty intervals."""
+    """Write the lines of one tier of a TextGrid, with an empty interval for each pause."""
     intervals, time = [], 0.0
     for part in parts:
         intervals += [(time, part.start, ""), (part.start, part.end, part.text.replace('"', '""'))]
@@ -73,10 +73,11 @@ class Format(NamedTuple):
     suffix: str
     write: Callable[[Sequence[Timed], str, float, Sequence[Timed]], str]
     line: str
-    """A pattern for every line that `write` gives, and as few others as can be."""
+    """A regular expression that matches every line that `write` gives, and as few others as
+    possible."""
 
     def wrote(self, path: Path, name: str) -> bool:
-        """Whether a file holds nothing but such labels, of the recording with this name."""
+        """Whether a file holds only labels in this format, for the recording called `name`."""
         line = re.compile(self.line.replace("NAME", re.escape(_one_field(name))))
         with open(path, encoding="utf-8-sig", errors="replace") as file:
             lines = iter(lambda: file.readline(2**16), "")

@@ -22,13 +22,13 @@ PARTS = {
     "test": ("evaluation", "eval", "tests", "testing", "test"),
     "val": ("val", "valid", "validation", "dev"),
 }
-"""If several names of a part occur, the last counts."""
+"""The names that each part of a corpus may have. If several occur, the last one here is used."""
 _FSDD_NAME = re.compile(r"(.+)_([^_]+)_(\d+)")
 BACKGROUND = "_background_noise_"
 
 
 def json_sources(path: Path) -> list[Path]:
-    """A JSON manifest itself, or all those of a folder that has no audio in or below it."""
+    """List the path if it is a JSON file, or the JSON manifests of a folder that holds no audio."""
     if not path.is_dir():
         return [path] if is_json(path) else []
     with naming(path):
@@ -38,7 +38,7 @@ def json_sources(path: Path) -> list[Path]:
 def slot_manifests(
     path: Path, tags: Sequence[str], encoding: str | None
 ) -> dict[str, list[Utterance]]:
-    """The parts of a corpus that is labelled by slots, or none if it is not."""
+    """Read the parts of a corpus that is labelled by slots. Any other corpus gives no parts."""
     entries = sorted(path.iterdir()) if path.is_dir() else [path]
     manifests = [entry for entry in entries if tags and is_manifest(entry)]
     named = _named_parts(manifests) if path.is_dir() else {}
@@ -75,7 +75,7 @@ def read_listed(path: Path, encoding: str | None) -> list[Utterance]:
 
 
 def read_folder(folder: Path, encoding: str | None) -> dict[str, list[Utterance]]:
-    """By its JSON manifests, unless the folder is a corpus without them."""
+    """Read a folder's parts, from its JSON manifests unless it is a corpus without them too."""
     manifests = json_manifests(folder, PARTS)
     if not manifests or _has_a_table(folder, encoding):
         return _read_layout(folder, encoding)
@@ -100,7 +100,7 @@ def _has_a_table(folder: Path, encoding: str | None) -> bool:
 
 
 def _without_json(folder: Path, encoding: str | None) -> list[Utterance]:
-    """What a folder holds without its JSON manifests, if that is two or more different texts."""
+    """Read a folder as if it had no JSON manifests. Fewer than two different texts give nothing."""
     try:
         with warnings.catch_warnings(action="ignore"):
             items = [item for part in _read_layout(folder, encoding).values() for item in part]
@@ -111,7 +111,10 @@ def _without_json(folder: Path, encoding: str | None) -> list[Utterance]:
 
 
 def _mixes_words(items: list[Utterance], manifests: list[Path], encoding: str | None) -> bool:
-    """Whether the manifests give several texts to one label, which is then a speaker or such."""
+    """Whether the manifests give several texts to the recordings under one folder's label.
+
+    Such a label is then no word, but for example a speaker.
+    """
     labels = {os.path.realpath(item.path): item.text for item in items if item.is_label}
     pairs = set()
     for manifest in manifests:
@@ -172,11 +175,11 @@ def _has_a_list(folder: Path) -> bool:
 def _with_transcripts(
     root: Path, parts: dict[str, Path], encoding: str | None
 ) -> dict[str, list[Utterance]]:
-    """The parts of a corpus with a transcript beside each recording, or none if it is not one."""
+    """Read a corpus with a transcript beside each recording. Any other corpus gives no parts."""
     files = [file for file in audio_files(root) if BACKGROUND not in file.parts[len(root.parts) :]]
     texts = transcripts_beside(files, encoding)
     if not texts or _names_tell(root, texts, parts):
-        return {}  # The names say as much, and may bring a split and speakers.
+        return {}  # The names give the same texts, and may also give a split and speakers.
     if 2 * len(texts) < len(files):
         warnings.warn(
             f"{root}: only {len(texts)} of {len(files)} recordings have a transcript beside them, "
@@ -187,7 +190,8 @@ def _with_transcripts(
     if missing := [file.relative_to(root) for file in files if file not in texts]:
         message = f"{root}: left out, as they have no transcript: {listed(missing)}"
         warnings.warn(message, stacklevel=2)
-    parts = parts if parts.keys() - {"val"} else {}  # By themselves, Val and Dev are speakers.
+    # Without a training or a test part, a folder called Val or Dev is taken for a speaker.
+    parts = parts if parts.keys() - {"val"} else {}
     groups = defaultdict[Path, dict[Path, str]](dict)
     for file, text in texts.items():
         groups[top if (top := _top(root, file)) in parts.values() else root][file] = text
@@ -221,7 +225,7 @@ def _read_part(folder: Path, encoding: str | None) -> list[Utterance]:
 
 
 def _repeats_of_the_words(folders: list[Path]) -> list[Path]:
-    """The folders that are no word themselves, since they hold folders named as their siblings."""
+    """The folders that hold folders named like their siblings, and so are parts and not words."""
 
     def holds_a_sibling(folder: Path) -> bool:
         others = names - {key(folder.name)}
@@ -235,7 +239,7 @@ def _repeats_of_the_words(folders: list[Path]) -> list[Path]:
 def _beside_the_words(
     root: Path, folders: list[Path], repeats: list[Path], encoding: str | None
 ) -> dict[str, list[Utterance]]:
-    """Word folders, with further parts that hold those words again."""
+    """Read a folder for each word, beside parts such as `test` that hold those folders again."""
     named = _named_parts(repeats)
     if odd := [entry for entry in repeats if entry not in named.values()]:
         raise InputError(
@@ -266,7 +270,10 @@ def _holds_words(folder: Path) -> bool:
 
 
 def _fsdd(files: list[Path]) -> dict[str, list[Utterance]]:
-    """Takes 0 to 4 are the test part, provided that there are others."""
+    """Split files named as FSDD's are.
+
+    Takes 0 to 4 are the test part, unless they are the only ones.
+    """
     parts: dict[str, list[Utterance]] = {"train": [], "test": []}
     for file in files:
         word, speaker, take = file.stem.rsplit("_", 2)

@@ -9,15 +9,16 @@ from torch import Tensor
 from robustasr._tensor import precise
 
 SPEECH_LEVELS = ("mean", "active")
-"""The power of the whole recording, or the power while someone speaks."""
+"""The ways to measure the speech's power: over the whole recording, or only while someone
+speaks."""
 
 # The constants of ITU-T Recommendation P.56, "Objective measurement of active speech level".
 _SMOOTHING_SECONDS = 0.03
 """The time constant of each of the two filters that make the envelope."""
 _HANGOVER_SECONDS = 0.2
-"""Speech stays active this long after its envelope has fallen below the threshold."""
+"""Speech stays active for this many seconds after its envelope has fallen below the threshold."""
 _MARGIN_DB = 15.9
-"""The threshold of activity lies this far below the active level."""
+"""The threshold of activity lies this many decibels below the active level."""
 _THRESHOLDS = 16
 """How many thresholds are tried. Each is half the one above it."""
 
@@ -28,11 +29,11 @@ def mean_level(waveform: Tensor) -> Tensor:
 
 
 def active_level(waveform: Tensor, sample_rate: int) -> Tensor:
-    """The root of the power of `(samples,)` while speech is active, by method B of ITU-T P.56.
+    """Measure the RMS level of `(samples,)` while speech is active, by method B of ITU-T P.56.
 
     The level depends on a threshold, which must itself lie a fixed margin below the level. So the
-    level is measured at a ladder of thresholds, and interpolated where it has that margin. The
-    ladder hangs from the envelope's peak, which makes the result follow any gain exactly.
+    level is measured at several thresholds, and interpolated where it has that margin. The
+    thresholds are fractions of the envelope's peak, which makes the result follow any gain exactly.
     """
     envelope = _envelope(waveform.detach().cpu().double(), sample_rate)
     if envelope.max() <= 0:
@@ -40,9 +41,11 @@ def active_level(waveform: Tensor, sample_rate: int) -> Tensor:
     thresholds = envelope.max() * 0.5 ** np.arange(_THRESHOLDS)
     hangover = math.ceil(_HANGOVER_SECONDS * sample_rate)
     active = np.array([_count_active(envelope >= each, hangover) for each in thresholds])
-    gains_db = 10 * np.log10(len(waveform) / active)  # Of the active level over the mean level.
+    # For each threshold, the decibels by which the active level exceeds the mean level.
+    gains_db = 10 * np.log10(len(waveform) / active)
     margins_db = 20 * np.log10(float(mean_level(waveform.detach().cpu().double())) / thresholds)
-    # A lower threshold leaves a wider margin, but for odd signals, so the margins are made to rise.
+    # A lower threshold leaves a wider margin, except in odd signals. The interpolation needs rising
+    # margins, so they are forced to rise.
     rising = np.minimum.accumulate((margins_db + gains_db)[::-1])[::-1]
     return mean_level(waveform) * 10 ** (float(np.interp(_MARGIN_DB, rising, gains_db)) / 20)
 

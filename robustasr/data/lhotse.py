@@ -13,7 +13,8 @@ from robustasr.data.records import Omissions, Record, UnusableError
 from robustasr.data.utterance import Utterance
 
 _TOLERANCE = 0.01
-"""Seconds by which a supervision may reach outside, since times are often rounded."""
+"""How many seconds a supervision may reach outside its cut, since times are often rounded. Raising
+it accepts utterances that may lack more of their speech."""
 _SOURCES = {
     "command": "its source is a command, which is never run",
     "url": "its source is a URL, which is never opened",
@@ -101,7 +102,10 @@ def _cut(row: Record) -> _Cut:
 
 
 def _supervised(cut: _Cut, supervision: Record, start: float, channels: list[int]) -> Utterance:
-    """What a supervision marks. Its `start` is in seconds from that of the cut."""
+    """Make the utterance that a supervision marks.
+
+    `start` is in seconds from the start of the cut.
+    """
     end = start + supervision.number("duration")
     if start < -_TOLERANCE or end > cut.duration + _TOLERANCE:
         raise UnusableError(
@@ -130,7 +134,7 @@ def _audio(cut: _Cut) -> Utterance:
 
 
 def _source(recording: Record, wanted: set[int]) -> tuple[Path, int | None]:
-    """The file with these channels, and the channel's place in it unless all are wanted."""
+    """Find the file with the `wanted` channels, and the channel's index in it (None for all)."""
     for source in recording.children("sources"):
         held = source.indices("channels")
         if wanted != set(held) and not (len(wanted) == 1 and wanted <= set(held)):

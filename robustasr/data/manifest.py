@@ -25,7 +25,7 @@ _COLUMNS = {
 
 
 def locate(folder: Path, name: str) -> Path:
-    """The file that a list in `folder` means, whichever system wrote the name."""
+    """Find the file that a list in `folder` names, allowing for backslashes and Unicode forms."""
     name = name.strip()
     forward = name.replace("\\", "/")
     spellings = [name, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
@@ -34,7 +34,10 @@ def locate(folder: Path, name: str) -> Path:
 
 
 def locate_among(folders: Sequence[Path], name: str) -> Path:
-    """The file in the first of the folders that has it, or else where the first would have it."""
+    """Find a file in the first of the folders that has it.
+
+    A missing file gets a path in the first.
+    """
     places = (locate(folder, name) for folder in folders)
     return next(filter(_exists, places), None) or locate(folders[0], name)
 
@@ -63,7 +66,10 @@ def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str
 def _find_header(
     path: Path, text: str, contents: Collection[str] = _COLUMNS["text"]
 ) -> tuple[list[str], Iterator[tuple[int, list[str]]]]:
-    """The keys of the first row that names a file and any of `contents`, and the rows below it."""
+    """Find the header, which is the first row that has a file column and one of `contents`.
+
+    The results are the header's normalised names, and the numbered rows below it.
+    """
     for delimiter in ",\t;|":
         rows = _rows(path, text, delimiter)
         for _, (_, row) in zip(range(30), rows, strict=False):
@@ -116,7 +122,7 @@ def read_manifest(path: Path, encoding: str | None = None) -> list[Utterance]:
 
 
 def read_slots(path: Path, tags: Sequence[str], encoding: str | None) -> list[Utterance]:
-    """The rows of a manifest whose columns are named after tags; none if it is not such a one."""
+    """Read a manifest whose columns are named after a grammar's tags. Any other gives no rows."""
     names, known = (
         {_key(tag): tag for tag in tags},
         {key for own in _COLUMNS.values() for key in own},
@@ -140,7 +146,7 @@ def read_slots(path: Path, tags: Sequence[str], encoding: str | None) -> list[Ut
 def _checked(
     path: Path, keys: list[str], rows: Iterator[tuple[int, list[str]]]
 ) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are no comment or header, each with a cell for every column."""
+    """Skip comments and repeated headers, and pad each row to a cell for every column."""
     for line, row in rows:
         if [_key(cell) for cell in row] == keys or row[0].startswith("# "):
             continue
@@ -160,7 +166,7 @@ def _check_cells(path: Path, line: int, file: str, text: str) -> None:
 
 
 def transcribed(path: Path, utterances: dict[str, Utterance]) -> list[Utterance]:
-    """Those that have a text. The others are named by their place in the file, and left out."""
+    """Keep the utterances that have a text, and warn of the others by their place in the file."""
     if missing := [place for place, item in utterances.items() if not item.text]:
         message = f"{path}, {listed(missing)}: the text is missing"
         if len(missing) == len(utterances):
@@ -181,7 +187,7 @@ def _table(path: Path, encoding: str | None) -> dict[str, str]:
 
 
 def read_kaldi(folder: Path, encoding: str | None = None) -> list[Utterance]:
-    """`wav.scp` and `text`, with `utt2spk` and `segments` where there are any."""
+    """Read a Kaldi data folder: `wav.scp` and `text`, and `utt2spk` and `segments` if present."""
     files = {name: stored_as(folder / name) for name in ("wav.scp", "text", "utt2spk", "segments")}
     recordings, texts, speakers, segments = (
         _table(path, encoding) if name in ("wav.scp", "text") or path.exists() else {}

@@ -19,7 +19,7 @@ from robustasr.errors import InputError, listed
 AUDIO_KEYS = ("audio_filepath", "audio_filename")
 _LABEL_KEYS = ("command", "target", "label")
 _PLACEHOLDERS = ("", "-", "_")
-"""What manifests for classification have as a text."""
+"""The placeholders that NeMo's manifests for classification have in place of a text."""
 
 
 def read_nemo(path: Path, rows: Iterable[Record], encoding: str | None) -> dict[str, Utterance]:
@@ -48,7 +48,9 @@ def read_nemo(path: Path, rows: Iterable[Record], encoding: str | None) -> dict[
             "start is read, as in NeMo; give an offset of 0 if that is meant",
             stacklevel=2,
         )
-    if has_both:  # Beside transcripts, a label is a speaker or a topic, and replaces no lost text.
+    # If any row has both, the labels are speakers or topics, and must not stand in for a missing
+    # transcript.
+    if has_both:
         for place, item in utterances.items():
             if item.is_label:
                 utterances[place] = replace(item, text="", is_label=False)

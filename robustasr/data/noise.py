@@ -14,7 +14,8 @@ from robustasr.data.levels import SPEECH_LEVELS, active_level, mean_level
 from robustasr.errors import InputError, check_choice, check_range
 
 FLOOR_DB = 50.0
-"""How far below the speech the white floor of a padded recording lies."""
+"""How many decibels below the speech the white floor of a padded recording lies. Raising it makes
+the margins quieter."""
 
 _SHAPES: dict[str, Callable[[Tensor], Tensor]] = {
     "pink": lambda hertz: 1 / hertz.clamp_min(20),
@@ -25,7 +26,7 @@ GENERATED = ("white", *_SHAPES)
 
 
 def shaped_noise(white: Tensor, power: Tensor) -> Tensor:
-    """White noise `(..., samples)` given the power spectrum `(..., samples // 2 + 1)`."""
+    """Filter `(..., samples)` white noise to the power spectrum `(..., samples // 2 + 1)`."""
     return torch.fft.irfft(torch.fft.rfft(white) * power.sqrt(), white.shape[-1])
 
 
@@ -53,7 +54,7 @@ class Noise:
                 raise InputError(f"{source}: digital silence cannot be scaled to an SNR")
 
     def _at_rate(self, sample_rate: int) -> "Noise":
-        """The same noise at any sample rate. It is made once for each."""
+        """Give this noise at another sample rate. Each rate's copy is made once and kept."""
         if sample_rate == self.sample_rate:
             return self
         if sample_rate not in self._at_other_rates:
@@ -139,9 +140,9 @@ class Ingredients(NamedTuple):
     """The two signals that `mix` adds. They are the same at every SNR."""
 
     speech: Tensor
-    """With its margins and their floor."""
+    """The speech, with its margins and their floor."""
     noise: Tensor | None
-    """Of the same length, and as loud as the speech."""
+    """The noise, as long and as loud as the speech."""
 
     def mixed(self, snr: float | None) -> Tensor:
         if self.noise is None or snr is None:

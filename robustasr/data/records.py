@@ -14,7 +14,7 @@ from robustasr.errors import InputError, listed
 
 _SPACE = re.compile(r"\s*")
 _NO_TEXT = re.compile(r"[\0\ud800-\udfff]")
-"""JSON can spell NUL and halves of characters, which neither a path nor a word can hold."""
+"""NUL and lone surrogates. JSON can spell them, but neither a path nor a word can hold them."""
 
 
 class Number(str):
@@ -74,7 +74,10 @@ class Record:
         return float(value)
 
     def indices(self, name: str) -> list[int]:
-        """A field that is one whole number or a list of them; none if it is missing."""
+        """Read a field that is one whole number or a list of them.
+
+        A missing field gives no numbers.
+        """
         value = self.fields[name] if self.has(name) else []
         values = value if isinstance(value, list) else [value]
         if not all(isinstance(n, Number) and n.isdigit() and len(n) < 10 for n in values):
@@ -127,7 +130,7 @@ def records(path: Path, text: str) -> Iterator[Record]:
 
 
 class UnusableError(Exception):
-    """A row is valid in its format, but its audio or its text cannot be had faithfully."""
+    """A row is valid in its format, but its audio or its text cannot be read as it was meant."""
 
 
 class Omissions:

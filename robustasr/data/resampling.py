@@ -10,7 +10,7 @@ from robustasr._tensor import exact_matmul
 
 
 def resample(waveforms: Tensor, source: float, target: float) -> Tensor:
-    """Change the rate of `(..., samples)`."""
+    """Convert `(..., samples)` from the sample rate `source` to the rate `target`."""
     if source == target:
         return waveforms
     ratio = ratio_of(source, target)

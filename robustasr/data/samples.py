@@ -46,9 +46,9 @@ class Row(Utterance):
 
 
 def read_samples(source: Any, sample_rate: int | None, part_names: PartNames) -> Corpus:
-    """The corpus of a sequence of rows, or of a mapping from the name of each part to its rows.
+    """Make a corpus from a sequence of rows, or from a mapping of each part's name to its rows.
 
-    `sample_rate` serves the rows that state none.
+    `sample_rate` applies to the rows that state no rate.
     """
     parts: dict[str, list[Utterance]] = {}
     part_of = {name: part for part, names in part_names.items() for name in names}
@@ -91,7 +91,7 @@ def _utterance(name: Path, rows: Any, index: int, sample_rate: int | None) -> Ut
 
 
 def _as_mapping(item: Any, name: Path) -> Mapping[str, Any]:
-    """A row by its keys. A tuple is (samples, text), with a rate before or a speaker after."""
+    """Turn a row into a mapping. A tuple is (samples, [rate,] text, [speaker])."""
     if isinstance(item, Mapping):
         return item
     if isinstance(item, tuple | list) and len(item) >= 2:

@@ -12,13 +12,14 @@ BLOCK_VALUES = 2**20
 
 
 class Sound(NamedTuple):
-    """An open file."""
+    """An audio file that is open for decoding."""
 
     rate: int
     length: int | None
-    """In samples, if it is known without decoding them."""
+    """The number of samples, if it is known without decoding them."""
     blocks: Callable[[int, float], Iterator[np.ndarray]]
-    """From the first sample and the most that are wanted, to float32 `(samples, channels)`."""
+    """Takes the first wanted sample and the most that are wanted, and yields float32 blocks of
+    `(samples, channels)`."""
 
 
 def cut_short(path: Path, sign: str = "it holds fewer samples than it should") -> InputError:

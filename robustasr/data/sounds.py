@@ -13,7 +13,7 @@ RATE = 8000
 
 
 def _curve(size: int, points: int, generator: Generator) -> Tensor:
-    """A random line through `points` values of unit variance."""
+    """Make a curve of `size` values from straight lines between `points` random normal values."""
     knots = torch.randn(1, 1, points, generator=generator)
     return torch.nn.functional.interpolate(knots, size, mode="linear", align_corners=True)[0, 0]
 

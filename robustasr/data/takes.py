@@ -1,7 +1,7 @@
 """Cutting spoken takes out of live audio, and telling what is wrong with a recording.
 
-Takes are judged by their plain level, and not band by band as `recognizer.pauses` does. That finds
-speech deep in noise, where a take to train on should be refused as silent.
+Takes are judged by their plain level, and not band by band as in `recognizer.pauses`. That module
+finds speech even deep in noise, but a training take so faint should be refused as silent.
 """
 
 import io
@@ -17,14 +17,15 @@ from robustasr.data.files import write_new
 
 _FRAME_SECONDS = 0.02
 _QUIETEST_DB = -75.0
-"""Of full scale. Digital silence counts as a floor at this level."""
+"""The lowest level of a frame, in decibels of full scale. Digital silence counts as this level."""
 _ONSET_DB, _EDGE_DB, _RANGE_DB, _CUT_DB = 12.0, 6.0, 35.0, 15.0
 _SHORTEST, _PAUSE, _MARGIN, _WAIT, _LONGEST = 5, 30, 15, 250, 300
-"""In frames: a word, the pause that ends it, its margins, the wait for it, and its limit."""
+"""In frames of 20 ms: the shortest word, the pause that ends a word, the margin kept on each side,
+how long to wait for a word, and the longest word."""
 
 
 def is_clipped(samples: np.ndarray) -> bool:
-    """Whether a recording is too clipped to learn from, which is less than loses words."""
+    """Whether a recording is too clipped to learn from. Recognition tolerates more clipping."""
     return clipped_share(samples) > 0.02
 
 
@@ -57,7 +58,8 @@ class Takes:
         count = min(len(self.samples) // self.frame, _WAIT + _LONGEST + _PAUSE)
         frames = self.samples[: count * self.frame].reshape(count, self.frame)
         levels = 10 * np.log10(frames.var(1) + 10 ** (_QUIETEST_DB / 10))
-        # Judging ever longer beginnings makes a take the same however much has already arrived.
+        # The audio is judged in ever longer prefixes, so that a take does not depend on how much
+        # audio has already arrived.
         beginnings = list(range(_PAUSE, count + 1, 5))
         if ended and count > 0:
             beginnings.append(count)

@@ -19,7 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _PACKED = re.compile(rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh[1-9](?:1AY&SY|\x17rE8))|(?P<lzma>\xfd7zXZ)")
-"""Each group is named after the module that unpacks it. Python may be built without some."""
+"""The signatures of compressed files. Each group is named after the module that unpacks it, which
+is imported only when needed, since Python may be built without it."""
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 _ARCHIVE = re.compile(
     rb"PK\x03\x04|7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\0 ][0 ][0\0]", re.S
@@ -90,7 +91,8 @@ def _guess(path: Path, content: bytes) -> str:
         return "utf-8"
     if _is_mostly_utf8(content):
         raise InputError(f"{path}, line {line}: a stray byte in UTF-8 text; retype that line")
-    # Western text has accents among plain letters; whole words of other bytes are another script.
+    # Western text has single accented letters among plain ones. Runs of bytes above 127 mean
+    # another script.
     if re.search(rb"[\x80-\xff]{3}|(?<![A-Za-z\x80-\xff])[\x80-\xff]{2}(?![A-Za-z])", content):
         raise InputError(
             f"{path}, line {line}: not UTF-8, and its code page cannot be told from its bytes; "

@@ -16,11 +16,12 @@ from robustasr.data.utterance import Utterance
 from robustasr.errors import listed
 
 _SUFFIXES = (".lab", ".txt")
-"""The first counts if there are both."""
+"""The suffixes of a transcript. If a recording has both files, the first is read."""
 _TEXT_NAME = re.compile(r"(.+)(\.lab|\.txt|\.phn|\.wrd)(?:\.gz|\.bz2|\.xz)?", re.IGNORECASE)
 _AUDACITY_LINE = re.compile(r"(?:\\\t)?-?\d+[.,]\d+\t-?\d+[.,]\d+(?:\t.*)?")
 _HTK_LINE = re.compile(r"(?:0|\d{5,})\s+\d{5,}\s+\D.*")
-"""Its times are in units of 100 ns, and its labels may be words or phones."""
+"""A line of an HTK label file. Its times are in units of 100 ns, and its labels may be words or
+phones."""
 
 
 def transcripts_beside(recordings: Iterable[Path], encoding: str | None) -> dict[Path, str]:
@@ -30,10 +31,13 @@ def transcripts_beside(recordings: Iterable[Path], encoding: str | None) -> dict
         files, stem = listing(recording.parent), recording.stem
         names = ((base, suffix) for base in (stem, recording.name) for suffix in _SUFFIXES)
         for path in (path for name in names for path in files.get(name, [])):
-            with guarding():  # Earlier labels are only looked at, and may be written again.
+            # The file may be the output of an earlier alignment. The inner guard keeps this look
+            # from marking it as an input, so that it can be written again.
+            with guarding():
                 text = read_text(path, encoding)
             if (stem, ".phn") in files or (stem, ".wrd") in files:
-                text = re.sub(r"^\d+ \d+ ", "", text)  # TIMIT begins with the span of samples.
+                # A transcript of TIMIT begins with its span of samples.
+                text = re.sub(r"^\d+ \d+ ", "", text)
             lines = [line.strip() for line in text.split("\n") if line.strip()]
             if all(map(_AUDACITY_LINE.fullmatch, lines)):
                 continue
@@ -49,7 +53,7 @@ def transcripts_beside(recordings: Iterable[Path], encoding: str | None) -> dict
 
 
 def _text_files(folder: Path) -> dict[tuple[str, str], list[Path]]:
-    """By stem and suffix, with a plain file before any compressed one."""
+    """List a folder's text files by stem and suffix, with a plain file before a compressed one."""
     files: dict[tuple[str, str], list[Path]] = {}
     with naming(folder):
         for name in filter(None, map(_TEXT_NAME.fullmatch, sorted(os.listdir(folder)))):
@@ -58,7 +62,10 @@ def _text_files(folder: Path) -> dict[tuple[str, str], list[Path]]:
 
 
 def with_speakers(root: Path, texts: dict[Path, str]) -> list[Utterance]:
-    """Each folder below `root` is a speaker, unless the folders sort the recordings by text."""
+    """Make utterances whose speaker is their folder below `root`.
+
+    If the folders sort the recordings by text, the utterances get no speaker.
+    """
     said = defaultdict[Path, set[str]](set)
     for recording, text in texts.items():
         said[recording.parent].add(key(text))

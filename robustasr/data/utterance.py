@@ -55,7 +55,7 @@ class Utterance:
         return torch.cat(list(self.reading(warns=False).blocks(sample_rate)))
 
     def reading(self, warns: bool) -> Reading:
-        """A pass over its audio, which also finds whether that is clipped."""
+        """Prepare a pass over the utterance's audio, which also detects clipping."""
         stretch = self.start, self.end, MAX_UTTERANCE_SECONDS
         return Reading(Path(self.path), self.raw_rate, *stretch, self.channel, warns)
 
@@ -73,7 +73,7 @@ class Spoken(Utterance):
 
 
 def useful_rate(utterances: Sequence[Utterance], sample_rate: int) -> int:
-    """`sample_rate`, or the recordings' own if that is lower. About fifty of them are opened."""
+    """The lower of `sample_rate` and the recordings' highest rate, judged on about fifty files."""
     rates = []
     for item in utterances[:: len(utterances) // 50 + 1]:
         with suppress(InputError):  # A bad file is named when it is read.
@@ -105,8 +105,8 @@ def respelled(utterances: Sequence[Utterance], warns: bool = False) -> list[Utte
 def are_word_strings(utterances: Sequence[Utterance]) -> bool:
     """Whether the texts are transcripts, as opposed to a closed set of labels such as "zoom in".
 
-    They are if some have several words, and either there are more texts than different words
-    or most texts of several words occur only once.
+    They are transcripts if some have several words, and either there are more different texts than
+    different words or most texts of several words occur only once.
     """
     texts = Counter(utterance.text for utterance in utterances if not utterance.is_label)
     repeats = [count for text, count in texts.items() if " " in text]

@@ -24,22 +24,27 @@ from robustasr.errors import InputError, check_choice
 from robustasr.vq.distances import distance_factors, distances
 
 _CHUNK_CELLS = {"cpu": 2**22}
-"""Cost cells held at once: few enough for a CPU's cache, and 2^26 on other devices."""
+"""How many cells of cost tables are held at once, by type of device; other devices hold 2**26.
+Raising it takes fewer steps, but the tables no longer fit a CPU's cache."""
 
 
 class Warping(NamedTuple):
     """The result of `dtw`."""
 
     distance: Tensor
-    """`(B,)`; infinite if no path is allowed or a sequence is empty."""
+    """`(B,)`: the cost of each best path; infinite if no path is allowed or a sequence is empty."""
     path: Tensor | None
-    """On request, `(B, steps, 2)` frames of x and y from the start, followed by -1."""
+    """With `return_path`, `(B, steps, 2)`: the frames of x and y along each path, padded with
+    -1."""
 
 
 def checked_pair(
     x: Tensor, y: Tensor, x_lengths: Tensor | None, y_lengths: Tensor | None, paired: bool = True
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Both sets with cleared padding and at least one frame, and their lengths."""
+    """Check two batches, clear their padding and give each at least one frame.
+
+    Add their lengths.
+    """
     if x.ndim != 3 or y.ndim != 3 or x.shape[2] != y.shape[2] or (paired and len(x) != len(y)):
         shared = "batch and dim" if paired else "dim"
         raise InputError(
@@ -57,7 +62,10 @@ def checked_pair(
 def _accumulate(
     costs: Tensor, n: Tensor, m: Tensor, steps: str, band: int | None, slanted: bool
 ) -> Tensor:
-    """`(layers, N, M, ...)` least costs. `costs` is overwritten."""
+    """Turn `(N, M, ...)` costs into the `(layers, N, M, ...)` least cost of reaching each cell.
+
+    Itakura's steps need two layers, and the symmetric steps one. `costs` is overwritten.
+    """
     check_choice("step pattern", steps, recursion.STEPS)
     if band is not None:
         costs.masked_fill_(outside_band(costs, n, m, band, slanted), math.inf)
@@ -190,7 +198,8 @@ def dtw_pairwise(
     x, y, n, m = checked_pair(x, y, x_lengths, y_lengths, paired=False)
     warn_of_no_path(n[:, None], m, band, slanted, steps)
     if metric == "euclidean" and len(y):
-        # As in `distances`, against cancellation. No wild sequence can move a median.
+        # As in `distances`, moving the origin to the data keeps the expanded squares from
+        # cancelling. A median is used so that one wild sequence cannot move it.
         firsts = torch.cat([x[:, 0], y[:, 0]]).detach().nan_to_num(0.0, 0.0, 0.0)
         origin = firsts.sort(0).values[len(firsts) // 2]
         x, y = x - origin, y - origin
@@ -211,9 +220,9 @@ def dtw_pairwise(
 def warp_pairs(
     left: Tensor, right: Tensor, n: Tensor, m: Tensor, steps: str, band: int | None, slanted: bool
 ) -> Tensor:
-    """The least cost of each pair of sequences, whose frames cost their dot products.
+    """Compute the DTW cost of every pair, where the cost of two frames is their dot product.
 
-    That of an empty sequence is left undefined.
+    The result for an empty sequence is undefined.
     """
     result = left.new_empty(len(left), len(right))
     for rows, height, columns, width in _chunks(left, right, n, m):
@@ -231,7 +240,7 @@ def warp_pairs(
 def _chunks(
     x: Tensor, y: Tensor, n: Tensor, m: Tensor
 ) -> Iterator[tuple[Tensor, int, Tensor, int]]:
-    """Some items of x and their greatest length, and the same of y, until all pairs have met."""
+    """Divide all pairs into chunks: indices of x and their longest length, then the same for y."""
     budget = _CHUNK_CELLS.get(x.device.type, 2**26)
     for columns, width in _groups(m, y.shape[1], 6, math.isqrt(budget)):
         for rows, height in _groups(n, x.shape[1], 8, budget // (len(columns) * width)):
@@ -239,7 +248,10 @@ def _chunks(
 
 
 def _groups(lengths: Tensor, padded: int, overhead: int, frames: int) -> list[tuple[Tensor, int]]:
-    """Groups of indices with about `frames` frames at most, and the longest length in each."""
+    """Group sequences of similar length into about `frames` padded frames at most.
+
+    Each group is its indices and its longest length.
+    """
     sizes = lengths.tolist() if has_data(lengths) else [padded] * len(lengths)
     return [
         (torch.tensor(bucket, device=lengths.device), max(sizes[bucket[0]], 1))

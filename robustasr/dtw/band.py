@@ -9,22 +9,23 @@ from robustasr._tensor import has_data
 
 
 def outside_band(table: Tensor, n: Tensor, m: Tensor, band: int, slanted: bool) -> Tensor:
-    """A mask for an `(N, M, ...)` table of pairs whose lengths `n` and `m` have the shape `...`.
+    """Mask the cells of an `(N, M, ...)` table that lie outside the band.
 
-    It is true for the cells more than `band` frames off the line i = j, or if `slanted`, off the
-    straight line from the first cell to the pair's last, in frames of the shorter sequence.
+    The pairs' lengths `n` and `m` have the shape `...`. A cell is outside if it is more than `band`
+    frames off the line i = j. If `slanted`, the line runs from the first cell to the pair's last,
+    and the distance is in frames of the shorter sequence.
     """
     ones = [1] * (table.ndim - 2)
     i = torch.arange(table.shape[0], device=table.device).view(-1, 1, *ones)
     j = torch.arange(table.shape[1], device=table.device).view(1, -1, *ones)
     if not slanted:
         return (i - j).abs() > band
-    # Half a frame more keeps a band of zero connected, however steep it is.
+    # Half a frame more keeps a band of zero connected, however steep the line is.
     return 2 * (i * (m - 1) - j * (n - 1)).abs() > (2 * band + 1) * (torch.maximum(n, m) - 1)
 
 
 def warn_of_no_path(n: Tensor, m: Tensor, band: int | None, slanted: bool, steps: str) -> None:
-    """Say why some distances are infinite, if the lengths of their pairs make them so."""
+    """Warn if the lengths of a pair leave it no path, and so an infinite distance."""
     straight = band is not None and not slanted
     if not (straight or steps == "itakura") or not has_data(n):
         return

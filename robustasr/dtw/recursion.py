@@ -39,7 +39,10 @@ def warp_(table: Tensor) -> None:
 
 
 def accumulate_(table: Tensor, gamma: float) -> Tensor:
-    """`warp_`; with `gamma`, the minimum is soft: -gamma log sum exp(-cost / gamma)."""
+    """Do the work of `warp_`.
+
+    A nonzero `gamma` softens the minimum to -gamma log sum exp(-c / gamma).
+    """
     table[0].cumsum_(0)
     table[:, 0].cumsum_(0)
     if min(table.shape[:2]) == 1:
@@ -54,9 +57,10 @@ def accumulate_(table: Tensor, gamma: float) -> Tensor:
 
 
 def accumulate_itakura(costs: Tensor) -> Tensor:
-    """The least costs when each row advances 0, 1 or 2 columns, but never 0 twice running.
+    """Find the least costs if each row advances 0, 1 or 2 columns, but never 0 twice running.
 
-    Returns `(2, N, M, ...)`: of reaching each cell by advancing, and by staying in its column.
+    The result is `(2, N, M, ...)`. Layer 0 has the cost of reaching a cell by advancing, and layer
+    1 the cost of reaching it by staying in its column.
     """
     table = costs.new_full((2, *costs.shape), math.inf)
     table[0, 0, 0] = costs[0, 0]
@@ -75,7 +79,7 @@ def _empty_cells(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
 
 @operation("triton", fake=_empty_cells)
 def trace_symmetric(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
-    """The `(batch, N + M - 1, 2)` cells of each best path from its end backwards; then -1."""
+    """Trace each best path back from its end, giving `(batch, N + M - 1, 2)` padded with -1."""
     item = torch.arange(table.shape[2], device=table.device)
     cells = []
     for _ in range(table.shape[0] + table.shape[1] - 1):
@@ -91,7 +95,7 @@ def trace_symmetric(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
 
 
 def trace_itakura(table: Tensor, row: Tensor, column: Tensor) -> Tensor:
-    """The same, `(batch, N, 2)`, for the table of `accumulate_itakura`."""
+    """Trace each best path back through a table of `accumulate_itakura`, giving `(batch, N, 2)`."""
     item = torch.arange(table.shape[3], device=table.device)
     best = table.amin(0)
     stayed = torch.zeros_like(item, dtype=torch.bool)

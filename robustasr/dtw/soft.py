@@ -20,14 +20,17 @@ from robustasr.vq.distances import distances
     "triton", fake=lambda costs, n, *_: (costs.new_empty(n.shape), costs.new_empty(costs.shape))
 )
 def soft_warp(costs: Tensor, n: Tensor, m: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
-    """Costs `(N, M, B)` to the soft distances of pairs of lengths `n` and `m`, and their table."""
+    """Turn `(N, M, B)` costs into the soft distances of pairs with the lengths `n` and `m`.
+
+    The second result is the table of accumulated costs, which the gradient needs.
+    """
     table = accumulate_(costs.clone(memory_format=torch.contiguous_format), gamma)
     return table[n - 1, m - 1, torch.arange(len(n), device=n.device)], table
 
 
 @operation("triton", fake=lambda table, *_: table.new_empty(table.shape))
 def soft_alignment(table: Tensor, gradient: Tensor, n: Tensor, m: Tensor, gamma: float) -> Tensor:
-    """The expected alignment times each pair's `gradient`, which is the gradient of the costs."""
+    """Compute the gradient of the costs, which is the expected alignment times each `gradient`."""
     item = torch.arange(len(n), device=n.device)
     scores = nn.functional.pad(table / -gamma, (0, 0, 1, 0, 1, 0), value=-math.inf)
     expected = torch.zeros_like(scores)

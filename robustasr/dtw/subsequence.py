@@ -17,11 +17,11 @@ class Match(NamedTuple):
     """The result of `subsequence_dtw`."""
 
     distance: Tensor
-    """`(B,)`; infinite if the query or the series is empty."""
+    """`(B,)`: the DTW distance of each match; infinite if the query or the series is empty."""
     start: Tensor
-    """`(B,)`: the match is `series[start:end]`."""
+    """`(B,)`: the first frame of each match, which is `series[start:end]`."""
     end: Tensor
-    """`(B,)`."""
+    """`(B,)`: the frame after each match's last."""
 
 
 def subsequence_dtw(
@@ -78,7 +78,10 @@ def _backwards(frames: Tensor, lengths: Tensor) -> Tensor:
 
 
 def _best_end(x: Tensor, y: Tensor, n: Tensor, m: Tensor, metric: str, anywhere: bool) -> Tensor:
-    """The frame of y after the best path through all of x, which may start `anywhere` in y."""
+    """Find the frame of y after the end of the best path through all of x.
+
+    With `anywhere`, the path may start at any frame of y, and otherwise only at the first.
+    """
     # A first row without costs makes every start free.
     costs = nn.functional.pad(distances(x, y, metric), (0, 0, int(anywhere), 0))
     warp_(table := costs.permute(1, 2, 0).contiguous())

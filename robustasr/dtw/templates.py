@@ -12,14 +12,15 @@ from robustasr.errors import InputError, check_range
 from robustasr.vq.distances import PRODUCT, distance_factors, distances
 
 _MOST_TOKENS = 400
-"""Clustering takes all pairs, so a larger group is thinned evenly to this many tokens."""
+"""The most examples in a group that is clustered; a larger group is thinned evenly. Clustering
+compares all pairs, so its time grows with the square of this number."""
 
 
 def cluster_centres(distances: Tensor, count: int, iterations: int = 10) -> Tensor:
-    """Modified k-means on `(tokens, tokens)` distances: the indices of up to `count` centres.
+    """Cluster by modified k-means on `(tokens, tokens)` distances, and give up to `count` centres.
 
-    Clusters grow in number one by one, each new one from the token farthest from its centre.
-    A centre is the member with the least summed distance from the others.
+    Clusters are added one by one, and each new one starts from the token that is farthest from any
+    centre. A centre is the member with the least summed distance from the others.
     """
     distances = distances.clamp_max(distances.nan_to_num(posinf=0.0).max() * 2 + 1)
     distances = distances.fill_diagonal_(0.0)
@@ -37,7 +38,7 @@ def cluster_centres(distances: Tensor, count: int, iterations: int = 10) -> Tens
 
 
 def _enclosed(sequences: Tensor, lengths: Tensor, frame: Tensor) -> Tensor:
-    """`(batch, frames, dim)` sequences with a frame, which broadcasts, before and after each."""
+    """Put `frame`, which broadcasts, before and after each of `(batch, frames, dim)` sequences."""
     padded = nn.functional.pad(sequences, (0, 0, 1, 1))
     time = torch.arange(padded.shape[1], device=padded.device)
     inside = (time > 0) & (time <= lengths[:, None])
@@ -125,7 +126,7 @@ class Templates(nn.Module):
         return self._nearest(self.warp.pairwise(features, self.templates, lengths, self.lengths))
 
     def with_margins(self, features: Tensor, lengths: Tensor, background: Tensor) -> Tensor:
-        """The same scores, if any number of background frames may lie before and after the word.
+        """Score as `forward` does, but allow any number of background frames around the word.
 
         Each item's `(batch, dim)` `background` is put at both ends of the item and of every
         template, so noise around the word is matched with that frame and not with speech.

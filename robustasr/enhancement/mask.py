@@ -18,14 +18,18 @@ from robustasr.errors import InputError, check_range
 from robustasr.frontend.filterbank import mel_filters
 
 _DILATIONS = (1, 2, 4, 8, 1, 2)
-"""Of the convolutions, in frames. Together they see 0.3 s on each side."""
+"""The dilation of each convolution, in frames. Together they see 0.3 s on each side, and larger
+dilations would see further."""
 _RANGE = 1e-6
-"""The network hears everything more than 60 dB below the recording's mean power as alike."""
+"""The floor of the network's input, as a fraction of the recording's mean power (-60 dB). Raising
+it hides more faint detail from the network."""
 _LEARNING_RATE = 3e-3
 _BANDS, _LOSS_RANGE = 24, 1e-4
-"""The loss is on this many mel bands, down to 40 dB below the recording's mean power."""
+"""The number of mel bands in the loss, and their floor as a fraction of the recording's mean power
+(-40 dB). Raising the floor makes the loss ignore more of the faint bands."""
 _BURST_SHARE = 0.7
-"""Where the noise rises above its steady level, this share of the decibels is to be removed."""
+"""Where the noise rises above its steady level, the target removes this fraction of the rise, in
+decibels. Raising it trains the mask to suppress bursts harder."""
 
 
 @register_built_in("enhancer", "mask")
@@ -78,8 +82,10 @@ class Mask(SpectralEnhancer):
     def gains(self, power: Tensor, frames: Tensor) -> Tensor:
         present = length_mask(frames, power.shape[1]).to(power)
         level = weighted_mean(power, present).mean(1)[:, None, None]
-        logs = (power / level + _RANGE).log() / 4  # The division brings their spread near one.
-        # Beside the spectrum itself, the network gets it without the channel and the steady noise.
+        # Dividing by four brings the spread of the logs near one.
+        logs = (power / level + _RANGE).log() / 4
+        # The network gets the log spectrum twice: as it is, and less its mean over time, which
+        # removes the channel and the steady noise.
         inputs = torch.cat([logs + 1, logs - weighted_mean(logs, present)[:, None]], 2)
         inputs, present = inputs.to(self.window.dtype), present.to(self.window.dtype)
         present = present[:, None]  # Each layer must see zeros past an item's end.
@@ -94,7 +100,8 @@ class Mask(SpectralEnhancer):
         The target is the `clean` speech with what should remain of the noise. Both it and the
         `noisy` speech are `(batch, samples)`.
         """
-        # A convolution is prepared anew for each length, so the lengths are rounded up to few.
+        # PyTorch prepares a convolution anew for each length. Rounding the lengths up to a multiple
+        # of eight frames leaves few different ones.
         room = 0, -noisy.shape[1] % (8 * self.hop)
         clean, noisy = (nn.functional.pad(zero_padding(x, lengths), room) for x in (clean, noisy))
         scale, frames = self.scale(noisy), self.count_frames(lengths)
@@ -111,8 +118,8 @@ class Mask(SpectralEnhancer):
         least = _LOSS_RANGE * weighted_mean(given, present).mean(1)[:, None, None]
         enhanced = self._bands(self.gains(power, frames).square() * power)
         error = ((enhanced + least) / (target + least)).log()
-        # A recogniser that copes with the steady noise minds missing speech more than noise that
-        # remains. So an error downwards weighs up to three times as much.
+        # A recogniser that copes with steady noise suffers more from lost speech than from leftover
+        # noise. Removing too much therefore costs up to three times as much as removing too little.
         costs = error.square() + 2 * self.steady * error.clamp_max(0).square()
         return (costs.mean(2) * present).sum() / present.sum()
 

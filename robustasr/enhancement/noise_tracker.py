@@ -9,9 +9,11 @@ from robustasr.frontend.compression import pole_for
 from robustasr.frontend.recursion import one_pole
 
 _BLOCK_MS = 64.0
-"""The noise is estimated once for each block of this length, which steadies it and saves time."""
+"""The noise is estimated once for each block of this many milliseconds. Longer blocks give a
+steadier and cheaper estimate, which follows changes more slowly."""
 _SPEECH_OVER_MINIMUM = 8.0
-"""A block with this multiple of the nearby minimum is as likely to be speech as to be noise."""
+"""A block with this multiple of the nearby minimum power is as likely to be speech as to be noise.
+Raising it lets louder blocks count as noise."""
 
 
 class NoiseTracker(nn.Module):
@@ -41,9 +43,9 @@ class NoiseTracker(nn.Module):
         check_range("hop_ms", hop_ms, 1, 1000)
         check_range("window_ms", window_ms, 2 * _BLOCK_MS, 60_000)
         self.block = max(round(_BLOCK_MS / hop_ms), 1)
-        """In frames."""
+        """The length of a block, in frames."""
         self.reach = round(window_ms / 2 / (self.block * hop_ms))
-        """In blocks, on each side."""
+        """The number of blocks on each side among which the minimum is sought."""
         self.pole = pole_for(memory_ms, self.block * hop_ms)
 
     def forward(self, power: Tensor, lengths: Tensor | None = None) -> Tensor:
@@ -59,7 +61,10 @@ class NoiseTracker(nn.Module):
         return zero_padding(self.unmasked(zero_padding(power, lengths), lengths), lengths)
 
     def unmasked(self, power: Tensor, lengths: Tensor) -> Tensor:
-        """`forward` for powers whose padding is next to nothing. The result is never zero."""
+        """Estimate the noise as `forward` does, but without clearing the padding.
+
+        The padding of `power` must be almost zero already. The result is never zero.
+        """
         if not power.numel():
             return power
         blocks, weights = self._blocks(power, lengths)
@@ -84,7 +89,7 @@ class NoiseTracker(nn.Module):
         return summed(power) / counts.clamp_min(1), counts
 
     def _steadied(self, blocks: Tensor, weights: Tensor) -> Tensor:
-        """The blocks averaged with the bins beside them, and with the blocks beside them."""
+        """Smooth the blocks' powers over the neighbouring bins and the neighbouring blocks."""
         wide = nn.functional.pad(blocks * weights, (1, 1), mode="replicate")
         across = (wide[..., :-2] + 2 * wide[..., 1:-1] + wide[..., 2:]) / 4
 
@@ -95,14 +100,16 @@ class NoiseTracker(nn.Module):
         return plus_tiny(along(across) / along(weights).clamp_min(1), LEAST_POWER)
 
     def _minimum(self, blocks: Tensor, weights: Tensor) -> Tensor:
-        """The least of the nearby blocks with sound. If there are none, it is vast."""
+        """The lowest power of each bin among the nearby blocks with sound; 1e30 if none has any."""
         least, window = blocks.masked_fill(weights == 0, 1e30), 2 * self.reach + 1
         least, covered = nn.functional.pad(least, (0, 0, self.reach, self.reach), value=1e30), 1
-        while covered < window:  # Each place holds the least of `covered` blocks, which doubles.
+        # Each entry holds the minimum of `covered` consecutive blocks, and each round up to doubles
+        # `covered`.
+        while covered < window:
             shift = min(covered, window - covered)
             least, covered = least[:, :-shift].minimum(least[:, shift:]), covered + shift
         return least
 
     def _both_ways(self, values: Tensor) -> Tensor:
-        """The sum over all blocks, each weighted by the pole to the power of its distance."""
+        """For each block, sum all the blocks with the weight `pole ** distance`."""
         return one_pole(values, self.pole) + one_pole(values.flip(1), self.pole).flip(1) - values

@@ -1,4 +1,4 @@
-"""What the enhancers share: the way to a short-time spectrum, and back."""
+"""The base of the enhancers: from samples to a short-time spectrum, and back."""
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,8 @@ from robustasr.errors import check_range
 from robustasr.frontend.framing import SILENT_PEAK
 
 HOP_MS = 16.0
-"""Frames are twice as long as this."""
+"""The step between frames, in milliseconds. A frame is twice as long, so raising it gives finer
+bins and coarser timing."""
 LEAST_POWER = 1e-12
 """Added to the power of each bin, in a recording whose peak is one, to keep ratios finite."""
 
@@ -35,13 +36,17 @@ class SpectralEnhancer(WithConstants):
         check_range("floor", floor, 1e-4, 1)
         self.sample_rate, self.floor = sample_rate, floor
         self.hop = round(HOP_MS * sample_rate / 1000)
-        # It is applied on the way in and on the way out, and its squares overlap to one.
+        # The window is applied before the FFT and after its inverse. The squares of overlapping
+        # windows sum to one, so a gain of one gives the samples back.
         self.register_constant(
             "window", lambda: torch.hann_window(2 * self.hop, dtype=torch.float64) ** 0.5
         )
 
     def gains(self, power: Tensor, frames: Tensor) -> Tensor:
-        """The gain of each bin of `(batch, frames, bins)` powers, of which items have `frames`."""
+        """Compute a gain for each bin of the `(batch, frames, bins)` powers.
+
+        `frames` is `(batch,)`, the number of valid frames in each item.
+        """
         raise NotImplementedError
 
     def forward(self, waveforms: AudioBatch, lengths: Tensor | None = None) -> Tensor:
@@ -72,16 +77,19 @@ class SpectralEnhancer(WithConstants):
 
     @staticmethod
     def scale(waveforms: Tensor) -> Tensor:
-        """Each item's `(batch, 1)` peak. It cancels in the end, so it carries no gradient."""
+        """Each item's `(batch, 1)` peak, which is divided out and later multiplied back in.
+
+        The peak cancels in the result, so it carries no gradient.
+        """
         peak = waveforms.detach().abs().amax(1, keepdim=True)
         return peak.masked_fill(peak < SILENT_PEAK, 1.0)
 
     def count_frames(self, lengths: Tensor) -> Tensor:
-        """How many frames hold some of an item's samples."""
+        """For each item, the number of frames that hold at least one of its samples."""
         return (lengths + 2 * self.hop - 1) // self.hop
 
     def spectra(self, waveforms: Tensor) -> Tensor:
-        """The complex `(batch, frames, bins)`. Each sample lies in two frames, even the first."""
+        """The complex `(batch, frames, bins)` spectra. Every sample lies in exactly two frames."""
         padded = nn.functional.pad(waveforms, (self.hop, self.hop + -waveforms.shape[1] % self.hop))
         return torch.fft.rfft(padded.unfold(1, 2 * self.hop, self.hop) * self.window)
 

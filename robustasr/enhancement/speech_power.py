@@ -10,12 +10,14 @@ from robustasr._kernels.dispatch import operation, set_gradient
 from robustasr.frontend.recursion import delayed, through_time
 
 _LEAST_PRIOR_SNR = 10**-2.5
-"""A floor of -25 dB, which keeps what is left of the noise from turning into twittering tones."""
+"""The floor of the a priori SNR (-25 dB), which keeps leftover noise from turning into twittering
+tones. Raising it leaves more noise, and fewer such tones."""
 _LOG_MMSE_POLYNOMIAL = (1.1552354, 0.22557482, 0.037950905, 1.9743927e-3, 1.7633805e-4, 1.396045e-5)
 """The coefficients of P, from the constant up, in v exp(E1(v)) = v + P(v)^-4. They were fitted by
 least squares, and are right to one part in a million. PyTorch has no exponential integral E1."""
 _NO_EXCESS = 30.0
-"""From this v on, P(v)^-4 is too small to count, so P is not computed further."""
+"""The largest v at which the polynomial P is evaluated. Beyond it, P(v)^-4 is too small to
+count."""
 
 
 def speech_power(noisy_power: Tensor, smoothing: float, log_mmse: bool) -> Tensor:
@@ -31,7 +33,7 @@ def speech_power(noisy_power: Tensor, smoothing: float, log_mmse: bool) -> Tenso
 
 
 def _step(last: Tensor, noisy_power: Tensor, constants: Tensor) -> Tensor:
-    """The speech power of a frame, from that of the `last`.
+    """Estimate the speech power of one frame, given the estimate `last` of the frame before.
 
     With the Wiener gain w and v = w noisy_power, Wiener's filter leaves a power of w v, and the
     log-amplitude estimator one of w v exp(E1(v)).
@@ -54,7 +56,7 @@ def _before_the_start(noisy_power: Tensor) -> Tensor:
 
 @operation("c", "triton", fake=lambda noisy_power, _: noisy_power.new_empty(noisy_power.shape))
 def decision_directed(noisy_power: Tensor, constants: Tensor) -> Tensor:
-    """`speech_power`, with its ten constants in a tensor, in the order that `_step` names them."""
+    """Run the recursion of `speech_power`. `constants` has the ten values that `_step` unpacks."""
     results = [_before_the_start(noisy_power)]
     for frame in noisy_power.unbind(1):
         results.append(_step(results[-1], frame, constants))
@@ -66,7 +68,10 @@ def _keep(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-    """Given the results, the steps of all frames can be differentiated at once."""
+    """Compute the gradient.
+
+    With the forward results known, all frames' steps are differentiated at once.
+    """
     noisy_power, constants, results = ctx.saved_tensors
     last = delayed(results, _before_the_start(noisy_power))
     _, pull, *_ = torch.func.vjp(partial(_step, constants=constants), last, noisy_power)

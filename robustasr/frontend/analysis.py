@@ -1,7 +1,7 @@
 """Running the stages that shrink each frame of a waveform to a few numbers.
 
-These go through every sample several times, so memory sets their speed. The usual chains of
-stages are each one operation, which a kernel does in one pass. Any other runs in blocks.
+These stages read every sample several times, so memory sets their speed. Each common chain of
+stages is therefore one operation, which a kernel does in one pass. Any other chain runs in blocks.
 """
 
 from collections.abc import Callable
@@ -25,15 +25,17 @@ from robustasr.frontend.spectrum import floored
 
 Estimate = Tensor | AllPole
 _BLOCK_SAMPLES = 2**20
-"""On a CPU, frames are analysed in blocks of this many samples, which stay in its cache."""
+"""On a CPU, frames are analysed in blocks of this many samples, which stay in the processor's
+cache. Larger blocks take fewer steps, but no longer fit there."""
 
 
 def analyse(
     stages: nn.Sequential, waveforms: Tensor, size: int, hop: int
 ) -> tuple[Estimate, Tensor]:
-    """What the stages make of each frame once it has a peak of one, and the level taken out.
+    """Cut `(batch, samples)` waveforms into frames, scale each to a peak of one, and run `stages`.
 
-    `waveforms` are `(batch, samples)`, and the results `(batch, frames, ...)`.
+    The results are the stages' `(batch, frames, ...)` output, and the `(batch, frames, 1)` log
+    power that the scaling removed.
     """
     chain: list[Any] = list(stages)
 
@@ -62,7 +64,7 @@ def analyse(
 def framed_bands(
     waveforms: Tensor, window: Tensor, filters: Tensor, hop: int
 ) -> tuple[Tensor, Tensor]:
-    """`analyse` for `BandEnergies`."""
+    """Do the work of `analyse` if the only stage is `BandEnergies`."""
     frames = frame(waveforms, len(window), hop)
     energies, level = _at_unit_level(lambda x: floored(band_energies(x, window, filters)), frames)
     return energies, level
@@ -78,7 +80,11 @@ def framed_lags(
     one_sided: str,
     lag_zero_weight: float,
 ) -> tuple[Tensor, Tensor]:
-    """`analyse` for `lagged_products`, of the frames or of a `one_sided` estimator's lags."""
+    """Do the work of `analyse` for a window followed by `lagged_products`.
+
+    If `one_sided` names an estimator, each frame is first replaced by its one-sided
+    autocorrelation.
+    """
 
     def lags(x: Tensor) -> Tensor:
         x = one_sided_autocorrelation(x, one_sided, lag_zero_weight) if one_sided else x
@@ -92,7 +98,7 @@ def framed_lags(
 def framed_one_sided(
     waveforms: Tensor, size: int, hop: int, estimator: str, lag_zero_weight: float
 ) -> tuple[Tensor, Tensor]:
-    """`analyse` for `OneSidedAutocorrelation` alone."""
+    """Do the work of `analyse` if the only stage is `OneSidedAutocorrelation`."""
     lags, level = _at_unit_level(
         lambda x: one_sided_autocorrelation(x, estimator, lag_zero_weight),
         frame(waveforms, size, hop),
@@ -119,7 +125,10 @@ def _at_unit_level(function: Callable[[Tensor], Estimate], frames: Tensor) -> li
 
 
 def in_blocks(function: Callable[[Tensor], list[Tensor]], frames: Tensor) -> list[Tensor]:
-    """The results of a function that treats each of `(batch, frames, size)` on its own."""
+    """Apply `function` to `(batch, frames, size)` in blocks that fit the processor's cache.
+
+    The function must treat each frame on its own.
+    """
     if not on_host(frames) or frames.numel() <= _BLOCK_SAMPLES:
         return function(frames)
     count = max(1, _BLOCK_SAMPLES // frames.shape[2])

@@ -52,7 +52,10 @@ def autocorrelation(frames: Tensor, max_lag: int, estimator: str = "biased") -> 
 
 @operation(differentiable=True)
 def lagged_products(frames: Tensor, max_lag: int) -> Tensor:
-    """N times the biased `autocorrelation`, in float64, as linear prediction needs it."""
+    """Sum x(n) x(n + lag) for each lag: N times the biased `autocorrelation`.
+
+    The result is in float64, which linear prediction needs.
+    """
     power = power_spectrum(frames, fft_size_for(frames.shape[-1] + max_lag))
     return spectrum_to_autocorrelation(power, max_lag)
 
@@ -97,7 +100,10 @@ class Autocorrelation(nn.Module):
 
 
 class LaggedProducts(nn.Module):
-    """`lagged_products`; or without float64, the `AllPole` spectrum that they would lead to."""
+    """Turns frames into their `lagged_products`.
+
+    On a device without float64, it gives the `AllPole` model that those products would lead to.
+    """
 
     def __init__(self, max_lag: int) -> None:
         super().__init__()

@@ -28,14 +28,14 @@ _LEAST_ENERGY = 1e-20
 
 
 def pole_for(memory_ms: float, hop_ms: float) -> float:
-    """The pole of a smoother that forgets all but 1/e of a value in `memory_ms`."""
+    """The pole of a one-pole smoother whose time constant is `memory_ms`."""
     check_range("hop_ms", hop_ms, 1, 1000)
     check_range("memory_ms", memory_ms, hop_ms / 2, 100_000)
     return math.exp(-hop_ms / memory_ms)
 
 
 def _checked(energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The energies above zero and without what lay in their padding, and their lengths."""
+    """Check the energies, clear their padding, and floor them above zero. Also give the lengths."""
     if energies.ndim != 3:
         shape = tuple(energies.shape)
         raise InputError(f"energies must have the shape (batch, frames, bands), not {shape}")
@@ -44,12 +44,12 @@ def _checked(energies: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
 
 
 def _first_frame(values: Tensor) -> Tensor:
-    """`(batch, bands)`, even if there are no frames."""
+    """The first frame as `(batch, bands)`, or zeros if there are no frames."""
     return values[:, :1].sum(1)
 
 
 def _power(values: Tensor, exponent: float | Tensor) -> Tensor:
-    """`values ** exponent` of positive values. On a CPU this is several times faster."""
+    """Compute `values ** exponent` for positive values, several times faster than `**` on a CPU."""
     return (values.log() * exponent).exp()
 
 
@@ -129,7 +129,7 @@ class PCEN(nn.Module):
     """
 
     log_memory: Tensor
-    """Of the memory in frames."""
+    """The log of each band's time constant, in frames."""
     log_gain: Tensor
     log_bias: Tensor
     log_power: Tensor
@@ -191,9 +191,11 @@ class PowerNormalization(nn.Module):
 
     _FRAMES_EACH_SIDE, _BANDS_EACH_SIDE = 2, 4
     _SPEECH_OVER_NOISE = 2.0
-    """A band holds speech if its power is at least this multiple of the noise's."""
+    """A band holds speech if its power is at least this multiple of the noise's. Raising it treats
+    more bands as noise."""
     _MASKED_SHARE = 0.2
-    """The share of the last peak that replaces a power which that peak masks."""
+    """A power that an earlier peak masks is replaced by this fraction of that peak. Raising it
+    weakens the temporal masking."""
 
     def __init__(self, hop_ms: float = 10.0) -> None:
         super().__init__()
@@ -220,7 +222,7 @@ class PowerNormalization(nn.Module):
         return zero_padding(_power(relative, 1 / 15), lengths)
 
     def _medium_time(self, energies: Tensor, present: Tensor) -> Tensor:
-        """The mean over the nearby frames that are `present`."""
+        """Average each band over the nearby frames, leaving out those that are not `present`."""
         reach, frames = self._FRAMES_EACH_SIDE, energies.shape[1]
 
         def summed(values: Tensor) -> Tensor:
@@ -240,7 +242,7 @@ class PowerNormalization(nn.Module):
         return unmasked.maximum(floor).where(medium >= self._SPEECH_OVER_NOISE * noise, floor)
 
     def _across_bands(self, gains: Tensor) -> Tensor:
-        """The mean over the nearby bands."""
+        """Average each gain over the nearby bands."""
         band = torch.arange(gains.shape[2], device=gains.device)
         is_near = ((band[:, None] - band).abs() <= self._BANDS_EACH_SIDE).to(gains)
         return exact_matmul(gains, is_near / is_near.sum(0))

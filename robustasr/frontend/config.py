@@ -36,7 +36,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "gfcc": {"frame_ms": 25.0, "num_bands": 40, "low_hz": 50.0},
     "pcen": {"frame_ms": 25.0, "num_bands": 23, "learnable": ("pcen",)},
 }
-"""The options in which a front-end differs from the defaults of `FrontendConfig`."""
+"""For each name of a front-end, its defaults where they differ from those of `FrontendConfig`."""
 
 
 @dataclass(frozen=True)
@@ -197,7 +197,7 @@ class FrontendConfig:
 
     @property
     def form(self) -> str:
-        """c for a cepstrum, f for frequency filtering, e for plain log energies."""
+        """The output form: "c" (cepstrum), "f" (frequency filtering) or "e" (log energies)."""
         return self.canonical[-1]
 
     @property
@@ -206,7 +206,7 @@ class FrontendConfig:
 
     @property
     def pretrained(self) -> bool:
-        """Whether it is the speech embedding, which has no estimator and no form."""
+        """Whether the front-end is the speech embedding, which has no estimator and no form."""
         return self.name == "embedding"
 
     @property
@@ -241,7 +241,10 @@ class FrontendConfig:
 
     @property
     def bands(self) -> int:
-        """Hernando and Nadeu use 20 bands, or one per output where they are filtered."""
+        """The number of bands, which by default follows Hernando and Nadeu.
+
+        They use 20 bands, or one band for each output if the bands are frequency-filtered.
+        """
         if self.num_bands is not None:
             return self.num_bands
         if self.form == "f" and self.ends_in_bands:
@@ -257,7 +260,7 @@ class FrontendConfig:
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    """The options, checked by name, over the defaults that their front-end's name brings."""
+    """Check the names of the options, and add the defaults of the front-end that they name."""
     for key in options:
         check_choice("front-end option", key, (field.name for field in fields(FrontendConfig)))
     return _DEFAULTS.get(options.get("name", ""), {}) | options

@@ -37,7 +37,7 @@ def deltas(features: Tensor, width: int, lengths: Tensor | None = None) -> Tenso
 
 @operation("triton", differentiable=True)
 def slopes(features: Tensor, lengths: Tensor, width: int) -> Tensor:
-    """`deltas`, once its arguments have been checked."""
+    """Do the work of `deltas`, whose arguments have already been checked."""
     frames = features.shape[1]
     index = torch.arange(-width, frames + width, device=features.device)
     extended = take_frames(features, torch.minimum(index, lengths[:, None] - 1).clamp_min(0))

@@ -25,7 +25,7 @@ _DECIBEL = math.log(10) / 10
 
 
 def detect(log_energies: Tensor, lengths: Tensor, range_db: float) -> tuple[Tensor, Tensor]:
-    """`speech_probability`, and the decibels by which each frame's bands exceed the noise."""
+    """Compute `speech_probability`, and also each frame's level above the noise in decibels."""
     padding = padding_mask(lengths, log_energies.shape[1])
     log_energies = zero_padding(log_energies, lengths)
     if padding.shape[1] == 0:
@@ -65,7 +65,10 @@ def speech_probability(
 
 
 def fill_pauses(speech: Tensor, lengths: Tensor) -> Tensor:
-    """Hard decisions made true from the first speech frame to the last; everywhere, if none is."""
+    """Mark as speech all the frames from an item's first speech frame to its last.
+
+    An item without any speech frame is marked as speech throughout.
+    """
     so_far = speech.cumsum(1)
     total = so_far[:, -1:]
     filled = speech | ((so_far > 0) & (so_far < total))

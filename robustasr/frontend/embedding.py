@@ -21,21 +21,28 @@ from robustasr.frontend.spectrum import fft_size_for, power_spectrum
 
 LOW_HZ, HIGH_HZ = 60.0, 3800.0
 BEFORE, AFTER = WINDOW // 2, WINDOW // 2 - 1
-"""The mel frames that the encoder needs on each side of the one at its centre."""
+"""How many mel frames the encoder needs before and after the frame at its centre."""
 EDGE_FRAMES = 60
-"""What lies beyond an end of a recording is taken to be the quietest of this many frames there."""
+"""The silence beyond each end of a recording is estimated from the quietest sixth of this many
+frames at that end. Raising it looks further into the recording for a pause."""
 REACH = 150
-"""The level of a frame is that of the loudest stretch within this many frames of it."""
+"""A frame is scaled by the loudest stretch within this many frames of 10 ms. Raising it makes the
+level steadier, and slower to follow a change of speaker or distance."""
 STRETCH = 11
 
 _LOUDEST = 8.0
-"""What the encoder is given for that level: the log10 of ordinary speech in 16 bits, plus two."""
+"""The encoder's input at the level of the loudest stretch: the log10 energy of ordinary speech in
+16-bit samples, plus two."""
 _RANGE = 3e-6
-"""Whatever lies more than 55 dB below that level is all alike."""
+"""The floor of the bands, as a fraction of the loudest stretch's energy (-55 dB). Raising it hides
+more faint detail from the encoder."""
 
 
 def slaney_filters(fft_size: int, sample_rate: int) -> Tensor:
-    """`(bins, 32)` triangles of area one, evenly spaced below 1 kHz and by ratios above it."""
+    """Make `(bins, 32)` triangular filters of area one, on Slaney's mel scale.
+
+    That scale is linear below 1 kHz and logarithmic above.
+    """
     step = math.log(6.4) / 27
     top = 15 + math.log(HIGH_HZ / 1000) / step
     mels = torch.linspace(LOW_HZ * 0.015, top, BANDS + 2, dtype=torch.float64)
@@ -47,7 +54,10 @@ def slaney_filters(fft_size: int, sample_rate: int) -> Tensor:
 
 
 def edge_floor(bands: Tensor, first: Tensor, count: Tensor) -> Tensor:
-    """The `(batch, 1, 32)` energies of the silence beside `count` frames from the `first` on."""
+    """Estimate the `(batch, 1, 32)` energies of the silence at one end of each recording.
+
+    The estimate is the mean of the quietest sixth of the `count` frames that begin at `first`.
+    """
     index = torch.arange(EDGE_FRAMES, device=bands.device) + first[:, None]
     edge = take_frames(bands, index.clamp(0, bands.shape[1] - 1))
     quiet = quietest_frames(plus_tiny(edge, 1e-30).log().sum(-1), count, 1 / 6)
@@ -68,7 +78,7 @@ def at_local_level(bands: Tensor, lookahead: int) -> Tensor:
 
 
 class Embedding(WithConstants):
-    """Waveforms `(batch, samples)` to embeddings `(batch, frames, dim)`, one every 40 ms.
+    """Turns `(batch, samples)` waveforms into `(batch, frames, dim)` embeddings, one every 40 ms.
 
     Frame t is centred on the 25 ms that begin at 40 t ms, and sees 0.78 s around them.
     """
@@ -95,9 +105,9 @@ class Embedding(WithConstants):
     def log_mel(
         self, waveforms: Tensor, lengths: Tensor, margin: int = 0, lookahead: int = REACH
     ) -> tuple[Tensor, Tensor]:
-        """The encoder's input, and how many outputs it gives for each item.
+        """Compute the encoder's input, and the number of the encoder's outputs for each item.
 
-        It reaches far enough into the silence beyond each end for `margin` more outputs there.
+        The input is padded with enough silence for `margin` more outputs beyond each end.
         """
         missing = max(self.size - waveforms.shape[1], 0)
         bands = self.bands(nn.functional.pad(zero_padding(waveforms, lengths), (0, missing)))
@@ -117,7 +127,7 @@ class Embedding(WithConstants):
     def at_frames(
         self, waveforms: Tensor, lengths: Tensor, count: int, size: int, hop: int
     ) -> Tensor:
-        """The embeddings at the centres of `count` frames of `size` samples, `hop` apart."""
+        """Interpolate the embeddings at the centres of `count` frames of this `size` and `hop`."""
         values, counts = self(waveforms, lengths)
         step = STRIDE * self.hop
         if (size, hop) == (self.size, step):

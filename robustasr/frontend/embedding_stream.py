@@ -16,29 +16,32 @@ from robustasr.frontend.embedding import (
 from robustasr.frontend.encoder import BANDS, STRIDE, WINDOW, Memory
 
 LOOKAHEAD = 5
-"""A stream cannot wait for the speech that is to come, so its level looks only 50 ms ahead."""
+"""How many later mel frames a stream uses to set a frame's level (50 ms). Raising it adds as much
+delay to every result."""
 _PAST = REACH + STRETCH - 1
-"""The mel frames before one on which its level depends."""
+"""How many earlier mel frames the level of a frame depends on."""
 _UNUSED = -LOOKAHEAD % STRIDE
-"""The mel frames at the very start that no output sees, since the encoder lags behind."""
+"""How many mel frames at the very start no output sees. With the `LOOKAHEAD` by which the encoder
+lags, they fill whole strides."""
 _MOST_STEPS = 2**20
-"""The count of steps stops here, so that float32 holds it exactly."""
+"""The counter of steps stops at this value, so that float32 holds it exactly."""
 
 
 class EmbeddingStream:
-    """Gives what the encoder makes of `Embedding.log_mel`, with `margin` and `LOOKAHEAD`.
+    """Computes the embedding piece by piece, and analyses or encodes no frame twice.
 
-    Every step of `size` samples gives one output, and no frame is analysed or encoded twice. The
-    recording must follow `lead` zeros, and be followed by `tail` zeros or as many as fill whole
-    steps. The first `idle` outputs mean nothing. The first piece must have `first` steps, unless
-    it is the last.
+    The outputs equal the encoder's for `Embedding.log_mel` with `margin` and `LOOKAHEAD`. Every
+    step of `size` samples gives one output, and the first `idle` outputs mean nothing.
+
+    The caller puts `lead` zeros before the recording, and at least `tail` zeros after it, up to a
+    whole number of steps. The first piece must have `first` steps, unless it is also the last.
     """
 
     def __init__(self, embedding: Embedding, margin: int = 0) -> None:
         self.embedding, hop = embedding, embedding.hop
         self.size, self.overlap = STRIDE * hop, embedding.size - hop
         self.begin = _UNUSED + STRIDE * margin + BEFORE
-        """The first mel frame of the recording."""
+        """The index of the mel frame at which the recording begins, after the leading zeros."""
         self.lead = self.begin * hop - self.overlap
         self.tail = (AFTER + STRIDE * margin + LOOKAHEAD) * hop
         self.idle = (_UNUSED + LOOKAHEAD + WINDOW) // STRIDE - 1
@@ -77,7 +80,7 @@ class EmbeddingStream:
         return self.embedding.encoder.advance(log_mel, memory)[0]
 
     def _with_silence(self, bands: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        """The bands with the floor of each end of the recording beyond that end."""
+        """Replace the bands before frame `start` and from frame `end` on by that end's silence."""
         place = torch.arange(bands.shape[1], device=bands.device)[:, None]
         count = (end - start).clamp(1, EDGE_FRAMES)
         firsts = torch.cat([start, end - count])

@@ -21,7 +21,7 @@ NOTICE = (
     "CC BY-NC-SA 4.0, and whether that covers these weights is an open question there: "
     "https://github.com/dscripka/openWakeWord/issues/348"
 )
-"""Goes into the metadata of every model file and export that holds the weights."""
+"""The licence notice in the metadata of every model file and export that holds the weights."""
 SHA256 = "70d164290c1d095d1d4ee149bc5e00543250a7316b59f31d056cff7bd3075c1f"
 _FILE, _BYTES = "embedding_model.onnx", 1_326_578
 
@@ -78,7 +78,7 @@ def _fields(message: bytes) -> dict[int, list[Any]]:
     while position < len(message):
         key, position = _varint(message, position)
         value, position = _varint(message, position)
-        if key & 7 == 2:  # A length, and then as many bytes.
+        if key & 7 == 2:  # This wire type has a length, followed by that many bytes.
             fields[key >> 3].append(message[position : position + value])
             position += value
         else:

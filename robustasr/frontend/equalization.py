@@ -35,8 +35,8 @@ class MVA(nn.Module):
         super().__init__()
         check_range("order", order, 1, 10)
         self.order = order
-        # The feedback dies away quickly, so it is applied as its impulse response, which is cut
-        # where float64 would no longer notice.
+        # The feedback dies away quickly, so it is applied as a convolution with its impulse
+        # response. The response is cut off once it is too small for float64 to notice.
         self.response = [1.0]
         while max(self.response[-order:]) > 1e-16:
             self.response.append(sum(self.response[-order:]) / (2 * order + 1))
@@ -57,7 +57,8 @@ class MVA(nn.Module):
             first, *others = (padded.narrow(1, order + shift, frames) for shift in shifts)
             return sum(others, first) / (2 * order + 1)
 
-        # The first frames must come out unchanged, so what will be fed back to them is taken off.
+        # The first `order` frames must come out unchanged, so the feedback that they will get is
+        # subtracted beforehand.
         time = torch.arange(frames, device=features.device)[:, None]
         inputs = torch.where(
             time < order, values - share(range(-order, 0)), share(range(order + 1))
@@ -94,7 +95,8 @@ class HEQ(nn.Module):
     """
 
     _REACH, _POINTS = 6.0, 97
-    """The soft form's histogram has this many points, over this many deviations each side."""
+    """With `softness`, the histogram spans this many standard deviations on each side, with this
+    many points. More points make the mapping finer and slower."""
 
     def __init__(self, softness: float = 0.0) -> None:
         super().__init__()
@@ -118,11 +120,11 @@ class HEQ(nn.Module):
             equalized = self._blurred(standardize(features, lengths).mT, present, counts)
         else:
             equalized = self._ranked(features.detach().mT, present, counts)
-        # Zero times the features hands on any NaN, which would otherwise get a rank.
+        # Adding zero times the features keeps any NaN, which would otherwise get a rank.
         return zero_padding(0 * features + equalized.mT, lengths)
 
     def _ranked(self, values: Tensor, present: Tensor, counts: Tensor) -> Tensor:
-        """The quantiles of `(batch, dim, frames)` values."""
+        """Replace `(batch, dim, frames)` values by the standard normal quantiles of their ranks."""
         ordered, order = values.masked_fill(~present, torch.inf).contiguous().sort()
         frames = values.shape[2]
         # Equal values now lie in a run. Each gets the first and the last place of its run.
@@ -135,7 +137,10 @@ class HEQ(nn.Module):
         return torch.empty_like(ordered).scatter(2, order, quantiles.gather(2, first + last))
 
     def _blurred(self, values: Tensor, present: Tensor, counts: Tensor) -> Tensor:
-        """The same for standardised values, from a histogram, so that the cost stays linear."""
+        """Map standardised values to standard normal quantiles, through a blurred histogram.
+
+        The histogram keeps the cost linear in the number of frames.
+        """
         step = 2 * self._REACH / (self._POINTS - 1)
         position = ((values + self._REACH) / step).clamp(0, self._POINTS - 1)
         below = position.detach().nan_to_num().long().clamp_max(self._POINTS - 2)

@@ -32,22 +32,24 @@ from robustasr.frontend.prediction import AllPoleSpectrum, Levinson, ModifiedYul
 from robustasr.frontend.spectrum import PowerSpectrum, SpectrumAutocorrelation, fft_size_for
 
 HTK_LEVEL = 2 * math.log(32768)
-"""HTK counts samples in 16-bit steps; this is that scale as a log power."""
+"""HTK counts samples in 16-bit steps. Adding this log power converts to that scale."""
 _FILTERS = {"rasta-plp": bark_filters, "pncc": gammatone_filters, "gfcc": gammatone_filters}
 _CENTRES = {"plp": mel_centres, "rasta-plp": bark_centres}
-"""The bands of the estimators that weigh them by the ear's sensitivity."""
+"""For each estimator with an equal-loudness weighting, the function that gives its bands'
+centres."""
 
 
 def level_exponent(config: FrontendConfig) -> float:
-    """The power to which an estimator raises the signal's power."""
+    """The exponent e for which scaling the signal's power by g scales the estimate by g ** e."""
     exponents = {"osa-lp": 2, "osa-lp-fb": 2, "lsmywe": 2, "plp": 1 / 3}
     return exponents.get(config.estimator, 1)
 
 
 def estimator_stages(config: FrontendConfig) -> tuple[list[nn.Module], list[nn.Module]]:
-    """The stages that shrink a frame to a few numbers, and those that model these numbers.
+    """List the stages that shrink a frame to a few numbers, and those that model the numbers.
 
-    The first kind is bound by memory and runs in blocks; the second runs on the whole batch.
+    Memory limits the speed of the first list, which runs in blocks. The second runs on the whole
+    batch.
     """
     order, size, fft_size = config.order, config.frame_size, config.spectrum_size
     name = config.estimator

@@ -57,9 +57,10 @@ def bark_centres(num_bands: int, low_hz: float, high_hz: float) -> Tensor:
 def bark_filters(
     num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
 ) -> Tensor:
-    """`mel_filters` with the critical bands of Hermansky's "Perceptual linear predictive analysis".
+    """Make filters like `mel_filters`, but with the critical bands of PLP.
 
-    Each is flat over one Bark. It falls by 10 dB a Bark below that and by 25 above, to -20 dB.
+    The bands are from Hermansky's "Perceptual linear predictive analysis". Each is flat over one
+    Bark. It falls by 10 dB a Bark below that and by 25 dB a Bark above, down to -20 dB.
     """
     hertz = torch.linspace(0, sample_rate / 2, fft_size // 2 + 1, dtype=torch.float64)
     centres = bark_centres(num_bands, low_hz, high_hz)
@@ -72,7 +73,7 @@ def bark_filters(
 def gammatone_filters(
     num_bands: int, fft_size: int, sample_rate: int, low_hz: float, high_hz: float
 ) -> Tensor:
-    """`mel_filters` with the power responses of fourth-order gammatone filters, each of area one.
+    """Make filters like `mel_filters`, but from fourth-order gammatone responses of area one.
 
     The centres are evenly spaced on Glasberg and Moore's ERB scale, the first at `low_hz` and the
     last one step below `high_hz`. As in PNCC, a response ends at 0.5 % of its peak amplitude.
@@ -124,14 +125,15 @@ def band_energies(frames: Tensor, window: Tensor, filters: Tensor) -> Tensor:
 
 
 class BandEnergies(nn.Module):
-    """A window, the power spectrum and a filter bank in a row."""
+    """Turns frames into band energies: a window, then the power spectrum, then a filter bank."""
 
     def __init__(self, window: Window, spectrum: PowerSpectrum, bank: FilterBank) -> None:
         super().__init__()
         self.window, self.spectrum, self.bank = window, spectrum, bank
 
     def forward(self, frames: Tensor) -> Tensor:
-        if self.spectrum.fft_size % 2:  # The number of bins does not tell an odd size.
+        # `band_energies` infers the FFT size from the number of bins, and assumes that it is even.
+        if self.spectrum.fft_size % 2:
             return self.bank(self.spectrum(self.window(frames)))
         return floored(band_energies(frames, self.window.weights, self.bank.weights))
 

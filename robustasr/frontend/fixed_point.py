@@ -11,14 +11,15 @@ from robustasr.frontend.prediction import AllPole, all_pole_spectrum, levinson
 from robustasr.frontend.spectrum import floored, spectrum_to_autocorrelation
 
 _LEAST_NOISE = 1e-6
-"""Stands for no noise in a search on a log scale; relative to the prediction error."""
+"""The lowest noise level that is tried, relative to the prediction error. It stands for no noise,
+which a search on a log scale cannot reach."""
 
 
 class FixedPointEstimate(NamedTuple):
     """The composite model gain / |A|^2 + noise."""
 
     coefficients: Tensor
-    """`(..., order)`."""
+    """The `(..., order)` coefficients of A, without its leading one."""
     gain: Tensor
     noise: Tensor
     """The level of the white noise, in the units of the power spectrum."""
@@ -61,7 +62,9 @@ def fixed_point(
             *(_replace(old, new, rows, taken) for old, new in zip(best, candidate, strict=True))
         )
         running = running & (fall > threshold)
-        if on_host(power):  # A device would have to be waited for, so there masks do the work.
+        # On a CPU the finished rows are dropped. On a GPU that would mean waiting for the device,
+        # so there they are only masked.
+        if on_host(power):
             rows, filtered, running = rows[running], filtered[running], running[running]
             if not len(rows):
                 break
@@ -92,14 +95,17 @@ def _step(
 
 @operation("c")
 def fit_noise(power: Tensor, speech: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The best noise level for each frame's model, its distortion, and the filtered spectrum."""
+    """Fit a noise level to each frame's speech model.
+
+    The results are that level, the remaining distortion, and the Wiener-filtered spectrum.
+    """
     noise = _search_noise(power, speech, least)
     ratio = power / (speech + noise[:, None])
     return noise, _integral(ratio - ratio.log() - 1), ratio * speech
 
 
 def _integral(values: Tensor) -> Tensor:
-    """The mean over the whole circle, of which the bins are the upper half."""
+    """Average over the whole unit circle, given the values at the bins from 0 to pi."""
     return (values.sum(-1) - (values[:, 0] + values[:, -1]) / 2) / (values.shape[-1] - 1)
 
 
@@ -112,7 +118,7 @@ def _first_noise_ratio(speech: Tensor) -> Tensor:
 
 
 def _search_noise(power: Tensor, speech: Tensor, least: Tensor) -> Tensor:
-    """The noise level of least distortion that is at least `least`, for all frames at once.
+    """Find for all frames at once the noise level, not below `least`, with the lowest distortion.
 
     Bisection on the slope brackets the level, and Newton's method refines it. Autograd records only
     the last Newton step: at a minimum, that step has the same derivative as the position of the

@@ -50,9 +50,9 @@ def frequency_filter(log_energies: Tensor, taps: Tensor, remove_mean: bool = Tru
 
 
 class LogEnergies(WithConstants):
-    """The log band energies themselves; their mean stands for c0.
+    """Gives the log band energies themselves, followed by their mean in place of c0.
 
-    `floor` is an absolute bound from below, which only HTK compatibility needs.
+    `floor` is an absolute lower bound on the logs, which only HTK compatibility needs.
     """
 
     def __init__(self, floor: float | None = None) -> None:
@@ -78,7 +78,8 @@ class BandCepstrum(LogEnergies):
         self.register_constant("dct", lambda: dct_matrix(num_bands, num_coefficients))
 
     def forward(self, energies: Tensor, level: Tensor) -> Tensor:
-        # Only c0 sees the level and the mean; left in, they would round the others.
+        # The level and the mean affect only c0. They are kept out of the product, where they would
+        # add rounding error to the other coefficients.
         logs = energies.log().to(level.dtype)
         logs = logs if self.floor is None else logs.maximum(self.floor - level)
         mean = logs.mean(-1, keepdim=True)
@@ -100,7 +101,7 @@ class Cosines(WithConstants):
 
 
 class FrequencyFilter(LogEnergies):
-    """`frequency_filter` on log band energies."""
+    """Applies `frequency_filter` to log band energies."""
 
     taps: Tensor
 
@@ -120,7 +121,7 @@ class FrequencyFilter(LogEnergies):
 
 
 class AllPoleCepstrum(nn.Module):
-    """`lpc_to_cepstrum`, with the log of the gain as c0."""
+    """Turns all-pole models into cepstra by `lpc_to_cepstrum`, with the log of the gain as c0."""
 
     def __init__(self, num_coefficients: int) -> None:
         super().__init__()

@@ -13,7 +13,8 @@ WINDOWS = {"hamming": 0.54, "hann": 0.5, "rectangular": 1.0}
 """The constant a of each window a - (1 - a) cos(2 pi n / (N - 1))."""
 
 SILENT_PEAK = 1e-28
-"""A frame below this peak is digital silence: its gradient would overflow float32."""
+"""A frame whose peak lies below this counts as digital silence, because scaling it to a peak of one
+would overflow its gradient in float32."""
 
 
 def preemphasize(signal: Tensor, coefficient: float | Tensor, repeat_first: bool = False) -> Tensor:
@@ -66,10 +67,10 @@ def window(name: str, size: int) -> Tensor:
 
 @operation("c", differentiable=True)
 def normalize_level(frames: Tensor) -> tuple[Tensor, Tensor]:
-    """Frames scaled to a peak of one, and the `(..., 1)` log of the power taken out.
+    """Scale frames to a peak of one, and also give the `(..., 1)` log power that this removed.
 
-    Later floors are thereby relative to the frame, and no result depends on the recording
-    level. The scale carries no gradient because it cancels once the level is added back.
+    Later floors are thereby relative to the frame, and no result depends on the recording level.
+    The scale carries no gradient because it cancels once the level is added back.
     """
     peak = frames.detach().abs().amax(-1, keepdim=True)
     silent = peak < SILENT_PEAK

@@ -17,20 +17,26 @@ from robustasr._tensor import (
 
 
 class Moments(NamedTuple):
-    """Sums over the speech (index 0) and non-speech (index 1) frames; add them to pool them."""
+    """Sums over the speech frames (index 0) and the non-speech frames (index 1).
+
+    The moments of several recordings are pooled by adding them.
+    """
 
     frames: Tensor
-    """`(..., 2, 1)`."""
+    """`(..., 2, 1)`: the number of frames in each class."""
     first: Tensor
-    """`(..., 2, dim)`."""
+    """`(..., 2, dim)`: the sums of the features. `second` has the sums of their squares."""
     second: Tensor
 
     def pooled(self) -> "Moments":
-        """Those of a batch's items as one."""
+        """Add up the moments of all the items of a batch."""
         return Moments(*(part.sum(0) for part in self))
 
     def by_speaker(self, speakers: Tensor) -> "Moments":
-        """For each item, those of all its speaker's items. One with NaN counts for itself alone."""
+        """Give each item the summed moments of all the items by its speaker.
+
+        An item with NaN or infinity keeps its own moments, and adds nothing to the others'.
+        """
         sound = self.second.sum((1, 2), keepdim=True).isfinite()
         same = (speakers[:, None] == speakers).to(self.first)
         pooled = (
@@ -39,9 +45,11 @@ class Moments(NamedTuple):
         return Moments(*(new.where(sound, own) for new, own in zip(pooled, self, strict=True)))
 
     def mean_and_variance(self, separate: bool = True) -> tuple[Tensor, Tensor]:
-        """Each `(..., 2, dim)`. Both classes get the common values unless `separate`.
+        """Compute each class's mean and variance, both `(..., 2, dim)`.
 
-        So does a class that has no frames, by way of a hundredth of a frame of prior.
+        Without `separate`, both classes get the values of all the frames. With it, those common
+        values count as a hundredth of a frame in each class, so a class without frames gets them
+        too.
         """
         total = self.frames.sum(-2, keepdim=True).clamp_min(1e-10)
         common = [sums.sum(-2, keepdim=True) / total for sums in (self.first, self.second)]
@@ -62,7 +70,7 @@ def _classes(features: Tensor, lengths: Tensor, speech: Tensor | None) -> Tensor
 def moments(
     features: Tensor, lengths: Tensor | None = None, speech: Tensor | None = None
 ) -> Moments:
-    """The `Moments` of each item; `speech` `(batch, frames)` is hard or soft."""
+    """Compute each item's `Moments`. `speech` is a `(batch, frames)` mask or probability."""
     lengths = resolve_lengths(features, lengths)
     weights = _classes(features, lengths, speech)[..., None]
     features = zero_padding(features, lengths)[:, :, None]
@@ -124,7 +132,7 @@ def cmn(
 
 
 def _centred(features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """The features less each item's mean, and the `(batch, 1, 1)` frames that it is over."""
+    """Subtract each item's mean, and also give its number of frames as `(batch, 1, 1)`."""
     features = zero_padding(at_least_float32(features), lengths)
     counts = lengths.clamp_min(1)[:, None, None]
     return zero_padding(features - features.sum(1, keepdim=True) / counts, lengths), counts

@@ -100,7 +100,7 @@ class Frontend(nn.Module):
 
     @property
     def htk_kind(self) -> str:
-        """The name that HTK has for these features; USER if it has none."""
+        """HTK's parameter kind for these features, such as "MFCC_E_D"; "USER" if HTK has none."""
         config, streams = self.config, list(self.streams)
         base = {"fb-c": "MFCC", "fb-e": "FBANK", "lp-c": "LPCEPSTRA", "plp-c": "PLP"}
         energy = {"none": "", "log": "_E", "c0": "_0"}[config.energy]
@@ -134,7 +134,8 @@ class Frontend(nn.Module):
         if "delta_energy" not in self.streams:
             groups = groups[:1]
         elif [stage.width for stage in self.deltas] == [s.width for s in self.energy_deltas]:
-            groups = [(["spectrum", "energy"], self.deltas)]  # One pass serves both.
+            # The spectrum and the energy have the same delta windows, so one pass serves both.
+            groups = [(["spectrum", "energy"], self.deltas)]
         for names, stages in groups if self.deltas or len(groups) > 1 else ():
             values = torch.cat([parts[name] for name in names], -1)
             widths = [parts[name].shape[-1] for name in names]
@@ -164,7 +165,10 @@ class Frontend(nn.Module):
             self.lifter.fit(statics[length_mask(lengths, statics.shape[1])][:, :-1])
 
     def _statics(self, audio: AudioBatch, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Unliftered coefficients, then the energy. Half precision is too coarse for them."""
+        """Compute the unliftered coefficients followed by the energy, and the numbers of frames.
+
+        The work is in float32 or better, since half precision is too coarse.
+        """
         waveforms, lengths = batch(audio, lengths, self.config.sample_rate, self.lifter.weights)
         waveforms = at_least_float32(promoted(waveforms, self.lifter.weights.dtype))
         samples = resolve_lengths(waveforms, lengths)
@@ -184,7 +188,8 @@ class Frontend(nn.Module):
             return torch.cat([values, log_energy(frames)[..., None]], -1), counts
 
         estimate, level = analyse(self.analysis, waveforms, self.framing.size, self.framing.hop)
-        if self.compression is not None:  # It compares frames, so they get their levels back.
+        # This stage compares frames with each other, so each frame gets its level back first.
+        if self.compression is not None:
             estimate = self.compression(estimate * level.exp(), counts)
             estimate, level = plus_tiny(estimate, 1e-30), torch.zeros_like(level)
         offset = HTK_LEVEL if self.config.htk else 0.0

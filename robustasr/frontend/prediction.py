@@ -15,11 +15,12 @@ class Prediction(NamedTuple):
     """The result of `levinson`."""
 
     coefficients: Tensor
-    """a1 to ap, `(..., p)`."""
+    """`(..., p)`: the coefficients a1 to ap."""
     reflection: Tensor
-    """`(..., p)`; the m-th is the last coefficient of the predictor of order m."""
+    """`(..., p)`: the reflection coefficients. Number m is the last coefficient of the predictor of
+    order m."""
     error: Tensor
-    """The power of the prediction error, `(...)`."""
+    """`(...)`: the power of the prediction error."""
 
 
 class AllPole(NamedTuple):
@@ -52,7 +53,7 @@ def levinson(r: Tensor) -> Prediction:
 
 @operation("c", "triton", differentiable=True)
 def levinson_durbin(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The three parts of a `Prediction`."""
+    """Run the recursion of `levinson`, and return the three fields of a `Prediction`."""
     order = r.shape[-1] - 1
     # With lags on the first axis, each step works on whole contiguous rows of frames.
     lags = precise(r).movedim(-1, 0).contiguous()
@@ -126,7 +127,7 @@ def all_pole_spectrum(coefficients: Tensor, gain: Tensor, fft_size: int) -> Tens
 
 @operation("c", differentiable=True)
 def inverse_power(coefficients: Tensor, fft_size: int) -> Tensor:
-    """`all_pole_spectrum` for a gain of one."""
+    """Compute `all_pole_spectrum` for a gain of one, which is 1 / |A|^2."""
     polynomial = nn.functional.pad(coefficients, (1, 0), value=1.0)
     return plus_tiny(power_spectrum(polynomial, fft_size), 1e-14).reciprocal()
 
@@ -154,7 +155,8 @@ def least_squares_predictor(sequences: Tensor, order: int) -> tuple[Tensor, Tens
     """The predictor of `(..., size)` sequences by the covariance method, and its squared error."""
     rows = sequences.unfold(-1, order + 1, 1).flip(-1)
     gram = exact_matmul(rows.mT, rows)
-    # The ridge only decides the rank-deficient cases: silence, a constant, a pure tone.
+    # The ridge matters only where the equations have no unique solution: for silence, a constant or
+    # a pure tone.
     ridge = plus_tiny(1e-13 * gram.diagonal(dim1=-2, dim2=-1).sum(-1), 1e-30)
     identity = torch.eye(order, dtype=gram.dtype, device=gram.device)
     system = gram[..., 1:, 1:] + ridge[..., None, None] * identity
@@ -177,7 +179,7 @@ class Levinson(nn.Module):
 
 
 class ModifiedYuleWalker(nn.Module):
-    """`modified_yule_walker`."""
+    """Turns lags into all-pole models, by `modified_yule_walker`."""
 
     def __init__(self, order: int) -> None:
         super().__init__()
@@ -188,11 +190,14 @@ class ModifiedYuleWalker(nn.Module):
 
 
 class AllPoleSpectrum(nn.Module):
-    """`all_pole_spectrum`, or its values at the centres of `points` equal bands."""
+    """Turns all-pole models into their `all_pole_spectrum`.
+
+    With `points`, it gives the spectrum at the centres of that many equal bands.
+    """
 
     def __init__(self, fft_size: int, points: int | None = None) -> None:
         super().__init__()
-        # The centres are odd bins of an FFT whose size is a multiple of four times their number.
+        # In an FFT of 4 x points x step, the centres are the bins step, 3 step, 5 step, ...
         self.step = 0 if points is None else -(-fft_size // (4 * points))
         self.fft_size = fft_size if points is None else 4 * points * self.step
 

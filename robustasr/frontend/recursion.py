@@ -27,7 +27,7 @@ def first_order(inputs: Tensor, decays: Tensor, initial: Tensor) -> Tensor:
 
 
 def delayed(values: Tensor, initial: Tensor) -> Tensor:
-    """`(batch, frames, channels)` one frame later, after the `(batch, channels)` `initial`."""
+    """Delay `(batch, frames, channels)` by a frame, with `(batch, channels)` `initial` in front."""
     return torch.cat([initial[:, None], values], 1)[:, :-1]
 
 
@@ -63,7 +63,7 @@ set_gradient(first_order, _keep, _backward)
 
 
 def _run(branches: list[tuple[Tensor, float | Tensor]], initial: Tensor) -> Tensor:
-    """`first_order` for the inputs and the decay of each branch."""
+    """Call `first_order` with a list that has the inputs and the decay of each branch."""
     inputs, decays = zip(*branches, strict=True)
     zeros = initial.new_zeros(1, 1, initial.shape[1])
     stacked = torch.stack(inputs) if len(inputs) > 1 else inputs[0][None]

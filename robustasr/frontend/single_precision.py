@@ -15,7 +15,8 @@ def lattice(frames: Tensor, order: int) -> tuple[Tensor, Tensor]:
     forward = backward = nn.functional.pad(frames, (0, order))
     coefficients = frames[..., :0]
     for _ in range(order):
-        backward = backward.roll(1, -1)  # Only padding comes round.
+        # The roll delays by one sample, since only zeros of the padding wrap around.
+        backward = backward.roll(1, -1)
         power = forward.square().sum(-1, keepdim=True) + backward.square().sum(-1, keepdim=True)
         reflection = -2 * (forward * backward).sum(-1, keepdim=True) / power.clamp_min(1e-18)
         forward, backward = forward + reflection * backward, backward + reflection * forward

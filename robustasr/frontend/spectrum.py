@@ -43,7 +43,7 @@ def spectrum_to_autocorrelation(power: Tensor, max_lag: int, centred: bool = Fal
 
 
 def floored(energies: Tensor) -> Tensor:
-    """Band energies of a level-normalised frame, kept within 120 dB of their sum and above zero."""
+    """Add a floor 120 dB below their sum to the band energies of a level-normalised frame."""
     return energies.add(plus_tiny(energies.sum(-1, keepdim=True), 1e-8), alpha=1e-12)
 
 
@@ -60,7 +60,7 @@ class PowerSpectrum(nn.Module):
 
 
 class SpectrumAutocorrelation(nn.Module):
-    """`spectrum_to_autocorrelation`."""
+    """Turns power spectra into autocorrelations, by `spectrum_to_autocorrelation`."""
 
     def __init__(self, max_lag: int, centred: bool = False) -> None:
         super().__init__()

@@ -10,15 +10,18 @@ from robustasr._tensor import exact_matmul, padding_mask, zero_padding
 from robustasr.frontend.loudness import moving_average
 
 _WINDOW_SECONDS, _TRANSFORM_SECONDS = 0.05, 0.064
-"""The length of a frame, and of its FFT. A frame holds three periods of the lowest pitch."""
+"""The length of a frame and of its FFT, in seconds. A frame holds three periods of the lowest
+pitch."""
 _BINS = range(4, 70)
 """The bins from 60 to 1,100 Hz, where the harmonics are strongest."""
 _ENVELOPE_BINS = 10
-"""The spectrum's envelope is its mean over this many bins on each side."""
+"""The spectrum's envelope is its mean over this many bins on each side. Raising it gives a smoother
+envelope."""
 _PERIODS = range(20, 115)
 """In units of 1/8000 s, the periods of the pitches from 400 down to 70 Hz."""
 _SMOOTHING_FRAMES = 2
-"""Both results are averaged over this many frames on each side."""
+"""Both measures are averaged over this many frames on each side. Raising it steadies them, and
+blurs short sounds."""
 
 
 def voicing(waveforms: Tensor, frames: Tensor, size: int, rate: int, hop: int) -> Tensor:
@@ -52,7 +55,7 @@ def voicing(waveforms: Tensor, frames: Tensor, size: int, rate: int, hop: int) -
 
 
 def _best_comb(magnitudes: Tensor, frames: Tensor, bin_hz: float) -> Tensor:
-    """How well the best pitch's comb fits each of `(batch, frames, bins)` spectra."""
+    """Score how well the best pitch's harmonics fit each of `(batch, frames, bins)` spectra."""
     bins, periods = (
         torch.arange(each.start, each.stop).to(magnitudes) for each in (_BINS, _PERIODS)
     )
@@ -60,7 +63,8 @@ def _best_comb(magnitudes: Tensor, frames: Tensor, bin_hz: float) -> Tensor:
     ripple = magnitudes / exact_matmul(magnitudes, is_near / is_near.sum(0)) - 1
     combs = (2 * math.pi * bin_hz / 8000 * bins[:, None] * periods).cos() / len(bins)
     by_pitch = zero_padding(exact_matmul(ripple, combs), frames)
-    # The pitch may glide while it is averaged, so each pitch takes the best of its neighbours.
+    # The pitch may glide during the frames that are averaged, so each pitch takes the best score
+    # among its neighbours.
     by_pitch = torch.max_pool1d(by_pitch, 3, 1, 1)
     size, window = by_pitch.shape[1], 2 * _SMOOTHING_FRAMES + 1
     padded = pad(by_pitch, (0, 0, _SMOOTHING_FRAMES, _SMOOTHING_FRAMES))

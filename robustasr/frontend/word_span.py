@@ -12,20 +12,21 @@ from torch import Tensor, nn
 from robustasr.frontend.pipeline import Frontend, build
 
 _EDGE_FRAMES = 15
-"""The most frames of 10 ms by which a faint sound may lengthen a word at each end."""
+"""The most frames of 10 ms by which a faint sound may lengthen a word at each end. Raising it keeps
+longer hisses, and more breath."""
 
 
 @cache
 def word_bands(sample_rate: int) -> Frontend:
-    """The log band energies in which words are sought."""
+    """The front-end whose log band energies are used to find words."""
     return build("fbank", sample_rate, frame_ms=25, low_hz=60, high_hz=3800, order=1)
 
 
 def find_word(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
-    """The first and last sample of the loudest stretch of speech, by a filter bank's energies.
+    """Find the first and last sample of the loudest stretch of speech, from band energies.
 
-    Further stretches belong to it if they are near, and the louder they are the less near they
-    need be. So a phrase keeps its words, and a click or a breath is left out.
+    Nearby stretches are joined to it, and a louder stretch may lie further away. A phrase thus
+    keeps all its words, and a click or a breath is left out.
     """
     bands = word_bands(sample_rate)
     power, config = bands(waveform[None] - waveform.mean())[0][0].exp(), bands.config
@@ -34,7 +35,7 @@ def find_word(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
     noise = power[power.sum(1).argsort()[: max(len(power) // 7, 1)]].mean(0)
     weights = 1 / (noise + 0.01 * power.mean())
     loudness = nn.functional.avg_pool1d((power @ weights)[None], 5, 1, 2, False, False)[0]
-    # A click is too short to outlast a median, however loud it is.
+    # A running median removes a click, however loud, since a click is so short.
     lasting = nn.functional.pad(power @ weights, (3, 3)).unfold(0, 7, 1).median(1).values
     peak = float(lasting.max())
     threshold = min(max(3 * float(noise @ weights), 0.002 * peak), 0.02 * peak)
@@ -53,7 +54,7 @@ def find_word(waveform: Tensor, sample_rate: int) -> tuple[int, int]:
 
 
 def with_faint_edges(waveform: Tensor, span: tuple[int, int], sample_rate: int) -> tuple[int, int]:
-    """A word's span, with any hiss beside it: a final "s" has little energy below 4 kHz."""
+    """Widen a word's span by any hiss beside it: a final "s" has little energy below 4 kHz."""
     bands = word_bands(sample_rate)
     power, hop = bands(waveform[None] - waveform.mean())[0][0].exp(), bands.config.hop_size
     if len(power) < 5:

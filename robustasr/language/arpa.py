@@ -25,12 +25,12 @@ _COUNT = re.compile(r"ngram\s+(\d{1,2})\s*=\s*(\d{1,18})")
 
 
 class Parsed(NamedTuple):
-    """A model, and its text without the comments around it."""
+    """The content of an ARPA file, and its text without the comments before and after it."""
 
     numbers: dict[str, int]
-    """Of the words, in order. Those of `NO_WORDS` come first."""
+    """The number of each word, in rising order. The markers of `NO_WORDS` come first."""
     levels: list[Level]
-    """For each length from zero."""
+    """The n-grams of each length, from length zero up."""
     text: str
 
     def table(self) -> Table:
@@ -45,7 +45,7 @@ class Parsed(NamedTuple):
 
 
 class _Numbering(dict[str, int]):
-    """The number of a word as it is written, which all the ways to encode it share."""
+    """Numbers words as they are met. All the Unicode encodings of one word share its number."""
 
     def __init__(self) -> None:
         self.words = {mark: number for number, mark in enumerate(NO_WORDS)}
@@ -58,11 +58,15 @@ class _Numbering(dict[str, int]):
 
 
 _latest: list[Parsed] = []
-"""A recogniser keeps only the text of the model that it was given, and soon needs the rest."""
+"""The model that was parsed last. A recogniser stores only a model's text and soon parses it again,
+which this cache makes free."""
 
 
 def parse(text: str, source: object) -> Parsed:
-    """The n-grams in a text. Whatever comes before the line of the data mark is a comment."""
+    """Parse the text of an ARPA file.
+
+    Whatever precedes the line that opens the data is a comment.
+    """
     for parsed in _latest[:]:
         if parsed.text == text:
             return parsed
@@ -76,7 +80,8 @@ def _parse(text: str, source: object) -> Parsed:
     values = defaultdict[int, "array[float]"](lambda: array("d"))
     promised, order, start, total = dict[int, int](), None, 0, 0
     for match in re.finditer(r"[^\n]+", text):
-        # As in KenLM, only spaces and tabs part words, unless the line then makes no sense.
+        # As in KenLM, only spaces and tabs separate words. Other white space does so only if the
+        # line makes no sense otherwise.
         fields = _FIELD.findall(match[0]) if has_odd_spaces else match[0].split()
         if order and (pair := _pair(fields, order) or _pair(fields := match[0].split(), order)):
             words[order].extend(map(numbering.__getitem__, fields[1 : order + 1]))
@@ -131,7 +136,7 @@ def _pair(fields: list[str], order: int) -> tuple[float, float] | None:
 
 
 def write(table: Table) -> str:
-    """The text of a file."""
+    """Write a table of n-grams as the text of an ARPA file."""
     counts = sorted(Counter(map(len, table)).items())
     lines = ["\\data\\", *(f"ngram {order}={count}" for order, count in counts)]
     for order, _ in counts:

@@ -16,25 +16,26 @@ _COMMENT = re.compile(r"^\s*(;;|##|#\s|#$).*|\s#.*")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SILENCE_NUMBERS = 3
-"""After the probability: that of a pause after the word, and two corrections for one before it."""
+"""How many numbers may follow a pronunciation's probability in Kaldi and MFA: the probability of a
+pause after the word, and two corrections for a pause before it."""
 
 
 class _Row(NamedTuple):
     line: int
     head: list[str]
-    """The word, whose last parts may turn out to be numbers or a phone."""
+    """The fields that may be the word. The last of them may turn out to be numbers or a phone."""
     tail: list[str]
     has_column: bool = False
     """Whether a tab follows the head."""
     in_columns: bool = False
-    """Whether tabs set off the first field of the tail, and not the last phone."""
+    """Whether the first field of the tail stands between tabs, while the phones do not."""
 
 
 class _Habits(NamedTuple):
-    """What the file as a whole shows."""
+    """What the file as a whole shows about its format, which decides the doubtful rows."""
 
     phones: set[str]
-    """The fields that cannot be anything else."""
+    """The fields that can only be phones, wherever they occur in the file."""
     all_numbered: bool
     some_numbered: bool
     """Whether probabilities stand before a tab, as Kaldi's do."""
@@ -43,14 +44,14 @@ class _Habits(NamedTuple):
 
 
 def parse(text: str, source: object) -> Iterator[tuple[str, str]]:
-    """Each word with one pronunciation. Comments and probabilities are dropped."""
+    """Yield a word and its phones for each row. Comments and probabilities are dropped."""
     rows = [row for n, line in enumerate(text.split("\n"), 1) if (row := _row(n, line))]
     habits = _habits(rows)
     for row in rows:
         size = _word_size(row, habits)
         word, rest = " ".join(row.head[:size]), row.head[size:] + row.tail
         if len(rest) > 1 and rest[0].casefold() in ("[]", f"[{word.casefold()}]"):
-            rest = rest[1:]  # HTK's output symbol.
+            rest = rest[1:]  # HTK puts an output symbol in square brackets after the word.
         is_set_off = row.in_columns or (row.has_column and size < len(row.head))
         rest = rest[_numbers(rest, is_set_off, habits) :]
         if not (phones := [field for field in rest if not _is_fraction(field)]):
@@ -61,7 +62,7 @@ def parse(text: str, source: object) -> Iterator[tuple[str, str]]:
 def _habits(rows: list[_Row]) -> _Habits:
     phones = {phone for row in rows for phone in dropwhile(_NUMBER.fullmatch, row.tail)}
     fields = ([*row.head[1:], *row.tail] for row in rows)
-    has_names = not all(map(str.isdigit, phones))  # Or else the phones are numbers too.
+    has_names = not all(map(str.isdigit, phones))  # Otherwise the phones are numbers too.
     all_numbered = has_names and all(
         len(each) > 1 and _NUMBER.fullmatch(each[0]) for each in fields
     )
@@ -86,7 +87,7 @@ def _row(number: int, line: str) -> _Row | None:
 
 
 def _word_size(row: _Row, habits: _Habits) -> int:
-    """How many parts of the head are the word."""
+    """How many fields at the start of a row's head make up its word."""
     head = row.head
     if not row.has_column:
         ends_there = habits.odd_spaces or not row.tail or habits.phones.issuperset(head[1:])
@@ -119,5 +120,5 @@ def _is_probability(field: str) -> bool:
 
 
 def _is_fraction(field: str) -> bool:
-    """Whether it is a number that no phone is called."""
+    """Whether a field is a number with a fraction, sign or exponent, which cannot name a phone."""
     return not field[0].isalpha() and not field.isdigit() and bool(_NUMBER.fullmatch(field))

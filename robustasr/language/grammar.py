@@ -1,4 +1,4 @@
-"""Grammars from files. The runtime holds the rest, since it follows them too."""
+"""Reading grammars from files. The rest of `Grammar` is in the runtime, which needs it too."""
 
 from pathlib import Path
 from typing import Self
@@ -57,7 +57,7 @@ class Grammar(BaseGrammar):
 
 
 def check_one_language(grammar: object, phrases: object, language_model: object) -> None:
-    """Refuse more than one way of saying which sentences there are, or one text as the phrases."""
+    """Refuse more than one of a grammar, phrases and a language model, or phrases as one text."""
     if sum(given is not None for given in (grammar, phrases, language_model)) > 1:
         raise InputError("give only one of a grammar, phrases and a language model")
     if isinstance(phrases, str):

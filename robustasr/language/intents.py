@@ -14,12 +14,13 @@ from robustasr._runtime.language.lists import quoted, spoken_form, tag, value_ta
 from robustasr.errors import InputError, listed
 
 _MOST_JOINED = 256
-"""Parts of one word, as in `light[s]`, are multiplied out if they give no more texts than this."""
+"""Parts of one word, as in `light[s]`, are multiplied out if that gives at most this many texts.
+Raising it makes larger grammars."""
 _MOST_PERMUTED = 5
 
 
 def as_jsgf(text: str, source: object) -> tuple[str, str | None]:
-    """The grammar of a YAML file of templates, and the language that the file names."""
+    """Convert a YAML file of templates to JSGF, and also give the language that the file names."""
     try:
         from hassil import Intents
     except ImportError:
@@ -36,7 +37,7 @@ def as_jsgf(text: str, source: object) -> tuple[str, str | None]:
         rules = writer.rules()
     except InputError:
         raise
-    except Exception as error:  # hassil checks little, so a fault may raise anything.
+    except Exception as error:  # hassil checks little, so a faulty file may raise any error.
         cause = f"lacks the key {error}" if isinstance(error, KeyError) else str(error)
         advice = "; put numbers, on, off, yes and no in quotes" if "object" in cause else ""
         raise InputError(
@@ -50,7 +51,7 @@ def as_jsgf(text: str, source: object) -> tuple[str, str | None]:
 
 
 class _Writer:
-    """Each intent becomes a public rule, and each list a private one of its own name."""
+    """Writes templates as JSGF: a public rule for each intent, and a private one for each list."""
 
     def __init__(self, intents: Any, source: object) -> None:
         self.intents, self.source = intents, source
@@ -101,7 +102,10 @@ class _Writer:
         return rules[reference.rule_name].expression
 
     def sequence(self, items: Sequence[Any], depth: int) -> Iterator[str]:
-        """In a template only a space parts words, so neighbouring parts may make one word."""
+        """Write a sequence of parts.
+
+        Only a space separates words, so neighbours may form one word.
+        """
         for is_text, group in groupby(items, lambda item: self.texts(item, depth) is not None):
             if not is_text:
                 yield from (self.write(item, depth) for item in group)
@@ -119,7 +123,7 @@ class _Writer:
             yield _choice(list(map(_words, joined)))
 
     def texts(self, part: Any, depth: int) -> list[str] | None:
-        """All that a part can be, unless it has a list, a free order, or too many ways."""
+        """List every text that a part can be; None if it has a list, a free order or too many."""
         kind = type(part).__name__
         if kind == "TextChunk":
             return [part.original_text]
@@ -137,7 +141,7 @@ class _Writer:
         return list(map("".join, product(*inner))) if is_small else None
 
     def list_of(self, reference: Any, depth: int) -> str:
-        """A reference to the list's rule; or its body, if this block has a form of its own."""
+        """Write a list as a reference to its rule, or in full if this block has its own version."""
         name = reference.list_name
         if getattr(reference, "is_inline_range", False):
             return self.numbers(*reference.get_inline_range())
@@ -152,7 +156,10 @@ class _Writer:
         return f"<{name}>"
 
     def fits(self, value: Any) -> bool:
-        """Whether the block allows a list's value. Context that only a house knows is not asked."""
+        """Whether the block's context allows a list's value.
+
+        Keys that the value lacks are ignored.
+        """
 
         def is_among(key: str, wanted: Any) -> bool:
             own = value.context[key]
@@ -183,7 +190,10 @@ class _Writer:
     def numbers(
         self, first: int, last: int, step: int, parts: int = 1, factor: float | None = None
     ) -> str:
-        """A range, whose whole numbers may each be divided into `parts`."""
+        """Write a range of numbers.
+
+        With `parts`, each step from a whole number is divided that often.
+        """
         try:
             wholes = number_range(first, last, step)
         except ValueError as error:

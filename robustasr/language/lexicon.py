@@ -14,7 +14,7 @@ from robustasr.language import dictionaries
 
 Pronunciation = tuple[str, ...]
 MAX_PHONES, MAX_PRONUNCIATIONS = 200, 64
-"""Of one word."""
+"""The most phones in a pronunciation, and the most pronunciations of one word."""
 _STRESSED = re.compile(r"(A[AEHOWXY]R?|E[HRY]|I[HXY]|O[WY]|U[HWX])[012]", re.IGNORECASE)
 _IPA_STRESS = str.maketrans("", "", "\u02c8\u02cc")
 
@@ -101,7 +101,7 @@ class Lexicon(Mapping[str, list[Pronunciation]]):
         return Spellings(self._entries)
 
     def without_hyphens(self, text: str) -> str:
-        """The text with "seven-three" as two words, if only its parts are here."""
+        """Split a word such as "seven-three" in the text if the dictionary has only its parts."""
         return self._spellings.without_hyphens(text)
 
     def check_covers(self, words: Iterable[str]) -> None:
@@ -113,7 +113,10 @@ class Lexicon(Mapping[str, list[Pronunciation]]):
 
 
 def _without_stress(phones: set[str]) -> dict[str, str]:
-    """Digits are dropped only if most stand on ARPAbet's vowels; otherwise they may be tones."""
+    """Map each phone to its form without a mark of stress.
+
+    Digits are dropped only if most of them stand on ARPAbet's vowels; otherwise they may be tones.
+    """
     numbered = {phone for phone in phones if phone[-1].isdigit()}
     vowels = set(filter(_STRESSED.fullmatch, numbered))
     stressed = vowels if 2 * len(vowels) > len(numbered) else set()

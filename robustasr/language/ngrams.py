@@ -19,7 +19,8 @@ from robustasr.language.tables import ABSENT, Level, Rows
 
 _NEVER = -99.0
 _MOST_KEPT = 2**26
-"""The characters that a model file has room for."""
+"""The most characters of ARPA text that are kept as they were given. A longer text is written anew,
+more compactly, to fit in a model file."""
 
 
 class LanguageModel:
@@ -95,7 +96,7 @@ class LanguageModel:
 
     @property
     def words(self) -> list[str]:
-        """Its vocabulary."""
+        """The model's vocabulary."""
         names, numbers = list(self._parsed.numbers), self._parsed.levels[1].ngrams.rows[:, 0]
         return [names[number] for number in numbers.tolist() if number >= len(NO_WORDS)]
 
@@ -109,7 +110,8 @@ class LanguageModel:
     def log_probability(self, text: str) -> float:
         """The natural log of the probability of a sentence; -inf if it has an unknown word."""
         numbers, levels, _ = self._parsed
-        # A word may hold a no-break space, which otherwise parts words as any space does.
+        # A no-break space separates words like any space, unless the model has a word with one in
+        # it.
         words = [
             w for part in text.split(" ") for w in ([part] if part in numbers else part.split())
         ]
@@ -126,10 +128,11 @@ class LanguageModel:
         return float(total) * math.log(10)
 
     def automaton(self, words: Sequence[str]) -> Automaton:
-        """A node for each history, over the labels of a vocabulary. Other words are left out.
+        """Compile the model into an automaton with a node for each history.
 
-        Backing off is an arc without a word, which a path may take even where the longer n-gram
-        exists. That is the usual approximation.
+        Its labels index `words`, and the model's other words are left out. Backing off is an arc
+        without a word, which a path may take even where the longer n-gram exists. That is the usual
+        approximation.
         """
         numbers, levels, _ = self._parsed
         spellings, index = Spellings(words), {word: n for n, word in enumerate(words)}
@@ -161,21 +164,22 @@ class LanguageModel:
 
 
 class _Histories:
-    """The nodes of a model: each run of `known` words that some n-gram continues."""
+    """The nodes of a model's automaton: each run of `known` words that some n-gram continues."""
 
     def __init__(self, levels: list[Level], known: np.ndarray, start: int) -> None:
         self._levels, known = levels, known | (np.arange(len(known)) == start)
         runs = [level.ngrams.rows[:, :-1] for level in levels[1:]] + [np.zeros((0, 1), int)]
         runs[:2] = np.zeros((1, 0), int), np.append(runs[1], [[start]], 0)
         self.rows = [Rows(run[known[run].all(1)]) for run in runs[: max(len(levels) - 1, 2)]]
-        """For each length from zero."""
+        """The histories of each length, from length zero up."""
         bounds = np.cumsum([0, *(len(each.rows) for each in self.rows)])
         self.count, nodes = int(bounds[-1]), np.arange(bounds[-1])
-        nodes[:2] = 1, 0  # The start has the lowest number of all words, and must be node zero.
+        # The history of the sentence's start, which comes second here, must be node zero.
+        nodes[:2] = 1, 0
         self.nodes = np.split(nodes, bounds[1:-1])
 
     def nodes_of(self, runs: np.ndarray) -> np.ndarray:
-        """`ABSENT` where a run is no history."""
+        """The node of each run of words, or `ABSENT` if the run is no history."""
         size = runs.shape[1]
         return np.append(self.nodes[size], ABSENT)[self.rows[size].find(runs)]
 
@@ -189,7 +193,11 @@ class _Histories:
 
 
 def _counts(texts: Iterable[str], order: int) -> list[Counter[Ngram]]:
-    """For each length: how often an n-gram occurs, or below the longest, after how many words."""
+    """Count the n-grams of each length, as Kneser-Ney smoothing needs them.
+
+    The longest n-grams count their occurrences. Shorter ones count the different words that precede
+    them.
+    """
     counts = defaultdict[int, Counter[Ngram]](Counter)
     for text in texts:
         words = (START, *text.split(), END)

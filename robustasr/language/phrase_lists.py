@@ -6,7 +6,7 @@ from robustasr._runtime.language.lists import without_emoji
 from robustasr.errors import InputError
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")
-"""The codes that a list keeps if it is copied from a terminal."""
+"""The colour codes that stay in a list if it is copied from a terminal."""
 _BULLET = re.compile(r"^\s*(?:[-*+\u2022\u2023\u25e6\u00b7\u2013]\s+)?(?:\[[ xX]\]\s+)?")
 _NUMBER = re.compile(r"^\s*\(?(\d{1,6})[.):\t]\s*(?=[^\d\s])|^\s*\(?(\d{1,6})(?:[.)]\s|\t)\s*")
 _NO_LISTS = {
@@ -17,11 +17,11 @@ _NO_LISTS = {
         "put it in a grammar for --grammar, or in a file for --intents"
     ),
 }
-"""Regular expressions for the lines of other kinds of file, and what to say of each."""
+"""Regular expressions for the lines of other kinds of file, each with its error message."""
 
 
 def phrases_in(text: str, source: object) -> list[str]:
-    """Each line without its bullet, number and emoji. Blank lines stay, to keep the count."""
+    """Strip each line of its bullet, number and emoji. Blank lines stay, so line numbers hold."""
     lines = [_BULLET.sub("", line) for line in _COLOUR.sub("", text).split("\n")]
     for sign, cause in _NO_LISTS.items():
         for number, line in enumerate(lines, 1):

@@ -17,11 +17,11 @@ class Rows:
     def __init__(self, rows: np.ndarray) -> None:
         self._keys, places = np.unique(_keys(rows[::-1]), return_index=True)
         self.chosen = len(rows) - 1 - places
-        """Where each of `rows` was among those given."""
+        """For each kept row, its index among the rows that were given."""
         self.rows = rows[self.chosen]
 
     def find(self, rows: np.ndarray) -> np.ndarray:
-        """The place of each row here, or `ABSENT`."""
+        """The index of each given row in this table, or `ABSENT`."""
         if not len(self._keys):
             return np.full(len(rows), ABSENT)
         keys = _keys(rows)
@@ -30,7 +30,10 @@ class Rows:
 
 
 def _keys(rows: np.ndarray) -> np.ndarray:
-    """Each row as a string of bytes. A last column keeps an empty row from being no string."""
+    """Turn each row into a string of bytes that can be sorted.
+
+    An extra column keeps it non-empty.
+    """
     padded = np.ones((len(rows), rows.shape[1] + 1), ">i4")
     padded[:, :-1] = rows
     return padded.view(f"S{4 * padded.shape[1]}")[:, 0]
@@ -45,7 +48,7 @@ class Level(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray, values: np.ndarray) -> Self:
-        """From `(count, length)` words and `(count, 2)` numbers."""
+        """Make a level from `(count, length)` words and their `(count, 2)` weights."""
         ngrams = Rows(rows)
         return cls(ngrams, *values[ngrams.chosen].T)
 

@@ -8,7 +8,7 @@ from robustasr.errors import check_choice
 
 METRICS = ("euclidean", "projection")
 PRODUCT = "product"
-"""Stands in for a metric where the vectors are `distance_factors` already."""
+"""The name to give as the metric if the vectors are `distance_factors` already."""
 
 
 def distance_factors(x: Tensor, y: Tensor, metric: str = "euclidean") -> tuple[Tensor, Tensor]:

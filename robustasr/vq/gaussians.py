@@ -10,7 +10,7 @@ START_SPREAD = 2.0
 
 
 def expand(centred: Tensor) -> Tensor:
-    """`(..., dim)` to `(..., 2 dim + 1)`: x, x^2 and one."""
+    """Expand `(..., dim)` values x to `(..., 2 dim + 1)`: x, x^2 and a one."""
     return torch.cat([centred, centred.square(), torch.ones_like(centred[..., :1])], -1)
 
 
@@ -23,17 +23,17 @@ def score_coefficients(
     cost = torch.addcmul((2 * math.pi * variances).log(), linear, means).sum(-1)
     if log_weights is None:
         constant = -0.5 * cost
-    else:  # Kept finite, because a matrix product may multiply it by zero.
+    else:  # The log weight is kept finite, because a matrix product may multiply it by zero.
         least = max(-1e20, torch.finfo(log_weights.dtype).min / 2)
         constant = torch.add(log_weights.clamp_min(least), cost, alpha=-0.5)
     return torch.cat([linear, -0.5 * precision, constant[..., None]], -1)
 
 
 def _spread_out(shape: tuple[int, ...], dim: int) -> Tensor:
-    """Random means to start from. Equal ones would get the same gradient, and never part.
+    """Draw random means to start from. Equal means would get the same gradient, and never separate.
 
-    Rivals, such as the Gaussians of one mixture, are placed around zero on all sides. If they
-    all lay on one side of the data, the nearest would take every frame.
+    Gaussians that compete, such as those of one mixture, are placed around zero on all sides. If
+    they all lay on one side of the data, the nearest would take every frame.
     """
     rivals = [axis for axis, size in enumerate(shape) if size > 1]
     if not rivals:
@@ -71,7 +71,7 @@ class Gaussians(nn.Module):
 
     @torch.no_grad()
     def initialize(self, frames: Tensor) -> None:
-        """Make every Gaussian that of `(frames, dim)`."""
+        """Give every Gaussian the mean and the variance of the `(frames, dim)` frames."""
         self.centre.copy_(frames.mean(0))
         variance = (frames - self.centre).square().mean(0)
         # A dimension that never varies gets a unit scale, since it has none of its own.

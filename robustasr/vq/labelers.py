@@ -152,7 +152,7 @@ class GaussianLabeler(nn.Module):
         return self.densities(scores)
 
     def densities(self, log_densities: Tensor) -> tuple[Tensor, Tensor]:
-        """The same result from the `(..., size)` log densities of all the Gaussians."""
+        """Compute the result of `forward` from the Gaussians' `(..., size)` log densities."""
         best, index = log_densities.topk(self.top_k)
         relative = without_subnormals((best - best[..., :1]).exp())
         return torch.zeros_like(log_densities).scatter(-1, index, relative), best[..., 0]

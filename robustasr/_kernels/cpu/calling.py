@@ -21,7 +21,10 @@ _DTYPES = {
 
 @cache
 def _parameters(build: ctypes.CDLL, name: str) -> dict[str, torch.dtype | None]:
-    """Each parameter's name and what it points to, from the text that the build holds of them."""
+    """Map each parameter of a C kernel to the dtype that it points to, or to None for a number.
+
+    The build stores the text of each kernel's parameter list for this purpose.
+    """
     text = ctypes.c_char_p.in_dll(build, f"{name}_parameters").value or b""
     found = re.findall(r"(\w+) (\*?)(\w+)(?:,|$)", text.decode())
     return {parameter: _DTYPES[kind] if pointer else None for kind, pointer, parameter in found}
@@ -45,7 +48,7 @@ def are_float32(*tensors: Tensor) -> bool:
 
 
 def is_outrun() -> bool:
-    """Whether PyTorch has wider vectors than this build, so that its FFT would win."""
+    """Whether PyTorch uses wider vectors than this build, so that its FFT is faster than ours."""
     return library.build() == "baseline" and "AVX" in torch.backends.cpu.get_cpu_capability()
 
 

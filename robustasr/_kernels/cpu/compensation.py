@@ -11,7 +11,8 @@ from robustasr._tensor import exact_matmul
 
 _PANEL = 16
 _NO_WEIGHT = -1e20
-"""The log weight of a Gaussian that only fills a panel. It is finite, as zero may multiply it."""
+"""The log weight of a Gaussian that only pads a panel. It is finite, because it may be multiplied
+by zero."""
 
 
 def _in_eights(values: Tensor, axis: int) -> Tensor:
@@ -32,7 +33,7 @@ def _arguments(
     lengths: Tensor,
     exponent: float,
 ) -> dict[str, Any] | None:
-    """What both kernels take, or None if the tensor code must do the work."""
+    """Lay out the arguments of both VTS kernels; None if the tensor code must do the work."""
     if not are_float32(expanded):
         return None
     size, bands = dct.shape
@@ -78,7 +79,8 @@ def vts_moments(*args: Any) -> Any:
         raise MemoryError("no memory for the adapted Gaussians")
     upper, weighted, certainty, slope, residual, scatter = moments.double().sum(2).split(widths, 1)
     upper, weighted = (each.unflatten(1, (size, size)) for each in (upper, weighted))
-    # The channel moves the means by J and the noise by I - J, so all the blocks follow from J's.
+    # The channel moves the means by the Jacobian J, and the noise by I - J. All four blocks of the
+    # curvature therefore follow from the sums over J.
     channel = upper + upper.triu(1).mT
     across = weighted.mT - channel
     noise = certainty.diag_embed() - weighted - across

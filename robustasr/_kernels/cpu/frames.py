@@ -1,4 +1,4 @@
-"""The kernels that go through every sample. Two also run backwards, for a gradient."""
+"""The kernels that read every sample. Two of them also run backwards, for a gradient."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -10,9 +10,10 @@ from torch import Tensor
 from robustasr._kernels.cpu.calling import are_float32, call, integers, is_outrun
 
 _LANES = 16
-"""Of the widest build."""
+"""The number of floats in a vector of the widest build, AVX-512."""
 _MOST_ONE_SIDED = 2048
-"""For longer frames, an FFT finds their autocorrelation faster than sums do."""
+"""The longest frame, in samples, whose one-sided autocorrelation a kernel sums directly. For longer
+frames an FFT is faster."""
 
 
 def normalize_level(frames: Tensor) -> Any:
@@ -36,7 +37,10 @@ def _framing(waveforms: Tensor, size: int, hop: int) -> dict[str, Any]:
 
 
 def _run(name: str, key: str, empty: Tensor, given: Tensor | None, **arguments: Any) -> Any:
-    """Fill `empty` and the levels. Or if its gradient is `given`, find that of the waveforms."""
+    """Run a kernel forwards to fill `empty` and the levels, or backwards if `given` is a tensor.
+
+    `given` is then the gradient of the output, and the result is the gradient of the waveforms.
+    """
     waveforms = arguments["waveforms"]
     if given is None:
         levels = waveforms.new_empty(*empty.shape[:2], 1)
@@ -49,7 +53,7 @@ def _run(name: str, key: str, empty: Tensor, given: Tensor | None, **arguments: 
 
 @cache
 def _fft_tables(points: int) -> tuple[Tensor, Tensor]:
-    """The bit-reversed order of a power of two of points, and exp(-i pi k / points)."""
+    """Make the tables of an FFT: the bit-reversed order, and the factors exp(-i pi k / points)."""
     order = [int(f"{index:0{points.bit_length() - 1}b}"[::-1], 2) for index in range(points)]
     angles = torch.linspace(0, -torch.pi, points + 1, dtype=torch.float64, device="cpu")
     return integers(order), torch.stack([angles.cos(), angles.sin()], 1).float()
@@ -75,7 +79,7 @@ def framed_bands(
 def _one_sided(
     window: Tensor, size: int, estimator: str, lag_zero_weight: float
 ) -> tuple[int, Tensor]:
-    """How many products each lag sums, and the window with the estimator's weights in it."""
+    """The number of products in each lag, and the window times the estimator's weights."""
     terms = size if estimator == "biased" else size // 2
     weights = window / terms
     weights[0] *= lag_zero_weight

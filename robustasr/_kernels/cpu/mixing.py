@@ -24,7 +24,7 @@ def _panels(matrix: Tensor, fill: float = 0.0) -> Tensor:
 
 
 def _layout(scores: Tensor, rows: int, tasks: int) -> dict[str, Any]:
-    """The sizes, and `rows` of scratch for each thread."""
+    """The sizes that every kernel here takes, and `rows` rows of scratch memory for each thread."""
     frames, states, batch = scores.shape
     padded, parts = states + -states % _PANEL, min(torch.get_num_threads(), tasks)
     sizes = {"frames": frames, "states": states, "padded": padded, "batch": batch, "parts": parts}
@@ -32,7 +32,7 @@ def _layout(scores: Tensor, rows: int, tasks: int) -> dict[str, Any]:
 
 
 def _by_frame(emissions: Tensor) -> Tensor:
-    """With the states of each frame side by side."""
+    """Lay the emissions out so that the states of each frame are side by side in memory."""
     return emissions if emissions.stride(1) == 1 else empty_by_item(emissions).copy_(emissions)
 
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from robustasr._kernels.cpu.calling import are_float32, call
 
 _MOST_LAGS = 513
-"""The gradient keeps the predictor of every order."""
+"""The most lags for Levinson's kernels. The gradient keeps the predictor of every order, so its
+memory grows with the square of this number."""
 _MOST_DIRECT = 40
 """Above this order, an FFT finds a predictor's spectrum faster than sums of sinusoids do."""
 _BLOCK = 16
@@ -84,7 +85,7 @@ def least_squares_predictor(sequences: Tensor, order: int) -> Any:
 
 @lru_cache(maxsize=16)
 def _sinusoids(order: int, fft_size: int, dtype: torch.dtype) -> Tensor:
-    """The table of `inverse_power` in c/prediction.c."""
+    """Make the table of cosines and sines that `inverse_power` in c/prediction.c reads."""
     blocks = fft_size // 2 // _BLOCK + 1
     bins = torch.arange(blocks * _BLOCK, dtype=torch.float64, device="cpu").view(blocks, 1, _BLOCK)
     angles = bins * torch.arange(1, order + 1, device="cpu")[:, None] * (2 * torch.pi / fft_size)

@@ -38,7 +38,8 @@ def beam_search(
         if row == -1:
             raise MemoryError("no memory for the search")
         if row == -2:
-            return NotImplemented  # The definition names the fault.
+            # The tensor code then runs, and raises an error that names the fault.
+            return NotImplemented
         if row > frames:
             return alive[: ends[-1]], forward[: ends[-1]], ends
         alive, forward = (part.resize_(2 * len(part)) for part in (alive, forward))

@@ -18,7 +18,8 @@ _ROWS: dict[str, Callable[..., int]] = {
     "levinson_durbin": lambda r: r.shape[-1],
     "cepstrum": lambda a, n: n + 1,
 }
-"""What a Triton kernel is compiled for, once it is rounded up to a power of two."""
+"""For each operation, a function that gives the number of rows in its arguments. Triton compiles
+the kernel for that number, rounded up to a power of two."""
 
 
 def alike(name: str, args: Sequence[Any]) -> Iterator[Arguments]:
@@ -35,7 +36,7 @@ def alike(name: str, args: Sequence[Any]) -> Iterator[Arguments]:
 
 
 def difference(name: str, result: Any, expected: Any, args: Sequence[Any]) -> float:
-    """The greatest error in an operation's results, relative to one or to the value if larger."""
+    """The greatest error in an operation's results: absolute below one, and relative above."""
     errors = [0.0]
     for a, b in zip(*(_comparable(name, each, args) for each in (result, expected)), strict=True):
         if (a.shape, a.dtype) != (b.shape, b.dtype):
@@ -47,7 +48,7 @@ def difference(name: str, result: Any, expected: Any, args: Sequence[Any]) -> fl
 
 
 def _comparable(name: str, results: Any, args: Sequence[Any]) -> Sequence[Tensor]:
-    """Without what is free to differ: the constant taken off each frame, and the padding."""
+    """Remove from results what may differ: the constant taken off each frame, and the padding."""
     if name == "scan":
         return [results[0] + results[1].cumsum(0)[:, None]]
     if name == "forward_pass":

@@ -14,7 +14,7 @@ class Size(NamedTuple):
 
     device: torch.device
     large: bool = False
-    """To be timed."""
+    """Whether the examples are to be large enough to be timed."""
     rows: int = 0
     """If given, the number of states, coefficients or rows of a table."""
 
@@ -25,7 +25,8 @@ Examples = dict[str, Callable[[Size], Iterator[Arguments]]]
 
 def seeded(device: torch.device, *shape: int, scale: float = 1.0) -> Tensor:
     """Normal values that depend only on their shape."""
-    if device.type == "meta":  # It holds no values, and drawing a large example's would be slow.
+    # The meta device holds no values, and drawing them for a large example would be slow.
+    if device.type == "meta":
         return torch.empty(shape, dtype=torch.float32, device=device)
     generator = torch.Generator().manual_seed(sum(shape) + len(shape))
     values = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")

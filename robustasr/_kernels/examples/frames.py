@@ -37,13 +37,13 @@ def _inverse_power(size: Size) -> Iterator[Arguments]:
 
 
 def _fit_noise(size: Size) -> Iterator[Arguments]:
-    """A model plus a known noise, so that rounding decides no halving."""
+    """Yield a model plus a known noise, so that no step of the bisection depends on rounding."""
     speech = _frames(size)[..., :129].flatten(0, 1).exp()
     yield speech + 0.3, speech, torch.full_like(speech[:, 0], 1e-3)
 
 
 def _framed_bands(size: Size) -> Iterator[Arguments]:
-    """The FFT has an odd number of stages, and then an even one."""
+    """Yield two FFT sizes, one with an odd number of stages and one with an even number."""
     for bins in (129, 257):
         filters = seeded(size.device, bins, 20).abs()
         distance = torch.arange(bins)[:, None] - torch.linspace(0, bins, 20)
@@ -74,7 +74,7 @@ def _moving_average(size: Size) -> Iterator[Arguments]:
 
 
 def _first_order(size: Size) -> Iterator[Arguments]:
-    """One branch and two, with decays that change from frame to frame and that do not."""
+    """Yield one branch and two, each with decays that change from frame to frame and fixed ones."""
     values = _frames(size)[..., :41]
     for inputs in (values[None], torch.stack([values, values.flip(1)])):
         decays = inputs.flip(3).sigmoid()

@@ -10,7 +10,7 @@ from robustasr._tensor import NEG_INF
 
 
 def _beam_search(size: Size) -> Iterator[Arguments]:
-    """Every node has three arcs, so that the null nodes form chains and circles."""
+    """Yield a graph with three arcs from every node, so that null nodes form chains and cycles."""
     frames, nodes, nulls = (30, 5000, 200) if size.large else (12, 150, 40)
     index = torch.arange(nodes, device=size.device)
     targets = torch.stack([index, index + 1, 7 * index + 3], 1).remainder(nodes).sort(1).values
@@ -31,7 +31,7 @@ def _best_nodes(size: Size) -> Iterator[Arguments]:
         )
         batch, endings = torch.stack([scores, scores.flip(0), -scores]), -(states % 3).float()
         graph = states, first, targets, first_arriving, arriving, sources
-        # The arcs cost something, so that no walk meets a dead end in a circle.
+        # Every arc costs something, so that the traceback cannot be caught in a free cycle.
         yield (
             batch,
             weights - 1,
@@ -44,7 +44,7 @@ def _best_nodes(size: Size) -> Iterator[Arguments]:
 
 
 def _graphs(size: Size) -> Iterator[Arguments]:
-    """Bands, and arcs beside them that may be repeated, forbidden or outside the graph."""
+    """Yield banded graphs with further arcs, which may be repeated, forbidden or out of range."""
     for frames, states, batch, rows in (
         [(200, 200, 32, 32)] if size.large else [(5, 7, 4, 4), (3, 260, 2, 1)]
     ):

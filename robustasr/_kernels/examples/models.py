@@ -29,7 +29,11 @@ def _network(device: torch.device, form: str, states: int, batch: int) -> Argume
 
 
 def _passes(size: Size, flags: Sequence[bool], long: bool = False) -> Iterator[Arguments]:
-    """130 states take several warps of a GPU, and `long` sequences more precision."""
+    """Yield arguments for the passes over a trellis, in every form of transitions.
+
+    The example with 130 states takes several warps of a GPU. `long` adds a sequence that needs
+    float64.
+    """
     device, shapes = size.device, [(6, 5, 11), (4, 130, 4)]
     shapes = [(4, size.rows, 3)] if size.rows else shapes
     if long:
@@ -85,7 +89,7 @@ def _mixture_sums(size: Size) -> Iterator[Arguments]:
 
 
 def _vts(size: Size) -> Iterator[Arguments]:
-    """The states and the frames fill no whole panel or chunk, and one Gaussian has no weight."""
+    """Yield sizes that fill no whole panel or chunk, and one Gaussian without weight."""
     batch, frames, states, mixtures, bands, width = (
         (8, 100, 120, 12, 23, 13) if size.large else (3, 53, 18, 2, 7, 3)
     )

@@ -23,7 +23,10 @@ def _sweep(
     frames: tl.tensor, states: tl.tensor, arcs: tl.tensor,
     BEST: tl.constexpr, BACKWARD: tl.constexpr, BLOCK: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each state's score on arrival, before its own emission. Its arcs begin at `first`."""
+    """Compute each state's score on arrival, before its own emission is added.
+
+    The arcs are sorted by state, and `first` has the index of each state's first arc.
+    """
     item = tl.program_id(0).to(tl.int64)
     length = tl.load(lengths + item)
     for done in range(length):
@@ -78,7 +81,7 @@ def _count(
     uses: tl.tensor, total: tl.tensor, frames: tl.tensor, states: tl.tensor, arcs: tl.tensor,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """The use of each arc of each item, from the scores before it and those after it."""
+    """Sum the expected uses of each arc of each item, from the forward and the backward scores."""
     arc = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     inside, item = arc < total, arc // arcs
     length, weight = tl.load(lengths + item, inside, 0), tl.load(weights + arc, inside, 0.0)
@@ -94,7 +97,7 @@ def _count(
 
 
 class _Sweeps:
-    """The arguments with a row for each item, and with nothing that points outside."""
+    """A graph's arguments, expanded to a row for each item, with arcs out of range disabled."""
 
     def __init__(self, scores: Tensor, *others: Tensor) -> None:
         (batch, frames, width), self.lengths = scores.shape, others[-1].clamp(0, scores.shape[1])
@@ -112,7 +115,10 @@ class _Sweeps:
         self.emissions = scores.gather(2, self.places).where(usable, NEG_INF).contiguous()
 
     def run(self, best: bool = False, backward: bool = False) -> tuple[Tensor, Tensor]:
-        """The bases and the rests. It keeps what Viterbi's traceback needs."""
+        """Sweep over the frames, and return the bases and the rests of the scores.
+
+        With `best`, the chosen arcs are kept for Viterbi's traceback.
+        """
         starts, ends = (self.targets, self.sources) if backward else (self.sources, self.targets)
         batch, _, states = self.emissions.shape
         ends, self.order = ends.where(self.live, states).sort(dim=1, stable=True)
@@ -135,7 +141,7 @@ class _Sweeps:
         return bases + whole, rests + (self.emissions - whole)
 
     def endings(self, bases: Tensor, rests: Tensor) -> tuple[Tensor, Tensor]:
-        """A whole `(batch, 1)` level, and each state's score of ending less that."""
+        """Give a whole-numbered `(batch, 1)` level, and each state's final score minus it."""
         items = torch.arange(len(bases), device=bases.device)
         base, rest = (part[items, (self.lengths - 1).clamp_min(0)] for part in (bases, rests))
         level = (base + rest + self.final).amax(1, True).floor().nan_to_num(0.0, 0.0, 0.0)

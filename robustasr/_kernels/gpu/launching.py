@@ -15,24 +15,25 @@ from triton.runtime.jit import mangle_type
 from robustasr._kernels.trials import admit
 
 MOST_ROWS = 4096
-"""A program holds a whole frame or diagonal in its registers, so longer ones are declined."""
+"""The most states or rows that a kernel takes. A program holds a whole frame or diagonal in its
+registers, which more would overflow."""
 
 
 def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit`, compiled once for all sizes and not anew for each that is one or even."""
+    """Like `triton.jit`, but compile once for all sizes, without variants for special values."""
     parameters = inspect.signature(function).parameters.values()
     varying = [each.name for each in parameters if each.annotation is not tl.constexpr]
     return triton.jit(function, do_not_specialize=varying)
 
 
 def tile(rows: int) -> tuple[int, int]:
-    """The power of two of rows that holds so many, and how many items share a program."""
+    """Round `rows` up to a power of two, and also give how many items then share a program."""
     padded = max(triton.next_power_of_2(rows), 16)
     return padded, max(128 // padded, 1)
 
 
 def warps_for(cells: int) -> int:
-    """Few enough that no two threads hold the same cell, which a kernel may read and then write."""
+    """Choose so few warps that no two threads hold the same cell, which a kernel may overwrite."""
     return min(max(cells // 128, 1), 8)
 
 
@@ -42,7 +43,7 @@ def signature(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def options(warps: int, amd: bool) -> dict[str, int]:
-    """Of the compiler. Unless it is given all the registers, NVIDIA's spills to save a few."""
+    """The compiler's options. NVIDIA's is allowed all the registers, or it spills to save a few."""
     return {"num_warps": warps} | ({} if amd else {"maxnreg": 255})
 
 

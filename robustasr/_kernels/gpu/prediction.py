@@ -15,7 +15,7 @@ def _levinson(
     r: tl.tensor, coefficients: tl.tensor, reflections: tl.tensor, errors: tl.tensor,
     count: tl.tensor, order: tl.tensor, least: tl.tensor, ROWS: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Like its definition it works in float64, which a dozen steps can afford."""
+    """Run Levinson's recursion in float64, as its definition does; it has only a dozen steps."""
     frame = (tl.program_id(0) * LANES + tl.arange(0, LANES)).to(tl.int64)
     row = tl.arange(0, ROWS)[:, None] + tl.zeros([1, LANES], tl.int32)
     real, r = frame < count, r + frame * (order + 1)
@@ -43,7 +43,10 @@ def _cepstrum(
     a: tl.tensor, cepstra: tl.tensor, count: tl.tensor, order: tl.tensor, size: tl.tensor,
     ROWS: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Row m holds m c(m). Row zero holds m for the step at hand, which brings in m a(m)."""
+    """Run the recursion of the cepstrum.
+
+    Row m of `scaled` holds m c(m). In step m, row zero stands for m, which adds the term m a(m).
+    """
     frame = (tl.program_id(0) * LANES + tl.arange(0, LANES)[None, :]).to(tl.int64)
     row, scaled = tl.arange(0, ROWS)[:, None], tl.zeros([ROWS, LANES], a.dtype.element_ty)
     for m in range(1, size + 1):

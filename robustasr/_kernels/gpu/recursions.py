@@ -17,7 +17,7 @@ def _first_order(
     frames: tl.tensor, channels: tl.tensor, last_branch: tl.tensor, vary: tl.tensor,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A single branch is its own last branch, so that one binary serves one branch and two."""
+    """Run `first_order`. A lone branch also serves as the second, so one binary does both cases."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
     real, channel, size = lane < count, lane % channels, count.to(tl.int64) * frames
     place, y = (lane - channel) * frames + channel, tl.load(initial + lane, real, 0.0)
@@ -28,7 +28,8 @@ def _first_order(
         first = tl.load(decays + decay_place, real, 0.0) * y + tl.load(inputs + place, real, 0.0)
         other = tl.load(other_decays + decay_place, real, 0.0) * y
         other += tl.load(other_inputs + place, real, 0.0)
-        y = tl.where((first > other) | (first != first), first, other)  # NaN wins.
+        # A NaN in either branch is kept.
+        y = tl.where((first > other) | (first != first), first, other)
         tl.store(results + place, y, real)
         place += channels
 
@@ -46,7 +47,8 @@ def _decision_directed(
     for _ in range(frames):
         x = tl.load(noisy_power + place, real, 0.0)
         prior_snr = smoothing * y + (1 - smoothing) * tl.maximum(x - 1, 0.0)
-        prior_snr = tl.where(prior_snr < least_prior, least_prior, prior_snr)  # NaN stays.
+        # Unlike a maximum, this keeps a NaN.
+        prior_snr = tl.where(prior_snr < least_prior, least_prior, prior_snr)
         wiener_gain = prior_snr / (1 + prior_snr)
         v = wiener_gain * x
         bounded, value = tl.minimum(v, no_excess), tl.zeros([LANES], tl.float32)

@@ -41,7 +41,7 @@ def peak(values: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def reduce(base: tl.tensor, rest: tl.tensor, source: tl.tensor, BEST: tl.constexpr) -> tuple:
-    """The log-sum along the first axis, or the best and the first state that attains it."""
+    """Reduce scores along the first axis: by log-sum, or with `BEST` to the first best one."""
     level = tl.floor(peak(base + rest))
     values = (base - tl.expand_dims(level, 0)) + rest
     top = peak(values)
@@ -62,7 +62,7 @@ def combine(
     new_source: tl.tensor,
     BEST: tl.constexpr,
 ) -> tuple:
-    """The same for two scores."""
+    """Like `reduce`, for just two scores."""
     lead = (new_base - base) + (new_rest - rest)
     taken = (lead > 0) | (new_rest != new_rest) | ((lead == 0) & (new_source < source))
     rest = tl.where(taken, new_rest, rest)
@@ -85,7 +85,7 @@ def step(
     BACKWARD: tl.constexpr,
     CHUNK: tl.constexpr,
 ) -> tuple:
-    """`Transitions.step`. `weights` are `(1, LANES)` pointers, `stride` apart for each state."""
+    """Do `Transitions.step`. `weights` are `(1, LANES)` pointers, with `stride` between states."""
     source = tl.zeros(base.shape, tl.int32)
     state = tl.arange(0, base.shape[0])[:, None] + source
     inside = state < states

@@ -22,9 +22,13 @@ def _forward(
     FORM: tl.constexpr, BEST: tl.constexpr, EXTRA: tl.constexpr,
     STATES: tl.constexpr, LANES: tl.constexpr, CHUNK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`history` gets the forward scores, and with `EXTRA`, `extra` what their rounding lost.
+    """Run the forward pass, or with `BEST` the Viterbi pass.
 
-    With `BEST` and `EXTRA`, they get each state's best predecessor, and the path.
+    In the forward pass, `history` gets the forward scores. With `EXTRA`, `extra` gets what their
+    rounding lost.
+
+    In the Viterbi pass with `EXTRA`, `history` gets each state's best predecessor, and `extra` gets
+    the path.
     """
     lane, state = tl.program_id(0) * LANES + tl.arange(0, LANES), tl.arange(0, STATES)[:, None]
     item = lane[None, :]
@@ -40,7 +44,7 @@ def _forward(
         base, rest = add(
             base, rest, tl.load(emissions + row + cell, inside & present[None, :], 0.0)
         )
-        # A NaN, which a maximum would drop, goes into the total as an infinite shift does.
+        # A maximum would drop a NaN, so it is made an infinite shift, which spoils the total.
         top = tl.max(tl.where(rest == rest, base + rest, INFINITY), 0)
         shift = tl.where(present & (top > -INFINITY), tl.floor(top), 0.0)
         base = tl.where(rest > -INFINITY, base - shift[None, :], 0.0)
@@ -116,7 +120,10 @@ def _backward(
 
 
 def _on_device(offsets: Sequence[int], device: torch.device) -> Tensor:
-    """Made there in runs: a CUDA graph can neither copy from the host nor keep a tensor for us."""
+    """Build the offsets on the device from ranges, since a CUDA graph cannot copy from the host.
+
+    The tensor is not cached, because one that is made while a graph is captured cannot be kept.
+    """
     runs = ([*run] for _, run in groupby(enumerate(offsets or [0]), lambda x: x[1] - x[0]))
     parts = [torch.arange(x[0][1], x[-1][1] + 1, dtype=torch.int32, device=device) for x in runs]
     return parts[0] if len(parts) == 1 else torch.cat(parts)
@@ -129,7 +136,7 @@ def _run(
     (rows, lanes), dense = tile(states), form in ("dense", "mixing")
     chunk = min(max(4096 // (rows * lanes), 1), rows) if dense else 1
     for name, scores in (("weight", "weights"), ("initial", "initial"), ("final", "final")):
-        if scores in arguments:  # Their last axis is the batch, or one.
+        if scores in arguments:  # Their last axis has the size of the batch, or size one.
             arguments[f"{name}_batch"] = arguments[scores].shape[-1]
     launch(
         function, batch, rows * lanes * chunk,
@@ -141,7 +148,11 @@ def _run(
 
 
 def _suits(emissions: Tensor, weights: Tensor, form: str) -> bool:
-    """A loop needs more registers for each state. To save some, places are counted in 32 bits."""
+    """Whether the kernels can take these sizes.
+
+    A word loop needs more registers for each state, so it may have half as many states. Indices
+    must fit 32 bits, which saves registers.
+    """
     (_, states, batch), most = emissions.shape, MOST_ROWS // 2 if form == "looped" else MOST_ROWS
     fits = states <= most and max(states * batch, weights.numel()) < 2**31
     return fits and emissions.dtype == torch.float32

@@ -22,7 +22,7 @@ def _least(a: tl.tensor, b: tl.tensor, c: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _weight(cost: tl.tensor, least: tl.tensor, gamma: tl.tensor) -> tl.tensor:
-    """How much a way into a cell counts beside the cheapest."""
+    """The weight of a path into a cell in the soft minimum, relative to the cheapest path."""
     return tl.where(cost == INFINITY, 0.0, tl.exp((least - cost) / gamma))
 
 
@@ -55,7 +55,7 @@ def _expect(
     gamma: tl.tensor, rows: tl.tensor, columns: tl.tensor, pairs: tl.tensor,
     ROWS: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Each cell hands its share of the alignment back to the three before it."""
+    """Compute the expected alignment: each cell passes its share back to the three before it."""
     pair = (tl.program_id(0) * LANES + tl.arange(0, LANES)[None, :]).to(tl.int64)
     row, real = tl.arange(0, ROWS)[:, None] + tl.zeros([1, LANES], tl.int32), pair < pairs
     last_row, last_column = tl.load(n + pair, real, 0) - 1, tl.load(m + pair, real, 0) - 1
