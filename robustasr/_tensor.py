@@ -17,6 +17,8 @@ NEG_INF = -math.inf
 NEVER = -1e30
 """Stands for -inf in code that autograd follows, where -inf minus -inf would give NaN."""
 FLOAT32_FRAMES = 500
+"""The most frames over which an HMM's scores are kept in float32. Raising it makes longer sequences
+faster and less exact."""
 
 
 def has_data(tensor: Tensor) -> bool:

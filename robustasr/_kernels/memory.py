@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _HUGE = 2**21
+"""The size of a huge page, in bytes."""
 _ADVISE = ctypes.CDLL(None).madvise if hasattr(mmap, "MADV_HUGEPAGE") else None
 
 

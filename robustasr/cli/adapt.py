@@ -8,6 +8,7 @@ from robustasr.cli.session import Session
 from robustasr.errors import InputError, counted
 
 _MOST_SECONDS = 600
+"""About how many seconds of speech, and of noise, `adapt` uses. Raising it takes more memory."""
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from robustasr._runtime.live import LiveAudio
 
 _METER_DB, _METER_WIDTH = 60, 30
+"""The range of the level meter in decibels, and its width in characters."""
 
 
 def open_input(args: Namespace, session: Session) -> AbstractContextManager["LiveAudio"]:

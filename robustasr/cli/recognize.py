@@ -10,6 +10,7 @@ from robustasr.cli.session import Session
 from robustasr.errors import InputError, check_range
 
 MAX_WORD_SECONDS = 120
+"""The longest file, in seconds, that is taken for a single word."""
 
 
 def configure(parser: ArgumentParser) -> None:

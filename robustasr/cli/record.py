@@ -22,6 +22,7 @@ _ADVICE = {
     "cut off": "That was cut off; wait for the prompt, and say only the word.",
 }
 _MOST_TRIES = 6
+"""How many unusable takes in a row make `record` give up."""
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _FEW_RECORDINGS = 50
 """With fewer recordings than this for each word, training `robust` advises `commands`."""
 _MOST_RECORDINGS, _MOST_PAIRS = 40, 5
+"""How many doubtful recordings, and how many confusable pairs of words, get a warning each."""
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -12,6 +12,8 @@ from typing import BinaryIO
 from robustasr._runtime.pipes import UNKNOWN_SIZE
 
 _TAIL_BYTES, _HEADER_BYTES, _TRANSPORT_PACKET = 2**16, 128, 188
+"""In bytes: how much of a file's end is searched, how far a stated size may be off, and the size of
+a packet of an MPEG transport stream."""
 _RIFFS, _ASF = (b"RIFF", b"RF64"), b"\x30\x26\xb2\x75"
 _SEGMENT, _CLUSTER = b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75"
 _MP3_KILOBITS = (

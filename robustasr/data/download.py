@@ -18,6 +18,7 @@ FSDD_COMMIT = "26eb9aaf76e81b692f806f9140c2d2777410d7a1"
 FSDD_URL = f"https://github.com/Jakobovski/free-spoken-digit-dataset/archive/{FSDD_COMMIT}.zip"
 FSDD_DIGEST = "0fbe6612aaa20a80ef4371894a46e060038337a518fe3d4728cb7eee7caa013c"
 _MAX_BYTES = 2**28
+"""The largest archive that is accepted, in bytes."""
 
 
 def content_digest(files: Mapping[str, bytes]) -> str:

@@ -14,12 +14,14 @@ from robustasr.data.files import read_small, write_atomically
 from robustasr.errors import InputError, check_choice
 
 MAX_FEATURE_BYTES = 2**31
+"""The largest feature file that is read, in bytes."""
 _HEADER = struct.Struct(">iihH")
 _KINDS = {"LPC": 1, "LPREFC": 2, "LPCEPSTRA": 3, "LPDELCEP": 4, "MFCC": 6}
 _KINDS |= {"FBANK": 7, "MELSPEC": 8, "USER": 9, "PLP": 11}
 _QUALIFIERS = {"E": 0o100, "0": 0o20000, "N": 0o200, "D": 0o400, "A": 0o1000, "T": 0o100000}
 _QUALIFIERS |= {"Z": 0o4000}
 _COMPRESSED, _CHECKSUM = 0o2000, 0o10000
+"""The bits of HTK's parameter kind for a compressed file (_C) and for one with a checksum (_K)."""
 
 
 class HTKFile(NamedTuple):

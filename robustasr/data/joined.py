@@ -19,6 +19,8 @@ _MP3_START = re.compile(rb"ID3[\x02-\x04]|\xff[\xe2\xe3\xf2\xf3\xfa\xfb]")
 _MP3_TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICSBEGIN")
 _XING = re.compile(rb"(?:Xing|Info)\0\0\0")
 _LARGE_BYTES, _STEP_BYTES = 2**22, 2**16
+"""The size in bytes from which a file's spans are cached, and how many bytes are searched at a
+time."""
 
 
 class _Window(io.RawIOBase):

@@ -9,6 +9,7 @@ import numpy as np
 from robustasr.errors import InputError
 
 BLOCK_VALUES = 2**20
+"""About how many values, over all channels, are decoded at a time. Raising it takes more memory."""
 
 
 class Sound(NamedTuple):

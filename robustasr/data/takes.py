@@ -16,9 +16,13 @@ from robustasr._runtime.samples import clipped_share
 from robustasr.data.files import write_new
 
 _FRAME_SECONDS = 0.02
+"""The length of the frames whose levels are judged, in seconds."""
 _QUIETEST_DB = -75.0
 """The lowest level of a frame, in decibels of full scale. Digital silence counts as this level."""
 _ONSET_DB, _EDGE_DB, _RANGE_DB, _CUT_DB = 12.0, 6.0, 35.0, 15.0
+"""In decibels: how far above the floor a frame is loud; how far above the floor, and how far at
+most below the peak, a frame still belongs to the word; and how near the peak the audio must begin
+or end for the word to count as cut off."""
 _SHORTEST, _PAUSE, _MARGIN, _WAIT, _LONGEST = 5, 30, 15, 250, 300
 """In frames of 20 ms: the shortest word, the pause that ends a word, the margin kept on each side,
 how long to wait for a word, and the longest word."""

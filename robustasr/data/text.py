@@ -11,6 +11,7 @@ from robustasr.data.files import read_at_most, read_small
 from robustasr.errors import InputError
 
 MAX_TEXT_BYTES = 2**28
+"""The largest text file that is read, in bytes, before and after unpacking."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -16,6 +16,7 @@ from robustasr.data.audio import Reading
 from robustasr.errors import InputError, check_choice, listed
 
 MAX_UTTERANCE_SECONDS = 600
+"""The longest utterance of a corpus, in seconds."""
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from robustasr.frontend.loudness import quietest_frames
 from robustasr.frontend.spectrum import fft_size_for, power_spectrum
 
 LOW_HZ, HIGH_HZ = 60.0, 3800.0
+"""The lower and upper edge of the mel bands, in hertz."""
 BEFORE, AFTER = WINDOW // 2, WINDOW // 2 - 1
 """How many mel frames the encoder needs before and after the frame at its centre."""
 EDGE_FRAMES = 60
@@ -29,6 +30,8 @@ REACH = 150
 """A frame is scaled by the loudest stretch within this many frames of 10 ms. Raising it makes the
 level steadier, and slower to follow a change of speaker or distance."""
 STRETCH = 11
+"""How many frames of 10 ms are averaged to give a stretch's loudness. Raising it makes the level
+less sensitive to clicks."""
 
 _LOUDEST = 8.0
 """The encoder's input at the level of the loudest stretch: the log10 energy of ordinary speech in

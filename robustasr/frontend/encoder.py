@@ -12,6 +12,7 @@ from robustasr.frontend.encoder_weights import read_weights
 BANDS, WINDOW, STRIDE = 32, 76, 4
 """The number of mel bands, the frames that one output sees, and the frames between outputs."""
 OUTPUTS, INNER_OUTPUTS = 96, 576
+"""The width of the network's output, and the width that its inner layers add."""
 
 Memory = dict[str, Tensor]
 """For a sequence that comes in pieces: the earlier frames that each layer still needs."""

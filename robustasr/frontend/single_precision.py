@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 _RIDGE = 1e-12
+"""The ridge of the least squares, as a fraction of the signal's energy. It matters only where the
+equations have no unique solution."""
 
 
 def lattice(frames: Tensor, order: int) -> tuple[Tensor, Tensor]:

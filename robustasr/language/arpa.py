@@ -15,9 +15,11 @@ Ngram = tuple[str, ...]
 Table = dict[Ngram, tuple[float, float]]
 """The log10 probability and back-off weight of each n-gram."""
 MAX_NGRAMS = 1_000_000
+"""The most n-grams in a model. Raising it lets a model take more time and memory to load."""
 START, END = "<s>", "</s>"
 NO_WORDS = (START, END, "<unk>")
 _MOST_LOG = 1e30
+"""A back-off weight must lie below this, which rules out infinity and NaN."""
 _ODD_SPACE = re.compile(r"[^\S \t\r\n]")
 _FIELD = re.compile(r"[^ \t\r]+")
 _SECTION = re.compile(r"\\(\d{1,2})-grams:")

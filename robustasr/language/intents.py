@@ -17,6 +17,8 @@ _MOST_JOINED = 256
 """Parts of one word, as in `light[s]`, are multiplied out if that gives at most this many texts.
 Raising it makes larger grammars."""
 _MOST_PERMUTED = 5
+"""The most parts that a template may allow in any order. Every order is written out, so the grammar
+grows with the factorial of this number."""
 
 
 def as_jsgf(text: str, source: object) -> tuple[str, str | None]:

@@ -18,6 +18,7 @@ from robustasr.language.arpa import END, NO_WORDS, START, Ngram
 from robustasr.language.tables import ABSENT, Level, Rows
 
 _NEVER = -99.0
+"""The log10 probability that ARPA files give to what cannot occur."""
 _MOST_KEPT = 2**26
 """The most characters of ARPA text that are kept as they were given. A longer text is written anew,
 more compactly, to fit in a model file."""

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 ABSENT = -1
+"""The index that stands for a row which is not in a table."""
 
 
 class Rows:

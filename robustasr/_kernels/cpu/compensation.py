@@ -10,6 +10,7 @@ from robustasr._kernels.cpu.calling import are_float32, call
 from robustasr._tensor import exact_matmul
 
 _PANEL = 16
+"""How many states the C kernels score side by side. It must agree with the C code."""
 _NO_WEIGHT = -1e20
 """The log weight of a Gaussian that only pads a panel. It is finite, because it may be multiplied
 by zero."""

@@ -12,6 +12,7 @@ from robustasr._kernels.memory import on_huge_pages
 from robustasr._tensor import NEG_INF, empty_by_item
 
 _PANEL = 16
+"""How many states the C kernels multiply side by side. It must agree with the C code."""
 
 
 def _suits(form: str, weights: Tensor) -> bool:

@@ -15,6 +15,7 @@ memory grows with the square of this number."""
 _MOST_DIRECT = 40
 """Above this order, an FFT finds a predictor's spectrum faster than sums of sinusoids do."""
 _BLOCK = 16
+"""How many bins `inverse_power` computes side by side. It must agree with the C code."""
 
 
 def _levinson(name: str, r: Tensor, rows: int, parts: Sequence[Tensor], **more: Tensor) -> None:

@@ -14,6 +14,7 @@ from robustasr._kernels.gpu.scores import INFINITY, add, combine
 from robustasr._tensor import NEG_INF, length_mask
 
 _BLOCK = 256
+"""How many states a program works on at a time. More take more registers."""
 
 
 @kernel

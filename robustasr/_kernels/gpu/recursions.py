@@ -9,6 +9,7 @@ from torch import Tensor
 from robustasr._kernels.gpu.launching import kernel, launch
 
 _LANES = 128
+"""How many channels one program works on."""
 
 
 @kernel

@@ -9,6 +9,7 @@ from torch import Tensor
 from robustasr._kernels.gpu.launching import kernel, launch
 
 _LANES = 512
+"""How many results one program makes."""
 
 
 @kernel
