@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
     ("corpus", "system", "pad", "floors"),
     [
         ("fsdd", "mfcc", 0, {None: 99, 20: 96}),
-        ("fsdd", "robust", 0.25, {None: 99.3, 0: 85}),
+        pytest.param("fsdd", "robust", 0.25, {None: 99.3, 0: 85}, marks=pytest.mark.long),
         pytest.param("fsdd", "mfcc", 0.25, {None: 99, 0: 42}, marks=pytest.mark.long),
         pytest.param("arabic-digits", "robust", 0.25, {None: 96.5, 0: 88}, marks=pytest.mark.long),
     ],

@@ -82,7 +82,7 @@ def virtual_device(tmp_path):
     return environment
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_record_train_and_listen_through_portaudio_on_real_speech(virtual_device, real, cli):
     def takes(numbers):
         paths = [real / f"fsdd/recordings/{d}_jackson_{n}.wav" for d in "07" for n in numbers]

@@ -14,7 +14,7 @@ from corpora.__main__ import main
 from corpora.parts import PARTS
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_real_folder_is_the_recorded_one(real, capsys):
     assert main([str(real), "--check"]) == 0, capsys.readouterr().err
 

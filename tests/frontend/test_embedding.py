@@ -98,7 +98,9 @@ def test_it_is_frozen_unless_the_encoder_is_learnable(front, speech):
     assert len(list(tuned.parameters())) == 39
 
 
-@pytest.mark.parametrize("base", ["mfcc", "dtw", "dhmm", "neural"])
+@pytest.mark.parametrize(
+    "base", ["mfcc", "dtw", "dhmm", pytest.param("neural", marks=pytest.mark.long)]
+)
 def test_it_serves_in_any_system_whose_file_opens_without_the_package(
     base, small, tmp_path, monkeypatch
 ):

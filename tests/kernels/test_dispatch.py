@@ -162,6 +162,7 @@ def test_doctor_checks_and_times_each_kernel_and_names_a_wrong_one(cli, monkeypa
     assert len(agreeing) >= 7
     assert all(row["kernel_ms"] > 0 < row["tensor_ms"] for row in agreeing)
     monkeypatch.setattr(cpu, "warp_", lambda table: None)
+    monkeypatch.setattr("robustasr._kernels.checkup.OPERATIONS", {"warp_": OPERATIONS["warp_"]})
     result = cli("doctor")
     assert (result.status, result.err) == (1, "error: the kernel warp_ differs\n")
 

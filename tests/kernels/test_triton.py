@@ -18,6 +18,7 @@ triton = pytest.importorskip("triton")
 HERE = Path(__file__).parent
 
 
+@pytest.mark.long
 def test_each_kernel_equals_its_definition():
     """Triton chooses its interpreter as it is imported, so these need a process of their own."""
     changes = {"ROBUSTASR_KERNELS": "triton", "TRITON_INTERPRET": "1"}

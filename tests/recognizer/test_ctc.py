@@ -50,6 +50,7 @@ def test_it_aligns_from_the_command_line_with_no_training(seven, cli):
     assert 'the audio lacks "and"' in row["doubt"]
 
 
+@pytest.mark.long
 def test_blocks_leave_the_frames_in_their_places(model, seven, monkeypatch):
     audio, text = seven.repeat(3), "seven seven seven"
     whole = model.align(audio, text).words

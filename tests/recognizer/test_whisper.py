@@ -113,6 +113,7 @@ def test_a_batch_gives_what_each_recording_gives_alone(model, say, device):
     )
 
 
+@pytest.mark.long
 def test_what_was_not_said_is_refused(model, say):
     knock = torch.randn(RATE) * (-torch.arange(RATE) / 400).exp()
     sounds = [torch.zeros(RATE), torch.randn(RATE) / 10, knock / 10]

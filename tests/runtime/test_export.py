@@ -81,7 +81,7 @@ def test_a_file_that_differs_from_its_model_is_refused(trained, opened):
         export.check(opened.steps(), graph.steps(), layout, "wake.onnx")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_keeps_the_phrases_and_the_threshold(trained, talk, cli):
     pytest.importorskip("onnxscript")
     trained("commands").with_language(phrases=["seven"]).save("model")

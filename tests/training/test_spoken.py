@@ -64,7 +64,7 @@ def test_typed_words_are_spotted_in_other_voices(few_takes, talk, cli, monkeypat
     assert (refused.status, 'pip install ".[voices]"' in refused.err) == (1, True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_recordings_and_takes_of_a_word_train_together(few_takes, small):
     sevens = [replace(u, text="Lucky_Seven") for u in small.train if u.text == "seven"][:2]
     system = load_system("commands", {"embedding.examples": 8, "model.iterations": 1})
