@@ -10,6 +10,11 @@ PAGE = (DOCS / "results.md").read_text(encoding="utf-8")
 SECTIONS = {text.partition("\n")[0]: text for text in re.split(r"^#+ ", PAGE, flags=re.M)[1:]}
 
 
+def rounds_to(number, figure):
+    decimals = len(figure.partition(".")[2])
+    return abs(number - float(figure)) < 0.501 * 10**-decimals
+
+
 def unsupported(section):
     """The decimal figures in the section's tables to which no number in its linked files rounds."""
     files = re.findall(r"\]\((results/[^)]+)\)", section)
@@ -17,14 +22,8 @@ def unsupported(section):
     numbers = [float(number) for number in re.findall(r"\d+(?:\.\d+)?", printed)]
     # A row's first cell names it, and may hold a version or a length that was not measured.
     cells = " ".join(re.findall(r"^\|[^|]*\|(.*)", section, re.M))
-    return [
-        f"{whole}.{decimals}"
-        for whole, decimals in re.findall(r"(\d+)\.(\d+)", cells)
-        if not any(
-            abs(number - float(f"{whole}.{decimals}")) < 0.501 * 10 ** -len(decimals)
-            for number in numbers
-        )
-    ]
+    figures = re.findall(r"\d+\.\d+", cells)
+    return [figure for figure in figures if not any(rounds_to(x, figure) for x in numbers)]
 
 
 @pytest.mark.parametrize("title", [title for title in SECTIONS if "\n| " in SECTIONS[title]])
