@@ -20,7 +20,8 @@ from robustasr.evaluation import Condition
 from robustasr.evaluation.degradation import Degradation
 from robustasr.evaluation.tables import markdown
 from robustasr.functional import semi_markov_viterbi, viterbi
-from robustasr.hmm.transitions import Banded, to_matrix
+from robustasr.hmm.conversions import to_matrix
+from robustasr.hmm.transitions import Banded
 
 LONGEST, PENALTIES = 30, (0, 3, 6, 12, 24)
 

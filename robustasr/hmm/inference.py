@@ -18,8 +18,9 @@ from robustasr._tensor import (
 )
 from robustasr.errors import InputError
 from robustasr.hmm.autograd import best_path, smooth
+from robustasr.hmm.conversions import from_matrix
 from robustasr.hmm.forbidden import Forbidding, is_allowed, log_distributions, strictly
-from robustasr.hmm.transitions import Dense, from_matrix
+from robustasr.hmm.transitions import Dense
 from robustasr.hmm.trellis import Network, Trellis
 
 

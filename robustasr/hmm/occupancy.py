@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from robustasr._tensor import NEG_INF, safe_log, zero_padding
+from robustasr.hmm.conversions import from_bands, to_bands, to_matrix
 from robustasr.hmm.durations import Durations, graph_of
 from robustasr.hmm.passes import last_frames
-from robustasr.hmm.transitions import Banded, from_bands, to_bands, to_matrix
+from robustasr.hmm.transitions import Banded
 from robustasr.hmm.trellis import Network, Trellis
 
 

@@ -19,8 +19,8 @@ from robustasr._kernels.dispatch import backend_for, operation, set_gradient
 from robustasr._kernels.memory import on_huge_pages
 from robustasr._tensor import NEG_INF, empty_by_item, needs_float64, on_host, precise
 from robustasr.hmm.autograd import smooth as autograd_smooth
+from robustasr.hmm.conversions import from_parts
 from robustasr.hmm.scan import scan, trace_back
-from robustasr.hmm.transitions import from_parts
 
 
 def _working(emissions: Tensor, form: str) -> Tensor:

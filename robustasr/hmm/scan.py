@@ -19,7 +19,8 @@ from torch import Tensor
 
 from robustasr._kernels.dispatch import operation
 from robustasr._tensor import has_data, safe_log
-from robustasr.hmm.transitions import Transitions, from_parts, peak
+from robustasr.hmm.conversions import from_parts
+from robustasr.hmm.transitions import Transitions, peak
 
 _RESCALE_EVERY = 4
 """The number of frames between subtractions of the best state's score from all the scores.

@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 from robustasr._tensor import NEG_INF, NEVER, precise, resolve_lengths
 from robustasr.errors import check_range
 from robustasr.hmm.bank import Bank
+from robustasr.hmm.conversions import to_matrix
 from robustasr.hmm.durations import Durations
 from robustasr.hmm.inference import BestPath, Posteriors
 from robustasr.hmm.sequences import Array, Integers, Sequences, as_tensor
 from robustasr.hmm.topology import Chain
-from robustasr.hmm.transitions import to_matrix
 from robustasr.hmm.trellis import Trellis
 
 

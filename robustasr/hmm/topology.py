@@ -19,10 +19,10 @@ from robustasr._tensor import (
     safe_log,
 )
 from robustasr.errors import InputError, check_choice, check_range
+from robustasr.hmm.conversions import from_bands
 from robustasr.hmm.durations import Durations
 from robustasr.hmm.forbidden import Forbidding, log_distributions
 from robustasr.hmm.probabilities import floored_log_probabilities
-from robustasr.hmm.transitions import from_bands
 from robustasr.hmm.trellis import Network
 
 TOPOLOGIES = ("left-to-right", "skip", "ergodic")
